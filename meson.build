@@ -1,0 +1,73 @@
+project(
+  'tfgd',
+  'c',
+  'cython',
+  meson_version: '>=1.3',
+  default_options: ['buildtype=release', 'c_std=c11'],
+)
+
+py = import('python').find_installation(pure: false)
+cc = meson.get_compiler('c')
+openmp = dependency('openmp', required: get_option('openmp'))
+kernels = include_directories('src/tfgd/_kernels')
+
+# Never -ffast-math: it changes the float mode of the whole process.
+float_args = cc.get_supported_arguments('-fopenmp-simd', '-ffp-contract=fast')
+
+instruction_sets = {'baseline': []}
+dispatch_args = []
+if host_machine.cpu_family() == 'x86_64' and cc.get_argument_syntax() == 'gcc'
+  avx2 = ['-mavx2', '-mfma']
+  avx512 = avx2 + ['-mavx512f', '-mavx512vl', '-mavx512dq', '-mprefer-vector-width=512']
+  if cc.has_multi_arguments(avx512)
+    instruction_sets += {'avx2': avx2, 'avx512': avx512}
+    dispatch_args += '-DTFGD_X86_VECTORS'
+  endif
+endif
+
+streams = []
+foreach name, flags : instruction_sets
+  streams += static_library(
+    'streams_' + name,
+    'src/tfgd/_kernels/streams.c',
+    c_args: float_args + flags + ['-DKERNEL_TABLE=kernels_' + name],
+    gnu_symbol_visibility: 'hidden',
+    pic: true,
+  )
+endforeach
+
+checks = get_option('boundscheck') ? 'True' : 'False'
+py.extension_module(
+  '_core',
+  ['src/tfgd/_core.pyx', 'src/tfgd/_kernels/dispatch.c'],
+  cython_args: [
+    '-Xlanguage_level=3,cdivision=True,wraparound=False',
+    '-Xboundscheck=@0@,initializedcheck=@0@'.format(checks),
+    '--module-name=tfgd._core',
+  ],
+  c_args: dispatch_args + ['-DCYTHON_CCOMPLEX=0'],
+  include_directories: kernels,
+  link_with: streams,
+  dependencies: [openmp, cc.find_library('m', required: false)],
+  limited_api: '3.11',
+  subdir: 'tfgd',
+  install: true,
+)
+
+install_subdir(
+  'src/tfgd',
+  install_dir: py.get_install_dir(),
+  install_tag: 'python-runtime',
+  exclude_files: ['_core.pyx'],
+  exclude_directories: [
+    '_kernels',
+    '__pycache__',
+    'algebra/__pycache__',
+    'cli/__pycache__',
+    'io/__pycache__',
+    'operators/__pycache__',
+    'solvers/__pycache__',
+    'solvers/auto/__pycache__',
+    'solvers/smooth/__pycache__',
+  ],
+)

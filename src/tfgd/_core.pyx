@@ -1,0 +1,32 @@
+"""The compiled hot paths. Each part is in its own file under _kernels."""
+
+import math
+import os
+
+import numpy as np
+
+cimport cython
+cimport scipy.linalg.cython_blas as blas
+cimport scipy.linalg.cython_lapack as lapack
+from cpython.buffer cimport (
+    PyBUF_C_CONTIGUOUS, PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer,
+)
+from cpython.object cimport PyObject
+from cpython.pycapsule cimport PyCapsule_GetPointer
+from cython cimport floating
+from cython.parallel cimport prange, threadid
+from libc.limits cimport INT_MAX
+from libc.math cimport sqrt
+from libc.stddef cimport ptrdiff_t
+from libc.stdint cimport int32_t, int64_t
+from libc.string cimport memcpy, memset
+
+include "_kernels/simd.pxi"
+include "_kernels/buffers.pxi"
+include "_kernels/blas.pxi"
+include "_kernels/fftw.pxi"
+include "_kernels/tubes.pxi"
+include "_kernels/dense.pxi"
+include "_kernels/sampled.pxi"
+include "_kernels/fgd.pxi"
+include "_kernels/quasi_newton.pxi"

@@ -1,0 +1,87 @@
+# The C kernels, and the choice of instruction set.
+
+cdef extern from "streams.h" nogil:
+    ctypedef struct RowStream:
+        const void *rows
+        ptrdiff_t count, length
+        const void *x
+        const void *y
+        const void *weights
+        void *residual
+        void *gradient
+
+    ctypedef struct RowPacking:
+        const void *rows
+        ptrdiff_t count, length, packed_length
+        const ptrdiff_t *first
+        const ptrdiff_t *second
+        const double *scale
+        void *out
+
+    ctypedef struct MatrixProduct:
+        int is_complex, adjoint_a, adjoint_b
+        ptrdiff_t m, n, k, lda, ldb, ldc
+        double alpha, beta
+        const void *a
+        const void *b
+        void *c
+
+    ctypedef struct EntryStream:
+        ptrdiff_t row_start, row_stop, width, n3
+        const int64_t *group_starts
+        const int32_t *columns
+        const double *basis
+        const double *left
+        const double *right
+        double *values
+        double *left_out
+        double *right_out
+        double *scratch
+
+    ctypedef struct Kernels:
+        void (*stream_rows[2])(const RowStream *) noexcept nogil
+        double (*energy[2])(const void *, ptrdiff_t) noexcept nogil
+        void (*pack_to_float[2])(const RowPacking *) noexcept nogil
+        void (*pack_to_double[2])(const RowPacking *) noexcept nogil
+        void (*small_product[2])(const MatrixProduct *) noexcept nogil
+        void (*entry_values)(const EntryStream *) noexcept nogil
+        void (*entry_products)(const EntryStream *) noexcept nogil
+
+    const Kernels *tfgd_kernels(const char *instruction_set)
+    int tfgd_has_openmp()
+    int tfgd_openmp_threads()
+
+
+cdef const Kernels *kernels = NULL
+cdef str active_set = ""
+
+
+def instruction_sets():
+    """The instruction sets that run here, best first."""
+    names = ("avx512", "avx2", "baseline")
+    return [name for name in names if tfgd_kernels(name.encode()) != NULL]
+
+
+def instruction_set():
+    return active_set
+
+
+def use_instruction_set(str name):
+    global kernels, active_set
+    if name not in instruction_sets():
+        raise ValueError(
+            f"TFGD_SIMD is {name!r}; expected one of {instruction_sets()} here"
+        )
+    kernels = tfgd_kernels(name.encode())
+    active_set = name
+
+
+def has_openmp():
+    return bool(tfgd_has_openmp())
+
+
+def openmp_threads():
+    return tfgd_openmp_threads()
+
+
+use_instruction_set(os.environ.get("TFGD_SIMD", "").lower() or instruction_sets()[0])

@@ -1,0 +1,37 @@
+/* Built once per instruction set, with KERNEL_TABLE naming the export. */
+#include <string.h>
+
+#include "streams.h"
+
+#if defined(__GNUC__)
+#define INLINE static inline __attribute__((always_inline))
+#define PREFETCH(address) __builtin_prefetch(address, 0, 2)
+#else
+#define INLINE static __forceinline
+#define PREFETCH(address) ((void)(address))
+#define restrict __restrict
+#endif
+
+#define REAL float
+#define TYPED(name) name##_float
+#include "rows.h"
+#include "small_product.h"
+#undef REAL
+#undef TYPED
+
+#define REAL double
+#define TYPED(name) name##_double
+#include "rows.h"
+#include "small_product.h"
+
+#include "entries.h"
+
+const Kernels KERNEL_TABLE = {
+    {stream_rows_float, stream_rows_double},
+    {energy_float, energy_double},
+    {pack_to_float_float, pack_to_float_double},
+    {pack_to_double_float, pack_to_double_double},
+    {small_product_float, small_product_double},
+    entry_values,
+    entry_products,
+};

@@ -1,0 +1,71 @@
+/* The vector kernels. streams.c is built once per instruction set, and each
+ * build exports one table of them; dispatch.c hands out the tables. */
+#ifndef TFGD_STREAMS_H
+#define TFGD_STREAMS_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+/* One read of `count` rows. Without x it is the adjoint alone, gradient +=
+ * rows^T y; without gradient it is the forward product alone. */
+typedef struct {
+    const void *rows;
+    ptrdiff_t count, length;
+    const void *x;
+    const void *y;       /* may be NULL when x is given */
+    const void *weights; /* of the residual inside the adjoint; may be NULL */
+    void *residual;
+    void *gradient;
+} RowStream;
+
+/* out[p] = scale[p] * (row[first[p]] + row[second[p]]), or scale[0] * row[p]
+ * without indices. */
+typedef struct {
+    const void *rows;
+    ptrdiff_t count, length, packed_length;
+    const ptrdiff_t *first, *second;
+    const double *scale;
+    void *out;
+} RowPacking;
+
+/* Row-major c = alpha * op(a) op(b) + beta * c; op is the conjugate transpose
+ * where its flag is set. */
+typedef struct {
+    int is_complex, adjoint_a, adjoint_b;
+    ptrdiff_t m, n, k, lda, ldb, ldc;
+    double alpha, beta;
+    const void *a, *b;
+    void *c;
+} MatrixProduct;
+
+/* Observed entries grouped by (row, tube position). Factors are (rows, width,
+ * n3): tubes as they are for the FFT (basis NULL), transformed otherwise. */
+typedef struct {
+    ptrdiff_t row_start, row_stop, width, n3;
+    const int64_t *group_starts;
+    const int32_t *columns;
+    const double *basis; /* basis[k * n3 + slice] */
+    const double *left, *right;
+    double *values;
+    double *left_out, *right_out; /* either may be NULL */
+    double *scratch;              /* 2 * width * n3 */
+} EntryStream;
+
+/* Arrays of two are indexed by 0 for float and 1 for double. */
+typedef struct {
+    void (*stream_rows[2])(const RowStream *);
+    double (*energy[2])(const void *, ptrdiff_t);
+    void (*pack_to_float[2])(const RowPacking *);
+    void (*pack_to_double[2])(const RowPacking *);
+    void (*small_product[2])(const MatrixProduct *);
+    void (*entry_values)(const EntryStream *);
+    void (*entry_products)(const EntryStream *);
+} Kernels;
+
+/* NULL when that instruction set was not built or this processor lacks it. */
+const Kernels *tfgd_kernels(const char *instruction_set);
+
+int tfgd_has_openmp(void);
+int tfgd_openmp_threads(void);
+
+#endif

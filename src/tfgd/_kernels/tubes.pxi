@@ -1,0 +1,340 @@
+# The transform along the tubes, and slice-wise products between its two directions.
+#
+# A spectrum is a real array (n, rows, columns), as large as its tensor. Its real
+# slices come first, one plane each: for the FFT, frequency 0 and then Nyquist. Each
+# complex slice then fills two planes, interleaved.
+
+cdef enum Engine:
+    FOURIER
+    COSINE
+    BASIS
+
+cdef enum:
+    BLOCK_BYTES = 16384  # a block of tubes and its transform stay in the L1 cache
+    PANEL_BYTES = 524288  # a panel of a product stays in the L2 cache
+
+ctypedef struct Lane:  # one thread's buffers and plans
+    char *tubes
+    char *slices
+    PlanCall forward
+    PlanCall inverse
+
+
+cdef inline void copy_scaled(
+    Py_ssize_t count, double factor, const floating *source, Py_ssize_t source_step,
+    floating *target, Py_ssize_t target_step,
+) noexcept nogil:
+    cdef Py_ssize_t i
+    if source_step == 1 and target_step == 1:
+        for i in range(count):
+            target[i] = <floating>factor * source[i]
+    else:
+        for i in range(count):
+            target[i * target_step] = <floating>factor * source[i * source_step]
+
+
+@cython.final
+cdef class TubeKernel:
+    """Plans and scratch for tubes of length n. It serves one caller at a time."""
+
+    cdef readonly Py_ssize_t n, n_real, n_slices
+    cdef readonly int threads
+    cdef readonly object dtype
+    cdef Py_ssize_t itemsize, block, lane_stride
+    cdef bint is_double
+    cdef Engine engine
+    cdef const char *basis
+    cdef Lane *lanes
+    cdef list owned
+
+    def __init__(self, Py_ssize_t n, transform, dtype, int threads):
+        """transform is "fft", "dct" or an orthogonal matrix of this dtype."""
+        self.n = self.n_real = self.n_slices = n
+        self.threads = threads
+        self.dtype = np.dtype(dtype)
+        self.itemsize = self.dtype.itemsize
+        self.is_double = self.itemsize == 8
+        self.block = max(16, BLOCK_BYTES // (n * self.itemsize) // 16 * 16)
+        self.owned = [transform]
+        if not isinstance(transform, str):
+            self.engine = BASIS
+            self.basis = address(transform, n * n * self.itemsize)
+            self.block = max(self.block, 128)
+            return
+        self.engine = FOURIER if transform == "fft" else COSINE
+        if self.engine == FOURIER:
+            self.n_real = 2 - n % 2
+            self.n_slices = n // 2 + 1
+        # The padding keeps the stride off multiples of 4096 bytes.
+        self.lane_stride = self.block + 8
+        lanes = np.zeros(threads * sizeof(Lane), np.uint8)
+        self.owned.append(lanes)
+        self.lanes = <Lane *>address(lanes, lanes.size, True)
+        for lane in range(threads):
+            self.plan_lane(&self.lanes[<int>lane])
+
+    cdef plan_lane(self, Lane *lane):
+        if self.engine == FOURIER:
+            slice_type = np.result_type(self.dtype, np.complex64)
+            forward, inverse = "FFTW_FORWARD", "FFTW_BACKWARD"
+        else:
+            slice_type = self.dtype
+            forward, inverse = "FFTW_REDFT10", "FFTW_REDFT01"
+        tubes = aligned_empty((self.block, self.n), self.dtype)
+        slices = aligned_empty((self.n_slices, self.lane_stride), slice_type)
+        tubes[...] = slices[...] = 0
+        lane.tubes = address(tubes, tubes.nbytes)
+        lane.slices = address(slices, slices.nbytes)
+        transposed = slices[:, :self.block].T
+        self.owned.append(make_plan(tubes, transposed, forward, &lane.forward))
+        self.owned.append(make_plan(transposed, tubes, inverse, &lane.inverse))
+
+    cdef inline Scalar scalar(self, Py_ssize_t index) noexcept nogil:
+        return Scalar(self.is_double, index >= self.n_real)
+
+    cdef inline double weight(self, Py_ssize_t index) noexcept nogil:
+        """The share of a slice in an inner product of tensors."""
+        if self.engine != FOURIER:
+            return 1
+        return (1.0 if index < self.n_real else 2.0) / self.n
+
+    cdef inline Matrix slice_of(
+        self, const void *spectrum, Py_ssize_t index, Py_ssize_t rows, Py_ssize_t columns
+    ) noexcept nogil:
+        cdef Py_ssize_t plane = index + max(index - self.n_real, 0)
+        return matrix(<char *>spectrum + plane * rows * columns * self.itemsize, columns)
+
+    cdef inline void copy(
+        self, Py_ssize_t count, double factor, const char *source,
+        Py_ssize_t source_step, char *target, Py_ssize_t target_step,
+    ) noexcept nogil:
+        if self.is_double:
+            copy_scaled(
+                count, factor, <const double *>source, source_step,
+                <double *>target, target_step,
+            )
+        else:
+            copy_scaled(
+                count, factor, <const float *>source, source_step,
+                <float *>target, target_step,
+            )
+
+    cdef void exchange(
+        self, Lane *lane, bint forward, char *spectrum, Py_ssize_t total,
+        Py_ssize_t start, Py_ssize_t count,
+    ) noexcept nogil:
+        """Move a block between FFTW's layout and the spectrum, and normalise it."""
+        cdef Py_ssize_t index, frequency, parts, step
+        cdef Py_ssize_t lane_parts = 2 if self.engine == FOURIER else 1
+        cdef double factor
+        cdef char *near
+        cdef char *far
+        for index in range(self.n_slices):
+            parts = 1 + (index >= self.n_real)
+            step = lane_parts // parts
+            frequency = index
+            if self.engine == COSINE:
+                factor = 1 / sqrt(2.0 * self.n)
+                if index == 0:
+                    factor *= sqrt(0.5) if forward else sqrt(2.0)
+            else:
+                factor = 1 if forward else 1.0 / self.n
+                if self.n_real == 2 and index:
+                    frequency = self.n // 2 if index == 1 else index - 1
+            near = lane.slices + frequency * self.lane_stride * lane_parts * self.itemsize
+            far = self.slice_of(spectrum, index, total, 1).data
+            far += start * parts * self.itemsize
+            if forward:
+                self.copy(count * parts, factor, near, step, far, 1)
+                continue
+            # FFTW destroys its input: what is left over could grow to overflow.
+            if step == 2 or count < self.block:
+                memset(near, 0, self.block * lane_parts * self.itemsize)
+            self.copy(count * parts, factor, far, 1, near, step)
+
+    cdef void transform_block(
+        self, int thread, bint forward, char *tubes, char *spectrum, Py_ssize_t total,
+        Py_ssize_t start,
+    ) noexcept nogil:
+        cdef Py_ssize_t n = self.n, count = min(self.block, total - start)
+        cdef Py_ssize_t tube_bytes = n * self.itemsize
+        cdef Matrix block = matrix(tubes + start * tube_bytes, n)
+        cdef Matrix planes = matrix(spectrum + start * self.itemsize, total)
+        cdef Matrix basis = matrix(self.basis, n)
+        if self.engine == BASIS:
+            if forward:
+                gemm(self.scalar(0), ADJOINT_B, n, count, n, 1, basis, block, 0, planes)
+            else:
+                gemm(self.scalar(0), ADJOINT_A, count, n, n, 1, planes, basis, 0, block)
+            return
+        cdef Lane *lane = &self.lanes[thread]
+        if forward:
+            memcpy(lane.tubes, block.data, count * tube_bytes)
+            memset(lane.tubes + count * tube_bytes, 0, (self.block - count) * tube_bytes)
+            run_plan(&lane.forward)
+            self.exchange(lane, True, spectrum, total, start, count)
+        else:
+            self.exchange(lane, False, spectrum, total, start, count)
+            run_plan(&lane.inverse)
+            memcpy(block.data, lane.tubes, count * tube_bytes)
+
+    cdef void transform(
+        self, bint forward, const char *tubes, const char *spectrum, Py_ssize_t total
+    ) noexcept nogil:
+        cdef Py_ssize_t index
+        cdef int team = team_size(self.threads, 20.0 * total * self.n)
+        for index in prange(
+            ceil_div(total, self.block), num_threads=team, schedule="guided"
+        ):
+            self.transform_block(
+                threadid(), forward, <char *>tubes, <char *>spectrum, total,
+                index * self.block,
+            )
+
+    cdef Py_ssize_t panel_rows(
+        self, Py_ssize_t rows, Py_ssize_t columns, Py_ssize_t inner
+    ) noexcept nogil:
+        # Every panel reads the whole right factor, so it cannot be much thinner than it.
+        cdef Py_ssize_t height = max(
+            PANEL_BYTES // (columns * self.n * self.itemsize), inner // 2, 8
+        )
+        cdef Py_ssize_t rounds = ceil_div(rows, height * self.threads)
+        return ceil_div(rows, rounds * self.threads)
+
+    cdef void expand_into(
+        self, Form form, Py_ssize_t rows, Py_ssize_t columns, Py_ssize_t inner,
+        const char *left, const char *right, char *panels, char *out,
+    ) noexcept nogil:
+        """The tensor of a product of spectra, by panels that never leave the cache."""
+        cdef Py_ssize_t height = self.panel_rows(rows, columns, inner)
+        cdef Py_ssize_t row_bytes = columns * self.n * self.itemsize
+        cdef Py_ssize_t panel, index, top, count
+        cdef int team = team_size(self.threads, (20.0 + inner) * rows * columns * self.n)
+        cdef char *scratch
+        cdef Matrix a, b
+        for panel in prange(ceil_div(rows, height), num_threads=team, schedule="dynamic"):
+            top = panel * height
+            count = min(height, rows - top)
+            scratch = panels + threadid() * height * row_bytes
+            for index in range(self.n_slices):
+                a = matrix(
+                    self.slice_of(left, index, rows, inner).data
+                    + top * inner * scalar_bytes(self.scalar(index)),
+                    inner,
+                )
+                if form == ADJOINT_B:
+                    b = self.slice_of(right, index, columns, inner)
+                else:
+                    b = self.slice_of(right, index, inner, columns)
+                gemm(
+                    self.scalar(index), form, count, columns, inner, 1, a, b, 0,
+                    self.slice_of(scratch, index, count, columns),
+                )
+            for index in range(ceil_div(count * columns, self.block)):
+                self.transform_block(
+                    threadid(), False, out + top * row_bytes, scratch, count * columns,
+                    index * self.block,
+                )
+
+    cdef empty(self, Py_ssize_t first, Py_ssize_t second, Py_ssize_t third):
+        return np.empty((first, second, third), self.dtype)
+
+    cdef char *data(self, array, Py_ssize_t rows, Py_ssize_t columns) except? NULL:
+        return address(array, rows * columns * self.n * self.itemsize)
+
+    cdef new_panels(self, Py_ssize_t rows, Py_ssize_t columns, Py_ssize_t inner):
+        height = self.panel_rows(rows, columns, inner)
+        return self.empty(self.threads * height, columns, self.n)
+
+    def forward(self, tensor):
+        """(rows, columns, n) to its spectrum."""
+        cdef Py_ssize_t rows = tensor.shape[0], columns = tensor.shape[1]
+        spectrum = self.empty(self.n, rows, columns)
+        cdef char *source = self.data(tensor, rows, columns)
+        cdef char *target = self.data(spectrum, rows, columns)
+        with nogil:
+            self.transform(True, source, target, rows * columns)
+        return spectrum
+
+    def inverse(self, spectrum):
+        cdef Py_ssize_t rows = spectrum.shape[1], columns = spectrum.shape[2]
+        tensor = self.empty(rows, columns, self.n)
+        cdef char *source = self.data(spectrum, rows, columns)
+        cdef char *target = self.data(tensor, rows, columns)
+        with nogil:
+            self.transform(False, target, source, rows * columns)
+        return tensor
+
+    def multiply(self, a, b, *, bint adjoint_a=False, bint adjoint_b=False):
+        """The spectrum of a slice-wise product; at most one side is an adjoint."""
+        cdef Form form = ADJOINT_A if adjoint_a else ADJOINT_B if adjoint_b else PLAIN
+        cdef Py_ssize_t a_rows = a.shape[1], a_columns = a.shape[2], index
+        cdef Py_ssize_t rows = a_columns if adjoint_a else a_rows
+        cdef Py_ssize_t inner = a_rows if adjoint_a else a_columns
+        cdef Py_ssize_t columns = b.shape[1 if adjoint_b else 2]
+        cdef Py_ssize_t b_rows = columns if adjoint_b else inner
+        cdef Py_ssize_t b_columns = inner if adjoint_b else columns
+        out = self.empty(self.n, rows, columns)
+        cdef char *left = self.data(a, rows, inner)
+        cdef char *right = self.data(b, inner, columns)
+        cdef char *target = self.data(out, rows, columns)
+        cdef int team = team_size(self.threads, <double>rows * columns * inner * self.n)
+        # Too few slices to share out evenly are cut into bands of rows.
+        cdef Py_ssize_t bands = team if self.n_slices < 4 * team else 1
+        cdef Py_ssize_t height = ceil_div(rows, bands), task, top, size
+        for task in prange(
+            self.n_slices * bands, nogil=True, num_threads=team, schedule="dynamic"
+        ):
+            index = task // bands
+            top = min(task % bands * height, rows)
+            size = scalar_bytes(self.scalar(index))
+            gemm(
+                self.scalar(index), form, min(height, rows - top), columns, inner, 1,
+                matrix(
+                    self.slice_of(left, index, a_rows, a_columns).data
+                    + top * size * (1 if adjoint_a else a_columns),
+                    a_columns,
+                ),
+                self.slice_of(right, index, b_rows, b_columns),
+                0,
+                matrix(
+                    self.slice_of(target, index, rows, columns).data
+                    + top * size * columns,
+                    columns,
+                ),
+            )
+        return out
+
+    def expand(self, left, right):
+        """The tensor L * R^T from the spectra of L and R."""
+        cdef Py_ssize_t rows = left.shape[1], columns = right.shape[1]
+        cdef Py_ssize_t inner = left.shape[2]
+        panels = self.new_panels(rows, columns, inner)
+        out = self.empty(rows, columns, self.n)
+        cdef char *a = self.data(left, rows, inner)
+        cdef char *b = self.data(right, columns, inner)
+        cdef char *scratch = address(panels, panels.nbytes)
+        cdef char *target = self.data(out, rows, columns)
+        with nogil:
+            self.expand_into(ADJOINT_B, rows, columns, inner, a, b, scratch, target)
+        return out
+
+    def product(self, a, b):
+        """The t-product of two tensors."""
+        cdef Py_ssize_t rows = a.shape[0], inner = a.shape[1], columns = b.shape[1]
+        cdef Py_ssize_t tube_bytes = self.n * self.itemsize
+        cdef Py_ssize_t panel = self.threads * self.panel_rows(rows, columns, inner)
+        cdef Py_ssize_t tubes = rows * inner + inner * columns + panel * columns
+        work = self.empty(tubes, 1, self.n)
+        out = self.empty(rows, columns, self.n)
+        cdef char *a_data = self.data(a, rows, inner)
+        cdef char *b_data = self.data(b, inner, columns)
+        cdef char *target = self.data(out, rows, columns)
+        cdef char *left = self.data(work, tubes, 1)
+        cdef char *right = left + rows * inner * tube_bytes
+        cdef char *panels = right + inner * columns * tube_bytes
+        with nogil:
+            self.transform(True, a_data, left, rows * inner)
+            self.transform(True, b_data, right, inner * columns)
+            self.expand_into(PLAIN, rows, columns, inner, left, right, panels, target)
+        return out
