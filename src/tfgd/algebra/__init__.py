@@ -1,0 +1,1 @@
+"""The t-product and its decompositions. Use the names in `tfgd`."""

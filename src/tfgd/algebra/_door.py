@@ -1,0 +1,49 @@
+"""The way in and out that the algebra's functions share."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._checks import Array
+from .._threads import ThreadScope
+from .._tubes import Tubes, checked_transform
+
+
+@dataclass(frozen=True)
+class Transformed:
+    tubes: Tubes
+    spectrum: Array
+    axis: int
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        n3, n1, n2 = self.spectrum.shape
+        return n1, n2, n3
+
+    def tensor(self, slices: Sequence[Array]) -> Array:
+        """The tensor with these slices, in the caller's layout."""
+        return _checks.tubes_back(self.tubes.tensor_from(slices), self.axis)
+
+    def singular_values(self) -> Array:
+        return np.array(self.tubes.decompose(np.linalg.svdvals, self.spectrum))
+
+    def tolerance(self, tol: float | None) -> float:
+        """A relative tolerance; by default the rounding of the transform and an SVD."""
+        if tol is not None:
+            return _checks.number("tol", tol, allow_zero=True)
+        n1, n2, n3 = self.shape
+        return max(n1, n2, 8) * max(1, n3.bit_length()) * float(np.finfo(self.tubes.dtype).eps)
+
+
+@contextmanager
+def transformed(X: ArrayLike, transform: str | ArrayLike, axis: int) -> Iterator[Transformed]:
+    axis = _checks.tube_axis(axis)
+    tensor = _checks.tensor("X", X, axis)
+    n3 = tensor.shape[2]
+    with ThreadScope():
+        tubes = Tubes(n3, checked_transform(transform, n3), tensor.dtype)
+        yield Transformed(tubes, tubes.forward(tensor), axis)

@@ -1,0 +1,1 @@
+"""Measurement operators, one file per kind. Use the names in `tfgd`."""

@@ -1,0 +1,198 @@
+"""An operator whose rows are stored."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from .. import _checks, _core
+from .._atomic import StrPath
+from .._checks import FLOAT32, Array, Seed, Shape
+from .._memory import fits_in_memory, require_memory
+from .._threads import ThreadScope, current_threads
+from . import storage
+from .base import Operator, Part, part_range, tensor_layout
+from .gaussian import gaussian_rows
+from .layout import RowLayout
+from .rows import file_mapping, row_blocks
+
+
+class DenseOperator(Operator):
+    """M(X)[i] = <A[i], X>, for A of shape (m, n1, n2, n3), or (m, N) with shape and order.
+
+    A contiguous float32 or float64 array is used in place, so do not change it while the
+    operator lives. A memory-mapped one is streamed. `symmetric=True` stores only the
+    symmetric half of each row, which is all that a T-PSD tensor sees, and `dtype` sets
+    the stored precision. Both make a copy, which pays when the operator is reused.
+
+    >>> DenseOperator(np.ones((6, 2, 2, 3)), symmetric=True, dtype=np.float32)
+    DenseOperator(shape=(2, 2, 3), m=6, dtype=float32)
+    """
+
+    _reads_per_gradient = 1
+
+    def __init__(
+        self,
+        A: ArrayLike,
+        *,
+        shape: Shape | None = None,
+        order: str = "C",
+        symmetric: bool = False,
+        dtype: DTypeLike | None = None,
+    ) -> None:
+        array = _checks.real_array("A", A)
+        self._hold(array, RowLayout(*tensor_layout(array.shape, shape, order)))
+        if symmetric := _checks.flag("symmetric", symmetric):
+            _checks.require_square("symmetric=True", self.shape)
+        stored = self.dtype if dtype is None else _checks.float_dtype("dtype", dtype)
+        mapped = file_mapping(array) is not None
+        with ThreadScope():
+            if symmetric or stored != self.dtype or not (mapped or self._reads_in_place):
+                self._require_in_range(stored)
+                packed = self._packed(symmetric, stored, 1.0)
+                self._hold(packed._rows, packed._layout)
+            elif not mapped:
+                self._row_energy()
+
+    @classmethod
+    def gaussian(
+        cls,
+        shape: Shape,
+        m: int,
+        *,
+        symmetric: bool = False,
+        dtype: DTypeLike | None = None,
+        rng: Seed = None,
+    ) -> Self:
+        """m rows from N(0, 1/m). With symmetric, only the stored half is ever drawn."""
+        layout = RowLayout(_checks.tensor_shape(shape), "C", _checks.flag("symmetric", symmetric))
+        if symmetric:
+            _checks.require_square("symmetric=True", layout.shape)
+        stored = _checks.float_dtype("dtype", np.float64 if dtype is None else dtype)
+        m, rng = _checks.integer("m", m, 1), _checks.generator(rng)
+        return cls._from_rows(gaussian_rows(m, layout.length, stored, rng), layout)
+
+    def save(self, path: StrPath) -> None:
+        """Write the rows as they are stored, for `tfgd.load_operator` to map."""
+        blocks = (block for _, block in row_blocks(self._rows, self.dtype, range(self.m)))
+        storage.write_rows(path, blocks, self.m, self._layout, self.dtype)
+
+    @classmethod
+    def _from_rows(cls, rows: Array, layout: RowLayout) -> Self:
+        """Reads nothing yet: a bad entry is reported by the first read that meets it."""
+        operator = cls.__new__(cls)
+        operator._hold(rows, layout)
+        return operator
+
+    def _hold(self, rows: Array, layout: RowLayout) -> None:
+        self._rows, self._layout = rows, layout
+        self.shape, self.symmetric, self.m = layout.shape, layout.symmetric, len(rows)
+        self.dtype = _checks.compute_dtype(rows.dtype)
+        self._stored_bytes = rows.size * self.dtype.itemsize
+        self._energy: Array | None = None
+
+    @property
+    def _reads_in_place(self) -> bool:
+        return _checks.is_native(self._rows, self.dtype)
+
+    def _read(
+        self,
+        x: Array | None,
+        y: Array | None,
+        weights: Array | None,
+        residual: Array | None,
+        gradient: Array | None,
+        part: Part | None = None,
+    ) -> None:
+        threads = current_threads()
+        for first, block in row_blocks(self._rows, self.dtype, part_range(self.m, part)):
+            _core.read_rows(block, first, x, y, weights, residual, gradient, threads)
+            found = gradient if residual is None else residual[:, first : first + len(block)]
+            if found is not None and self._energy is None and not np.isfinite(found).all():
+                self._require_finite(first, block)
+
+    def _require_in_range(self, dtype: np.dtype[Any]) -> None:
+        size, limits = np.sqrt(self._row_energy().max()), np.finfo(dtype)
+        if size > float(limits.max) / 2 or 0 < size < float(limits.tiny / limits.eps):
+            raise ValueError(f"A has a row of norm {size:.3g}; expected one that {dtype} can hold")
+
+    def _require_finite(self, first: int, block: Array) -> None:
+        bad_rows = np.flatnonzero(~np.isfinite(block).all(axis=1))
+        if bad_rows.size:
+            row = self._rows[first + bad_rows[0]]
+            index = np.argwhere(~np.isfinite(row))[0]
+            raise _checks.non_finite_error("A", [first + bad_rows[0], *index], row[tuple(index)])
+
+    def _forward(self, tensor: Array) -> Array:
+        values = np.empty((1, self.m), self.dtype)
+        self._read(self._layout.flatten(tensor[None]), None, None, values, None)
+        return values.ravel()
+
+    def _adjoint(self, values: Array) -> Array:
+        total = np.zeros((1, self._layout.length), self.dtype)
+        self._read(None, values[None], None, None, total)
+        return self._layout.restore(total).reshape(self.shape)
+
+    def _gradients(
+        self, tensors: Array, y: Array, weights: Array | None = None, part: Part | None = None
+    ) -> tuple[Array, Array]:
+        x = self._layout.flatten(tensors)
+        residuals, totals = np.zeros_like(y), np.zeros_like(x)
+        self._read(x, y, weights, residuals, totals, part)
+        return residuals, self._layout.restore(totals)
+
+    def _for_many_reads(self) -> "DenseOperator":
+        mapped = file_mapping(self._rows) is not None
+        if self._reads_in_place or mapped or not fits_in_memory(2 * self._stored_bytes):
+            return self
+        self._row_energy()
+        return self._packed(self.symmetric, self.dtype, 1.0)
+
+    def _sample_rows(self, count: int) -> Array:
+        chosen = np.linspace(0, self.m - 1, min(count, self.m)).astype(int)
+        rows = _checks.native(self._rows[chosen], self.dtype).reshape(len(chosen), -1)
+        for row in chosen[~np.isfinite(rows).all(axis=1)]:
+            self._require_finite(row, self._rows[row].reshape(1, -1))
+        return self._layout.restore(rows)
+
+    def _row_energy(self) -> Array:
+        if self._energy is None:
+            energy = np.empty(self.m)
+            for first, block in row_blocks(self._rows, self.dtype, range(self.m)):
+                found = _core.row_energy(block, current_threads())
+                if not np.isfinite(found).all():
+                    self._require_finite(first, block)
+                energy[first : first + len(block)] = found
+            self._energy = energy
+        return self._energy
+
+    def _compact_bytes(self, symmetric: bool) -> int | None:
+        nbytes = self.m * self._packed_layout(symmetric).length * FLOAT32.itemsize
+        is_smaller = nbytes < 0.55 * self._rows.nbytes
+        in_memory = file_mapping(self._rows) is None
+        return nbytes if is_smaller and in_memory and fits_in_memory(2 * nbytes) else None
+
+    def _compact(self, symmetric: bool, scale: float) -> "DenseOperator":
+        return self._packed(symmetric, FLOAT32, scale)
+
+    def _packed_layout(self, symmetric: bool) -> RowLayout:
+        return RowLayout(self.shape, "C", True) if symmetric else self._layout
+
+    def _packed(self, symmetric: bool, dtype: np.dtype[Any], scale: float) -> "DenseOperator":
+        layout = self._packed_layout(symmetric)
+        require_memory(
+            self.m * layout.length * dtype.itemsize,
+            f"a {dtype} copy of A",
+            "save A with numpy.save and pass numpy.load(path, mmap_mode='r'), which is streamed",
+        )
+        rows = _core.aligned_empty((self.m, layout.length), dtype)
+        first, second, factor = layout.packing_from(self._layout)
+        for start, block in row_blocks(self._rows, self.dtype, range(self.m)):
+            out = rows[start : start + len(block)]
+            _core.pack_rows(block, first, second, scale * factor, out, current_threads())
+        return DenseOperator._from_rows(rows, layout)
+
+
+def load_operator(path: StrPath) -> DenseOperator:
+    """Map a file written by `DenseOperator.save`. Its rows are read from disk as needed."""
+    return DenseOperator._from_rows(*storage.map_rows(path))

@@ -1,0 +1,57 @@
+"""From whatever a user passes as A to an Operator."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .. import _checks
+from .._checks import Seed, Shape
+from .base import Operator, tensor_layout
+from .dense import DenseOperator
+from .foreign import MatrixFreeOperator, SparseOperator, UserOperator
+from .layout import RowLayout
+
+
+def as_operator(A: Any, shape: Shape | None, order: str) -> Operator:
+    """Copies nothing and reads nothing of a dense A."""
+    _checks.choice("order", order, ("C", "F"))
+    if isinstance(A, Operator):
+        if shape is not None and _checks.tensor_shape(shape) != A.shape:
+            raise ValueError(f"shape is {shape}; expected {A.shape}, that of the operator")
+        return A
+    if scipy.sparse.issparse(A):
+        return SparseOperator(A, shape, order)
+    if hasattr(A, "matvec") and hasattr(A, "rmatvec"):
+        return MatrixFreeOperator(A, shape, order)
+    if hasattr(A, "forward") and hasattr(A, "adjoint"):
+        return UserOperator(A, shape)
+    if hasattr(A, "__dask_graph__"):
+        from .distributed import DaskOperator
+
+        return DaskOperator.from_array(A, shape, order)
+    array = _checks.real_array("A", A)
+    return DenseOperator._from_rows(array, RowLayout(*tensor_layout(array.shape, shape, order)))
+
+
+def check_adjoint(A: Any, *, shape: Shape | None = None, order: str = "C", rng: Seed = 0) -> float:
+    """Test <M(X), y> = <X, M*(y)> on random X and y, for any A that `recover` takes.
+
+    Returns the relative mismatch. Raises ValueError if it is more than rounding explains.
+    """
+    operator, rng = as_operator(A, shape, order), _checks.generator(rng)
+    mismatch = 0.0
+    for _ in range(3):
+        X, y = rng.standard_normal(operator.shape), rng.standard_normal(operator.m)
+        image, back = operator.forward(X).astype(float), operator.adjoint(y).astype(float)
+        # With standard normal X and y, these norms are the typical size of each side.
+        size = max(np.linalg.norm(image), np.linalg.norm(back))
+        if size:
+            mismatch = max(mismatch, float(abs(image @ y - np.vdot(X, back)) / size))
+    limit = np.sqrt(np.finfo(operator.dtype).eps)
+    if not mismatch <= limit:
+        raise ValueError(
+            f"A's adjoint does not match its forward map: <M(X), y> and <X, M*(y)> differ by "
+            f"{mismatch:.2g} of their size; expected at most {limit:.2g}"
+        )
+    return mismatch

@@ -1,0 +1,73 @@
+"""How a tensor's entries are laid out in a stored row."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._checks import Array, Shape
+from ..algebra._product import transposed
+
+
+@dataclass(frozen=True)
+class RowLayout:
+    """Flattened in `order`, or, if symmetric, one number per pair of transposed entries.
+
+    A pair (a, b) is stored as (a + b) / sqrt(2), which keeps inner products.
+    """
+
+    shape: Shape
+    order: str = "C"
+    symmetric: bool = False
+
+    @property
+    def length(self) -> int:
+        n1, _, n3 = self.shape
+        size = math.prod(self.shape)
+        return (size + n1 * (2 - n3 % 2)) // 2 if self.symmetric else size
+
+    @cached_property
+    def pairs(self) -> tuple[Array, Array, Array]:
+        """For each packed number: its two positions in C order, and its factor on their sum."""
+        partner = transposed(np.arange(math.prod(self.shape)).reshape(self.shape), "fft").ravel()
+        first = np.flatnonzero(np.arange(partner.size) <= partner)
+        second = partner[first]
+        return first, second, np.where(first == second, 0.5, math.sqrt(0.5))
+
+    def flatten(self, tensors: Array) -> Array:
+        """(k, n1, n2, n3) to (k, length)."""
+        if self.order == "F":
+            tensors = tensors.transpose(0, 3, 2, 1)
+        rows = np.ascontiguousarray(tensors).reshape(len(tensors), -1)
+        if not self.symmetric:
+            return rows
+        first, second, factor = self.pairs
+        packed: Array = rows.take(first, axis=1) + rows.take(second, axis=1)
+        packed *= factor
+        return packed
+
+    def restore(self, rows: Array) -> Array:
+        """The adjoint of flatten."""
+        if self.symmetric:
+            source, factor = self._unpacking
+            rows = rows.take(source, axis=1)
+            rows *= factor
+        if self.order == "F":
+            return np.ascontiguousarray(rows.reshape(-1, *self.shape[::-1]).transpose(0, 3, 2, 1))
+        return rows.reshape(-1, *self.shape)
+
+    @cached_property
+    def _unpacking(self) -> tuple[Array, Array]:
+        first, second, factor = self.pairs
+        source = np.empty(math.prod(self.shape), np.intp)
+        source[first] = source[second] = np.arange(len(first))
+        return source, np.where(first == second, 1.0, factor)[source]
+
+    def packing_from(self, source: "RowLayout") -> tuple[Array | None, Array | None, Array]:
+        """The arguments of _core.pack_rows that turn rows of `source` into this layout."""
+        if self.symmetric == source.symmetric:
+            return None, None, np.ones(1)
+        first, second, factor = self.pairs
+        position = source.restore(np.arange(source.length)[None]).ravel()
+        return position[first], position[second], factor

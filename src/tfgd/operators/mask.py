@@ -1,0 +1,85 @@
+"""An operator that picks some of a tensor's entries."""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike, DTypeLike
+
+from .. import _checks, _core
+from .._checks import Array, Shape
+from .._threads import current_threads
+from .base import Operator, Part
+
+
+def checked_mask(mask: ArrayLike) -> Array:
+    array = _checks.real_array("mask", mask)
+    if array.dtype == bool:
+        return array
+    observed: Array = array == 1
+    others = array[~observed & (array != 0)]
+    if others.size:
+        raise ValueError(f"mask holds {others[0]}; expected only True and False, or 1 and 0")
+    return observed
+
+
+def three_axes(name: str, shape: tuple[int, ...]) -> Shape:
+    if len(shape) not in (2, 3):
+        raise ValueError(f"{name} has shape {shape}; expected (n1, n2, n3) or (n1, n2)")
+    return _checks.tensor_shape((*shape, 1)[:3])
+
+
+class MaskOperator(Operator):
+    """M(X) = X[mask], for a boolean or 0/1 mask that is true where X is observed.
+
+    >>> MaskOperator([[[1, 0, 1]]]).forward([[[4, 5, 6]]])
+    array([4., 6.])
+    """
+
+    _row_gain = 1.0
+    _reads_per_gradient = 1
+
+    def __init__(self, mask: ArrayLike, *, dtype: DTypeLike | None = None) -> None:
+        given: Any = mask
+        if scipy.sparse.issparse(given):
+            entries = given.tocoo()
+            shape, flat = entries.shape, np.ravel_multi_index(entries.coords, entries.shape)
+            positions = np.unique(flat[checked_mask(entries.data)]) if entries.nnz else flat
+        else:
+            observed = checked_mask(mask)
+            shape, positions = observed.shape, np.flatnonzero(observed)
+        if not positions.size:
+            raise ValueError("mask has no observed entries; expected at least one")
+        dtype = _checks.float_dtype("dtype", np.float64 if dtype is None else dtype)
+        self._hold(three_axes("mask", shape), positions, dtype)
+
+    @classmethod
+    def _from_positions(cls, shape: Shape, positions: Array, dtype: np.dtype[Any]) -> Self:
+        operator = cls.__new__(cls)
+        operator._hold(shape, positions, dtype)
+        return operator
+
+    def _hold(self, shape: Shape, positions: Array, dtype: np.dtype[Any]) -> None:
+        self.shape, self.m, self.dtype = shape, len(positions), dtype
+        self._positions = positions.astype(np.int64, copy=False)
+
+    def _forward(self, tensor: Array) -> Array:
+        return tensor.reshape(-1).take(self._positions)
+
+    def _adjoint(self, values: Array) -> Array:
+        flat = np.zeros(math.prod(self.shape), self.dtype)
+        flat[self._positions] = values
+        return flat.reshape(self.shape)
+
+    def _gradients(
+        self, tensors: Array, y: Array, weights: Array | None = None, part: Part | None = None
+    ) -> tuple[Array, Array]:
+        if weights is not None:
+            return super()._gradients(tensors, y, weights)
+        residuals, gradients = np.empty_like(y), np.zeros(tensors.shape, self.dtype)
+        for x, target, residual, gradient in zip(tensors, y, residuals, gradients, strict=True):
+            _core.sampled_gradient(
+                x.ravel(), self._positions, target, residual, gradient.ravel(), current_threads()
+            )
+        return residuals, gradients

@@ -1,0 +1,47 @@
+"""A random operator that stores no matrix."""
+
+import math
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from .. import _checks
+from .._checks import Array, Seed, Shape
+from .._memory import require_memory
+from .._tubes import dct3
+from .base import Operator
+from .mask import MaskOperator
+
+
+class RandomTransformOperator(Operator):
+    """Random signs, the DCT along all three axes, then m of the coefficients at random.
+
+    It is scaled to keep |X| on average, as a matrix from N(0, 1/m) does.
+    """
+
+    def __init__(
+        self, shape: Shape, m: int, *, dtype: DTypeLike | None = None, rng: Seed = None
+    ) -> None:
+        self.shape = _checks.tensor_shape(shape)
+        size = math.prod(self.shape)
+        self.m = _checks.integer("m", m, 1, size)
+        self.dtype = _checks.float_dtype("dtype", np.float64 if dtype is None else dtype)
+        require_memory(
+            3 * size * self.dtype.itemsize,
+            f"a transform of shape {self.shape}",
+            "observe single entries instead, and pass them to complete as a coo_array",
+        )
+        rng = _checks.generator(rng)
+        self._signs = rng.integers(0, 2, self.shape, np.int8) * np.int8(2) - np.int8(1)
+        positions = np.sort(rng.choice(size, self.m, replace=False, shuffle=False))
+        self._sampler = MaskOperator._from_positions(self.shape, positions, self.dtype)
+        self._row_gain = size / self.m
+        self._scale = math.sqrt(size / self.m)
+
+    def _forward(self, tensor: Array) -> Array:
+        return self._scale * self._sampler._forward(dct3(tensor * self._signs))
+
+    def _adjoint(self, values: Array) -> Array:
+        tensor = dct3(self._sampler._adjoint(self._scale * values), inverse=True)
+        tensor *= self._signs
+        return tensor
