@@ -1,0 +1,145 @@
+"""The command's flags."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+import tfgd
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"tfgd: error: {message} (see {self.prog} --help)\n")
+
+
+def _shape(text: str) -> tuple[int, ...]:
+    lengths = re.split(r"[,x\s]+", text.strip("()[] "))
+    if len(lengths) != 3 or not all(n.isdecimal() and int(n) > 0 for n in lengths):
+        raise argparse.ArgumentTypeError(f"got {text!r}; expected three sizes, as in 10,7,4")
+    return tuple(map(int, lengths))
+
+
+def _numbers(text: str) -> tuple[float, ...]:
+    try:
+        return tuple(map(float, text.split(",")))
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"got {text!r}; expected a number, or a colour as in 255,0,255"
+        ) from None
+
+
+def _seed(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"got {text!r}; expected a whole number from 0 up")
+    return int(text)
+
+
+def _add_recover_inputs(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("input").add_argument
+    add("input", type=Path, metavar="A_FILE", help=".npy, .npz, .mat or a saved operator")
+    add(
+        "y_file",
+        type=Path,
+        nargs="?",
+        metavar="Y_FILE",
+        help="y as .npy, .npz, .mat or text, unless A_FILE holds it",
+    )
+    add("--a-var", metavar="NAME", help="the operator's name in its file")
+    add("--y-var", metavar="NAME", help="y's name in its file, or its column's heading")
+    add("--shape", type=_shape, metavar="N1,N2,N3", help="the tensor's shape, for a 2-D operator")
+    add(
+        "--order",
+        type=str.upper,
+        choices=["C", "F"],
+        help="how a 2-D operator flattens the tensor (default: F for .mat, otherwise C)",
+    )
+    add("--decimal", choices=["point", "comma"], help="a text file's decimal mark, if ambiguous")
+
+
+def _add_complete_inputs(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("input")
+    add, add_either = group.add_argument, group.add_mutually_exclusive_group().add_argument
+    add("input", type=Path, metavar="IN", help=".npy, .npz, .mat, PNG, JPEG or TIFF")
+    add("--var", metavar="NAME", help="the data's name in its file")
+    add_either("--mask", type=Path, metavar="FILE", help="1 or white where observed")
+    add_either(
+        "--missing",
+        type=_numbers,
+        metavar="VALUE",
+        help="the value, or the colour R,G,B, that marks a gap; NaN always does",
+    )
+    add("--mask-var", metavar="NAME", help="the mask's name in its file, or in IN")
+    add("--invert-mask", action="store_true", help="the mask is 1 or white where missing")
+    add("--denoise", action="store_true", help="replace the observed entries too")
+
+
+def _add_solver_flags(parser: argparse.ArgumentParser, methods: list[str]) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        required=True,
+        metavar="OUT",
+        help=".npy, .npz, .mat, .png, .jpg or .tif",
+    )
+    add("--plot", type=Path, metavar="FILE", help="draw the run in a .png, .pdf or .svg file")
+    add("--checkpoint", type=Path, metavar="FILE", help="save the state here, and go on from it")
+    add(
+        "--progress",
+        action=argparse.BooleanOptionalAction,
+        help="show a progress bar (default: on a terminal)",
+    )
+    add = parser.add_argument_group("solver").add_argument
+    add("--rank", type=int, help="an upper bound on the tubal rank (default: from the data)")
+    add("--psd", action="store_true", help="the tensor is T-PSD")
+    add("--method", choices=methods, help="default: auto")
+    add("--loss", choices=["squared", "huber"], help="huber resists outliers")
+    add("--transform", metavar="NAME", help="fft (default), dct, or an orthogonal matrix's file")
+    add("--axis", type=int, help="the axis that holds the tubes, from 0 (default: 2)")
+    add("--init", choices=["spectral", "random"], help="how to start")
+    add("--step", type=float, help="the step of fgd")
+    add("--lam", type=float, help="the weight of the penalty of tnn or irtnn")
+    add("--penalty", choices=["lp", "scad", "mcp", "log"], help="the concave penalty of irtnn")
+    add("--tol", type=float, help="stop at this relative change; 0 runs to --max-iter")
+    add("--max-iter", type=int, metavar="N", help="stop after this many iterations")
+    add("--threads", type=int, metavar="N", help="default: as shown by tfgd info")
+    add("--seed", type=_seed, metavar="N", help="the seed of the solver's random choices")
+
+
+def _build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="tfgd",
+        description="Recover and complete tensors of low tubal rank.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"tfgd {tfgd.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def add_command(name: str, purpose: str) -> argparse.ArgumentParser:
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        command.add_argument("--json", action="store_true", help="print the summary as JSON")
+        return command
+
+    recover = add_command("recover", "recover a tensor from linear measurements")
+    _add_recover_inputs(recover)
+    _add_solver_flags(recover, ["auto", "fgd", "tnn", "irtnn"])
+    complete = add_command("complete", "fill in the missing entries of an image, video or cube")
+    _add_complete_inputs(complete)
+    _add_solver_flags(complete, ["auto", "fgd", "tnn", "irtnn", "tctf"])
+    add_command("demo", "solve a small synthetic problem")
+    add_command("info", "show versions, the instruction set and threads")
+    return parser
+
+
+def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = _build_parser()
+    arguments, rest = parser.parse_known_args(argv)
+    # Before Python 3.13, argparse loses an optional positional that follows a flag.
+    if arguments.command == "recover" and not arguments.y_file and rest and rest[0][:1] != "-":
+        arguments.y_file = Path(rest.pop(0))
+    if rest:
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    return arguments

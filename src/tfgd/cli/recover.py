@@ -1,0 +1,121 @@
+"""`tfgd recover`."""
+
+import math
+from argparse import Namespace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+import tfgd
+from tfgd.cli.console import Console
+from tfgd.cli.solving import check_destinations, dense, solve_and_write
+from tfgd.cli.summary import format_shape
+from tfgd.io.reading import ARRAY_SUFFIXES, TEXT_SUFFIXES, read_array, reading, require_suffix
+from tfgd.io.text import read_table
+from tfgd.io.variable import UNNAMED
+from tfgd.io.writing import Output
+from tfgd.operators.door import as_operator
+from tfgd.operators.storage import MAGIC
+
+
+def _is_saved_operator(path: Path) -> bool:
+    with reading(path), path.open("rb") as stream:
+        return stream.read(len(MAGIC)) == MAGIC or path.suffix.lower() == ".tfgd"
+
+
+def _read_matrix(arguments: Namespace) -> tuple[str, Any]:
+    def fits(name: str, shape: tuple[int, ...]) -> bool:
+        if len(shape) != 2:
+            return len(shape) == 4
+        if arguments.shape:
+            return shape[1] == math.prod(arguments.shape)
+        return min(shape) > 1 and name not in ("y", arguments.y_var)
+
+    require_suffix(arguments.input, "A_FILE", (*ARRAY_SUFFIXES, ".tfgd"))
+    return read_array(
+        arguments.input,
+        arguments.a_var,
+        flag="--a-var",
+        role="an operator of shape (m, n1, n2, n3), or (m, n1*n2*n3) for the --shape",
+        fits=fits,
+        usual_name="A",
+        mapped=True,
+    )
+
+
+def _layout(A: Any, arguments: Namespace) -> tuple[tuple[int, ...], dict[str, Any]]:
+    """The tensor's shape, and the keywords that tell the library how `A` flattens it."""
+    where = f"the operator in {arguments.input} has shape {A.shape}"
+    if A.ndim == 4:
+        return A.shape[1:], {}
+    if A.ndim != 2:
+        raise ValueError(f"{where}; expected (m, n1, n2, n3), or (m, n1*n2*n3) with --shape")
+    if arguments.shape is None:
+        raise ValueError(f"{where}; give the tensor's shape with --shape N1,N2,N3")
+    if (size := math.prod(arguments.shape)) != A.shape[1]:
+        raise ValueError(f"{where}; expected {size} columns, the product of --shape")
+    order = arguments.order or ("F" if arguments.input.suffix.lower() == ".mat" else "C")
+    return arguments.shape, {"shape": arguments.shape, "order": order}
+
+
+def _read_measurements(arguments: Namespace, operator_name: str, m: int) -> NDArray[Any]:
+    """`y` as `(m,)`, or as `(m, k)` for several problems."""
+    if arguments.y_file is None and operator_name == UNNAMED:
+        raise ValueError(f"{arguments.input} holds only the operator; give y's file after it")
+    path = arguments.y_file or arguments.input
+    if require_suffix(path, "Y_FILE", ARRAY_SUFFIXES + TEXT_SUFFIXES) in TEXT_SUFFIXES:
+        with reading(path):
+            y = read_table(path, arguments.y_var, "--y-var", arguments.decimal)
+    else:
+        taken = operator_name if path == arguments.input else None
+        _, y = read_array(
+            path,
+            arguments.y_var,
+            flag="--y-var",
+            role=f"{m} measurements, one for each row of the operator",
+            fits=lambda name, shape: name != taken and len(shape) <= 2 and m in shape,
+            usual_name="y",
+        )
+    if y.shape in ((m,), (m, 1), (1, m)):
+        return np.ravel(dense(y))
+    if y.ndim != 2 or y.shape[0] != m:
+        raise ValueError(
+            f"y in {path} has shape {y.shape}; expected {m} values, one for each row of the "
+            f"operator, or ({m}, k) for k problems"
+        )
+    return np.asarray(dense(y))
+
+
+def _back_projection(A: Any, y: NDArray[Any], layout: dict[str, Any]) -> NDArray[Any]:
+    """The multiple of M*(y) that best fits y, or its first column."""
+    operator = as_operator(A, layout.get("shape"), layout.get("order", "C"))
+    first = y.reshape(len(y), -1)[:, 0]
+    tensor = operator.adjoint(first)
+    image = operator.forward(tensor).astype(np.float64)
+    return np.asarray(tensor * (image @ first / (image @ image or 1)))
+
+
+def run(arguments: Namespace, console: Console) -> int:
+    check_destinations(arguments, arguments.y_file)
+    A: Any
+    if _is_saved_operator(arguments.input):
+        A = tfgd.load_operator(arguments.input)
+        name, m, shape, layout = UNNAMED, A.m, A.shape, dict[str, Any]()
+    else:
+        name, A = _read_matrix(arguments)
+        shape, layout = _layout(A, arguments)
+        m = A.shape[0]
+    if arguments.shape not in (None, shape):
+        raise ValueError(
+            f"--shape is {format_shape(arguments.shape)}, but the operator in {arguments.input} "
+            f"measures a {format_shape(shape)} tensor"
+        )
+    y = _read_measurements(arguments, name, m)
+    output = Output(arguments.output)
+    output.check((*shape, *y.shape[1:]))
+    before = _back_projection(A, y, layout) if arguments.plot else None
+    solver = partial(tfgd.recover, A, y, **layout)
+    return solve_and_write(solver, output, arguments, console, before=before)

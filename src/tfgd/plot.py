@@ -1,0 +1,149 @@
+"""Plots of results. They need the `plot` extra, and return the axes that they drew on."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+import tfgd
+from tfgd.io.extras import import_extra
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["before_after", "convergence", "singular_values"]
+
+# Between -0.5 and 1.5 of white, so that an estimate's overshoot does not darken the picture.
+_HEADROOM = 0.5
+
+
+def _matplotlib(module: str) -> Any:
+    return import_extra(f"matplotlib.{module}", "plot", "plotting")
+
+
+def _new_axes(count: int = 1) -> Any:
+    return _matplotlib("pyplot").subplots(1, count, layout="constrained")[1]
+
+
+def _whole_ticks() -> Any:
+    return _matplotlib("ticker").MaxNLocator(integer=True, min_n_ticks=1)
+
+
+def convergence(result: tfgd.Result | Sequence[tfgd.Result], *, ax: Axes | None = None) -> Axes:
+    """Plot the residual and the relative change of the estimate against the iteration.
+
+    `result` is one result, or the list that several right-hand sides give.
+    """
+    axes: Axes = _new_axes() if ax is None else ax
+    histories = [each.history for each in (result if isinstance(result, Sequence) else [result])]
+    for field, label, style in (("residual", "residual", "C0-"), ("change", "change", "C1--")):
+        curves = [h[field] for h in histories if np.any(np.isfinite(h[field]) & (h[field] > 0))]
+        for number, curve in enumerate(curves):
+            axes.semilogy(
+                np.arange(1, len(curve) + 1),
+                np.where(curve > 0, curve, np.nan),
+                style,
+                marker="o" if len(curve) == 1 else "",
+                label=None if number else label,
+            )
+    if axes.lines:
+        axes.legend()
+    else:
+        axes.text(0.5, 0.5, "no iterations", ha="center", transform=axes.transAxes)
+    axes.set(title="Convergence", xlabel="iteration")
+    axes.xaxis.set_major_locator(_whole_ticks())
+    return axes
+
+
+def singular_values(
+    X: ArrayLike, *, transform: Any = "fft", axis: int = 2, ax: Axes | None = None
+) -> Axes:
+    """Plot the singular values of each transformed slice of `X`, one curve for each slice.
+
+    The tubal rank is where the last curve drops. Values that are only rounding error are drawn
+    at the level of rounding.
+    """
+    values = tfgd.singular_values(X, transform=transform, axis=axis)
+    if isinstance(transform, str) and transform == "fft":
+        values = values[: len(values) // 2 + 1]  # the other slices are these, conjugated
+    axes: Axes = _new_axes() if ax is None else ax
+    floor = np.finfo(values.dtype).eps * (values.max() or 1)
+    colours = _matplotlib("cm").ScalarMappable(cmap="viridis")
+    colours.set_clim(0, max(len(values) - 1, 1))
+    for index, row in enumerate(values):
+        axes.semilogy(
+            np.arange(1, len(row) + 1),
+            np.maximum(row, floor),
+            color=colours.to_rgba(index),
+            marker="." if len(row) <= 40 else "",
+        )
+    if len(values) > 1:
+        axes.figure.colorbar(colours, ax=axes, label="slice", ticks=_whole_ticks())
+    axes.set(title="Singular values by slice", xlabel="index")
+    axes.xaxis.set_major_locator(_whole_ticks())
+    return axes
+
+
+def _with_gaps(data: ArrayLike, mask: ArrayLike | None) -> np.ma.MaskedArray[Any, Any]:
+    gappy = np.ma.atleast_3d(np.ma.masked_invalid(data))
+    if mask is not None:
+        observed = np.atleast_3d(np.asarray(mask, dtype=bool))
+        if observed.shape not in (gappy.shape, (*gappy.shape[:2], 1)):
+            raise ValueError(f"mask has shape {np.shape(mask)}; expected {np.shape(data)}")
+        gappy = np.ma.masked_where(np.broadcast_to(~observed, gappy.shape), gappy)
+    return gappy
+
+
+def _colour_range(picture: NDArray[Any]) -> tuple[float, float]:
+    low, high = float(picture.min()), float(picture.max())
+    for white in (1, 255):
+        if low >= -_HEADROOM * high and white / 8 < high <= (1 + _HEADROOM) * white:
+            return 0, white
+    return low, high if high > low else low + 1
+
+
+def before_after(
+    before: ArrayLike,
+    after: ArrayLike,
+    *,
+    mask: ArrayLike | None = None,
+    index: int | None = None,
+    axes: Sequence[Axes] | None = None,
+) -> tuple[Axes, Axes]:
+    """Show two tensors side by side on one scale, with the missing entries of `before` black.
+
+    Missing entries are NaN, masked, or false in `mask`. `index` picks the frontal slice. Without
+    it, three slices are shown as a colour picture, and any other number by the middle one.
+    """
+    if np.shape(before) != np.shape(after) or np.ndim(after) not in (2, 3):
+        raise ValueError(
+            f"before has shape {np.shape(before)} and after has shape {np.shape(after)}; "
+            "expected the same shape, with two or three axes"
+        )
+    gappy, whole = _with_gaps(before, mask), np.atleast_3d(np.asarray(after))
+    depth, suffix = whole.shape[2], ""
+    if index is not None and not -depth <= index < depth:
+        raise ValueError(f"index is {index}; expected 0 to {depth - 1}")
+    if index is None and depth == 3:
+        low, high = _colour_range(whole)
+        scaled = [(np.ma.filled(p.astype(float), low) - low) / (high - low) for p in (gappy, whole)]
+        pictures, style = [np.clip(picture, 0, 1) for picture in scaled], {}
+    else:
+        index = depth // 2 if index is None else index
+        pictures = [gappy[..., index], whole[..., index]]
+        colours = _matplotlib("cm").ScalarMappable(cmap="gray").get_cmap()
+        style = {
+            "cmap": colours.with_extremes(bad="black"),
+            "vmin": pictures[1].min(),
+            "vmax": pictures[1].max(),
+        }
+        suffix = f", slice {index}" if depth > 1 else ""
+    left, right = _new_axes(2) if axes is None else axes
+    is_strip = max(whole.shape[:2]) > 4 * min(whole.shape[:2])
+    for side, picture, title in zip((left, right), pictures, ("Before", "After"), strict=True):
+        side.imshow(picture, aspect="auto" if is_strip else "equal", **style)
+        side.set(title=title + suffix, xticks=[], yticks=[])
+    return left, right

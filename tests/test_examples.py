@@ -1,0 +1,26 @@
+"""Each example runs, does what it shows, and writes its picture."""
+
+import runpy
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+SUCCESS = {
+    "inpainting": lambda found: found["psnr"] > 27,
+    "hyperspectral": lambda found: found["error"] < 0.08,
+    "compressive_video": lambda found: found["error"] < 0.05,
+    "limited_angle_ct": lambda found: found["error"] < found["baseline"] / 2,
+}
+
+
+@pytest.mark.parametrize("script", sorted(EXAMPLES.glob("*.py")), ids=lambda path: path.stem)
+def test_example(script, tmp_path, monkeypatch):
+    plt.switch_backend("agg")
+    monkeypatch.setattr(sys, "argv", [str(script), str(tmp_path / "new")])
+    found = runpy.run_path(str(script))
+    plt.close("all")
+    assert SUCCESS[script.stem](found)
+    assert plt.imread(tmp_path / "new" / f"{script.stem}.png").std() > 0
