@@ -1,0 +1,137 @@
+"""The observed entries of a tensor, from any of the ways to say which they are."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .. import _checks
+from .._checks import Array, Shape
+from ..operators.mask import checked_mask, three_axes
+
+_CHUNK = 1 << 20  # positions decoded at a time
+_NAMED_SLICES = 8
+
+
+@dataclass(frozen=True)
+class Observed:
+    """It shares no memory with the input."""
+
+    given_shape: tuple[int, ...]
+    positions: Array  # flat, ascending and distinct
+    values: Array  # finite; float32 or float64
+    n_repeats: int = 0  # stored entries that were added to an earlier one
+
+    @property
+    def shape(self) -> Shape:
+        return three_axes("data", self.given_shape)
+
+    def chosen(self, keep: Array) -> "Observed":
+        if keep.all():
+            return self
+        return Observed(self.given_shape, self.positions[keep], self.values[keep], self.n_repeats)
+
+    def empty_slices(self, axis: int) -> Array:
+        """The indices along this axis at which nothing is observed."""
+        length, stride = self.shape[axis], math.prod(self.shape[axis + 1 :])
+        empty = np.ones(length, bool)
+        for start in range(0, len(self.positions), _CHUNK):
+            empty[self.positions[start : start + _CHUNK] // stride % length] = False
+        return np.flatnonzero(empty)
+
+
+def describe_slices(indices: Array, axis: int, tube_axis: int) -> str:
+    """As in "rows 3, 7 (axis 0)"."""
+    noun = "frontal slice" if axis == tube_axis else ("row", "column")[axis - (axis > tube_axis)]
+    listed = ", ".join(map(str, indices[:_NAMED_SLICES]))
+    if len(indices) > _NAMED_SLICES:
+        listed += f" and {len(indices) - _NAMED_SLICES} more"
+    return f"{noun}{'s' * (len(indices) > 1)} {listed} (axis {axis})"
+
+
+def _flat_positions(name: str, entries: Any) -> Array:
+    """One axis at a time: np.ravel_multi_index would first widen all three."""
+    if math.prod(entries.shape) > np.iinfo(np.int64).max:
+        raise ValueError(f"{name} has shape {entries.shape}; expected fewer than 2**63 entries")
+    positions: Array = entries.coords[0].astype(np.int64)
+    for length, indices in zip(entries.shape[1:], entries.coords[1:], strict=True):
+        positions *= length
+        positions += indices
+    return positions
+
+
+def _as_floats(values: Array) -> Array:
+    with np.errstate(over="ignore"):  # reported with the other infinities
+        return values.astype(_checks.compute_dtype(values.dtype), copy=False)
+
+
+def _stored_entries(data: Any) -> Observed:
+    _checks.require_real("data", data.dtype)
+    three_axes("data", data.shape)
+    entries = data.tocoo()
+    positions, values = _flat_positions("data", entries), entries.data
+    if (positions[1:] > positions[:-1]).all():
+        return Observed(data.shape, positions, _as_floats(values.copy()))
+    values = _as_floats(values[np.argsort(positions, kind="stable")])
+    positions.sort()
+    is_first = np.concatenate([[True], positions[1:] != positions[:-1]])
+    if is_first.all():
+        return Observed(data.shape, positions, values)
+    with np.errstate(over="ignore", invalid="ignore"):
+        sums = np.add.reduceat(values, np.flatnonzero(is_first))
+    return Observed(data.shape, positions[is_first], sums, len(values) - len(sums))
+
+
+def _mask_entries(mask: Any, shape: tuple[int, ...]) -> Array:
+    """A boolean array, or the flat positions of a sparse mask."""
+    is_sparse = scipy.sparse.issparse(mask)
+    given = mask.tocoo() if is_sparse else checked_mask(mask)
+    if given.shape != shape:
+        raise ValueError(f"mask has shape {given.shape}; expected that of data, {shape}")
+    if not is_sparse:
+        return np.asarray(given)
+    positions = _flat_positions("mask", given)
+    return positions[checked_mask(given.data)] if given.nnz else positions
+
+
+def _from_sparse(data: Any, mask: Any) -> Observed:
+    observed = _stored_entries(data)
+    if mask is None:
+        return observed
+    allowed = _mask_entries(mask, data.shape)
+    if allowed.dtype == bool:
+        return observed.chosen(allowed.flat[observed.positions])
+    return observed.chosen(np.isin(observed.positions, allowed, kind="sort"))
+
+
+def _from_dense(data: Any, mask: Any) -> Observed:
+    is_masked = isinstance(data, np.ma.MaskedArray)
+    array = _checks.real_array("data", data.data if is_masked else data)
+    three_axes("data", array.shape)
+    seen = ~np.isnan(array)
+    if is_masked:
+        seen &= ~np.ma.getmaskarray(data)
+    if mask is not None:
+        allowed = _mask_entries(mask, array.shape)
+        if allowed.dtype != bool:
+            positions, allowed = allowed, np.zeros(array.shape, bool)
+            allowed.put(positions, True)
+        seen &= allowed
+    return Observed(array.shape, np.flatnonzero(seen), _as_floats(array[seen]))
+
+
+def observed_entries(data: Any, mask: Any) -> Observed:
+    """An entry is observed unless NaN, a mask or the sparsity pattern says otherwise."""
+    observed = (_from_sparse if scipy.sparse.issparse(data) else _from_dense)(data, mask)
+    observed = observed.chosen(~np.isnan(observed.values))
+    if not len(observed.values):
+        raise ValueError("data has no observed entries; expected at least one")
+    if (infinite := np.flatnonzero(np.isinf(observed.values))).size:
+        index = np.unravel_index(observed.positions[infinite[0]], observed.given_shape)
+        raise ValueError(
+            f"data[{', '.join(map(str, index))}] is {observed.values[infinite[0]]}; "
+            "expected a finite value, or NaN where it is missing"
+        )
+    return observed
