@@ -108,6 +108,10 @@ def stacked(arrays: list[Array]) -> Array:
     return arrays[0][None] if len(arrays) == 1 else np.stack(arrays)
 
 
+def evenly_spaced(m: int, count: int) -> Array:
+    return np.linspace(0, m - 1, min(count, m)).astype(int)
+
+
 def part_range(m: int, part: Part | None) -> range:
     index, count = part or (0, 1)
     return range(m * index // count, m * (index + 1) // count)

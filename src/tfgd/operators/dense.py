@@ -11,7 +11,7 @@ from .._checks import FLOAT32, Array, Seed, Shape
 from .._memory import fits_in_memory, require_memory
 from .._threads import ThreadScope, current_threads
 from . import storage
-from .base import Operator, Part, part_range, tensor_layout
+from .base import Operator, Part, evenly_spaced, part_range, tensor_layout
 from .gaussian import gaussian_rows
 from .layout import RowLayout
 from .rows import file_mapping, row_blocks
@@ -30,6 +30,7 @@ class DenseOperator(Operator):
     """
 
     _reads_per_gradient = 1
+    _first_row = 0  # for messages, where these rows are a chunk of a larger A
 
     def __init__(
         self,
@@ -121,7 +122,8 @@ class DenseOperator(Operator):
         if bad_rows.size:
             row = self._rows[first + bad_rows[0]]
             index = np.argwhere(~np.isfinite(row))[0]
-            raise _checks.non_finite_error("A", [first + bad_rows[0], *index], row[tuple(index)])
+            where = [self._first_row + first + bad_rows[0], *index]
+            raise _checks.non_finite_error("A", where, row[tuple(index)])
 
     def _forward(self, tensor: Array) -> Array:
         values = np.empty((1, self.m), self.dtype)
@@ -148,12 +150,14 @@ class DenseOperator(Operator):
         self._row_energy()
         return self._packed(self.symmetric, self.dtype, 1.0)
 
-    def _sample_rows(self, count: int) -> Array:
-        chosen = np.linspace(0, self.m - 1, min(count, self.m)).astype(int)
-        rows = _checks.native(self._rows[chosen], self.dtype).reshape(len(chosen), -1)
+    def _finite_rows(self, chosen: Array) -> Array:
+        rows = _checks.native(self._rows[chosen], self.dtype).reshape(-1, self._layout.length)
         for row in chosen[~np.isfinite(rows).all(axis=1)]:
             self._require_finite(row, self._rows[row].reshape(1, -1))
-        return self._layout.restore(rows)
+        return rows
+
+    def _sample_rows(self, count: int) -> Array:
+        return self._layout.restore(self._finite_rows(evenly_spaced(self.m, count)))
 
     def _row_energy(self) -> Array:
         if self._energy is None:
@@ -167,7 +171,7 @@ class DenseOperator(Operator):
         return self._energy
 
     def _compact_bytes(self, symmetric: bool) -> int | None:
-        nbytes = self.m * self._packed_layout(symmetric).length * FLOAT32.itemsize
+        nbytes = self.m * self._layout.packed_if(symmetric).length * FLOAT32.itemsize
         is_smaller = nbytes < 0.55 * self._rows.nbytes
         in_memory = file_mapping(self._rows) is None
         return nbytes if is_smaller and in_memory and fits_in_memory(2 * nbytes) else None
@@ -175,11 +179,8 @@ class DenseOperator(Operator):
     def _compact(self, symmetric: bool, scale: float) -> "DenseOperator":
         return self._packed(symmetric, FLOAT32, scale)
 
-    def _packed_layout(self, symmetric: bool) -> RowLayout:
-        return RowLayout(self.shape, "C", True) if symmetric else self._layout
-
     def _packed(self, symmetric: bool, dtype: np.dtype[Any], scale: float) -> "DenseOperator":
-        layout = self._packed_layout(symmetric)
+        layout = self._layout.packed_if(symmetric)
         require_memory(
             self.m * layout.length * dtype.itemsize,
             f"a {dtype} copy of A",

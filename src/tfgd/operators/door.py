@@ -27,7 +27,7 @@ def as_operator(A: Any, shape: Shape | None, order: str) -> Operator:
     if hasattr(A, "forward") and hasattr(A, "adjoint"):
         return UserOperator(A, shape)
     if hasattr(A, "__dask_graph__"):
-        from .distributed import DaskOperator
+        from .dask_rows import DaskOperator
 
         return DaskOperator.from_array(A, shape, order)
     array = _checks.real_array("A", A)

@@ -27,6 +27,9 @@ class RowLayout:
         size = math.prod(self.shape)
         return (size + n1 * (2 - n3 % 2)) // 2 if self.symmetric else size
 
+    def packed_if(self, symmetric: bool) -> "RowLayout":
+        return RowLayout(self.shape, "C", True) if symmetric else self
+
     @cached_property
     def pairs(self) -> tuple[Array, Array, Array]:
         """For each packed number: its two positions in C order, and its factor on their sum."""

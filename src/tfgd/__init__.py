@@ -1,0 +1,64 @@
+"""Recovery and completion of tensors of low tubal rank."""
+
+from . import datasets, reference
+from ._version import __version__
+from .algebra._decompositions import column_space, prox_tnn, psd_factor, teigh, tqr, tsvd
+from .algebra._matrices import bcirc, bdiag, fold, unfold
+from .algebra._product import tidentity, tinv, tprod, ttranspose
+from .algebra._properties import (
+    condition_number,
+    is_f_diagonal,
+    is_orthogonal,
+    is_psd,
+    is_symmetric,
+    nuclear_norm,
+    singular_values,
+    spectral_norm,
+    tubal_rank,
+)
+from .operators.dense import DenseOperator, load_operator
+from .operators.door import check_adjoint
+from .operators.mask import MaskOperator
+from .operators.random_transform import RandomTransformOperator
+from .solvers.complete import complete
+from .solvers.recover import recover
+from .solvers.result import RecoveryWarning, Result, load_result
+
+__all__ = [
+    "DenseOperator",
+    "MaskOperator",
+    "RandomTransformOperator",
+    "RecoveryWarning",
+    "Result",
+    "__version__",
+    "bcirc",
+    "bdiag",
+    "check_adjoint",
+    "column_space",
+    "complete",
+    "condition_number",
+    "datasets",
+    "fold",
+    "is_f_diagonal",
+    "is_orthogonal",
+    "is_psd",
+    "is_symmetric",
+    "load_operator",
+    "load_result",
+    "nuclear_norm",
+    "prox_tnn",
+    "psd_factor",
+    "recover",
+    "reference",
+    "singular_values",
+    "spectral_norm",
+    "teigh",
+    "tidentity",
+    "tinv",
+    "tprod",
+    "tqr",
+    "tsvd",
+    "ttranspose",
+    "tubal_rank",
+    "unfold",
+]

@@ -1,0 +1,1 @@
+"""The solvers, one per method, and what they share. Use the names in `tfgd`."""

@@ -1,0 +1,78 @@
+"""The misfit of a residual: weighted, with the operator's mean damped, and perhaps robust."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._checks import Array
+
+_HUBER_CORNER = 1.345 / 0.6745  # times the median |residual|: 95% efficient on Gaussian noise
+
+
+@dataclass(frozen=True)
+class Spike:
+    """A direction of the measurements in which the operator is far larger than elsewhere.
+
+    The loss lets the residual r shed t * direction at the price of stiffness * t^2 / 2.
+    """
+
+    direction: Array  # of unit length under the weights
+    stiffness: float
+    gradient: Array  # M*(weights * direction)
+
+
+@dataclass(frozen=True)
+class Misfit:
+    value: float
+    pull: Array  # its derivative by the residual
+    energy: float  # twice the value, for the squared loss
+    spread: float  # as energy, but each row counts by what it adds to the gradient
+    shed: float  # t of the spike
+
+
+@dataclass
+class Loss:
+    y: Array
+    weights: Array | None = None
+    leverage: Array | None = None  # weight times row energy, of mean 1
+    spike: Spike | None = None
+    robust: bool = False
+    corner: float = math.inf  # Huber's, on the weighted residual
+    inliers: float = 1.0  # their share; dividing by it keeps the curvature at 1
+
+    def _scaled(self, values: Array) -> Array:
+        return values if self.weights is None else values * np.sqrt(self.weights)
+
+    def _without_spike(self, residual: Array) -> tuple[Array, float]:
+        scaled = self._scaled(residual)
+        if self.spike is None:
+            return scaled, 0.0
+        direction = self._scaled(self.spike.direction)
+        shed = float(direction @ scaled) / (1 + self.spike.stiffness)
+        for _ in range(20 if self.corner < math.inf else 0):
+            trust = self.corner / np.maximum(np.abs(scaled - shed * direction), self.corner)
+            trusted = trust * direction
+            shed = float(trusted @ scaled / (trusted @ direction + self.spike.stiffness))
+        return scaled - shed * direction, shed
+
+    def fit_corner(self, residual: Array) -> None:
+        sizes = np.abs(self._without_spike(residual)[0])
+        # Data that are mostly zero would put the median at zero.
+        typical = float(np.median(sizes)) or float(sizes.mean()) or 1.0
+        self.corner = _HUBER_CORNER * typical
+        self.inliers = float(np.mean(sizes <= self.corner))
+
+    def __call__(self, residual: Array) -> Misfit:
+        scaled, shed = self._without_spike(residual)
+        price = 0.0 if self.spike is None else self.spike.stiffness * shed * shed
+        pull = scaled
+        if self.robust:
+            clipped = scaled.clip(-self.corner, self.corner)
+            value = float(clipped @ (scaled - clipped / 2) + price / 2) / self.inliers
+            pull = clipped / self.inliers
+        energy = float(pull @ pull) + price
+        if not self.robust:
+            value = energy / 2
+        spread = energy if self.leverage is None else float(pull @ (self.leverage * pull))
+        return Misfit(value, self._scaled(pull), energy, spread, shed)

@@ -1,0 +1,47 @@
+"""How large a component noise alone would make.
+
+Away from the estimate's own row and column spaces, the gradient of a residual that is
+only noise is a random matrix in each slice. Its singular values end at a known edge.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from ..._checks import Array
+from ..factors import Factors, freedom
+
+# The edge wavers by size^(-2/3) (Tracy-Widom). These multiples let about one noise
+# component in a thousand pass.
+_MARGIN_GENERAL, _MARGIN_PSD = 1.1, 1.7
+
+
+@dataclass(frozen=True)
+class Bulk:
+    edge: Array  # (slices, 1)
+    margin: Array  # a component stands out at (1 + margin) times the edge
+    curvature: float  # along a component, once all the others have adjusted to it
+
+    @classmethod
+    def of(cls, factors: Factors, spread: float, gradient_energy: float, count: int) -> Self:
+        """For `count` measurements whose squared residual is `spread`."""
+        tubes, n1, n2 = factors.tubes, factors.left.shape[1], factors.right.shape[1]
+        ambient, fitted = freedom(tubes, n1, n2, min(n1, n2), factors.psd), factors.freedom
+        # The first is exact for noise; the second is not inflated by unfitted signal.
+        variance = min(gradient_energy, spread * ambient / count) / max(1, ambient - fitted)
+        rows, columns = (np.maximum(n - factors.ranks[:, None], 1) for n in (n1, n2))
+        edge = (np.sqrt(rows) + np.sqrt(columns)) * np.sqrt(variance * tubes.gain)
+        margin = (rows * columns) ** (-1 / 3) * (_MARGIN_PSD if factors.psd else _MARGIN_GENERAL)
+        curvature = max(0.1, 1 - fitted / count)
+        return cls(edge / np.sqrt(2) if factors.psd else edge, margin, curvature)
+
+    def lowered(self, share: float) -> Self:
+        return replace(self, edge=share * self.edge)
+
+    def ridge(self, values: Array) -> Array:
+        """Per column, the ridge that gives the least-error shrinkage (Gavish and Donoho)."""
+        ridge: Array = self.edge**2 / (
+            np.hypot(self.curvature * values, self.edge) + self.curvature * values + 1e-300
+        )
+        return ridge

@@ -1,0 +1,100 @@
+"""The file of a result or a checkpoint: an .npz archive with no pickles."""
+
+import json
+import math
+import zipfile
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._atomic import StrPath, atomic_path
+from .._checks import Array
+from .._memory import require_memory
+from .._tubes import checked_transform
+
+FORMAT_VERSION = 1
+_SUMMARY = (
+    "shape",
+    "method",
+    "converged",
+    "stop_reason",
+    "message",
+    "n_iter",
+    "n_passes",
+    "noise_level",
+    "holdout_error",
+    "axis",
+)
+_STATE_PREFIX = "state_"
+
+
+def write(path: StrPath, fields: Mapping[str, Any], state: Mapping[str, Any] | None = None) -> None:
+    """`fields` are a Result's; `state` is what else a solver needs to go on."""
+    left, right = fields["factors"]
+    arrays = {
+        "format_version": FORMAT_VERSION,
+        "summary": json.dumps({name: fields[name] for name in _SUMMARY}),
+        "left": left,
+        **{name: fields[name] for name in ("slice_ranks", "history", "transform")},
+        **{_STATE_PREFIX + name: value for name, value in (state or {}).items()},
+    }
+    if right is not left:
+        arrays["right"] = right
+    if fields["_kept"] is not None:
+        arrays["kept_positions"], arrays["kept_values"] = fields["_kept"]
+    with atomic_path(path) as temporary, open(temporary, "wb") as file:
+        np.savez(file, **arrays)
+
+
+def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Array:
+    with archive.open(member) as file:
+        if np.lib.format.read_magic(file) != (1, 0):
+            raise ValueError(f"{member.filename} has an unknown header")
+        shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+        claimed = math.prod(shape) * dtype.itemsize
+        if claimed > member.file_size:
+            raise ValueError(
+                f"{member.filename} claims {claimed:,} bytes but holds {member.file_size:,}"
+            )
+        require_memory(claimed, member.filename, "load the result on a larger machine")
+        file.seek(0)
+        return np.lib.format.read_array(file, allow_pickle=False)
+
+
+def _fields(arrays: dict[str, Array]) -> dict[str, Any]:
+    _checks.integer("its format version", arrays["format_version"].item(), 1, FORMAT_VERSION)
+    summary = json.loads(arrays["summary"].item())
+    fields = {name: summary[name] for name in _SUMMARY}
+    fields["shape"] = tuple(fields["shape"])
+    axis = _checks.tube_axis(fields["axis"])
+    n1, n2, n3 = _checks.tubes_last_shape(_checks.tensor_shape((*fields["shape"], 1)[:3]), axis)
+    factors = arrays["left"], arrays.get("right", arrays["left"])
+    found = [_checks.tubes_last(factor, axis).shape for factor in factors]
+    if found != [(n1, found[0][1], n3), (n2, found[0][1], n3)]:
+        raise ValueError(f"its factors have shapes {found}, for a tensor of {fields['shape']}")
+    transform = arrays["transform"]
+    fields["transform"] = checked_transform(transform if transform.ndim else transform.item(), n3)
+    fields["factors"], fields["slice_ranks"] = factors, arrays["slice_ranks"]
+    fields["history"] = arrays["history"].view(np.recarray)
+    if "kept_positions" in arrays:
+        fields["_kept"] = arrays["kept_positions"], arrays["kept_values"]
+    return fields
+
+
+def read(path: StrPath) -> tuple[dict[str, Any], dict[str, Array]]:
+    """The two arguments of `write`."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            arrays = {
+                member.filename.removesuffix(".npy"): _read_member(archive, member)
+                for member in archive.infolist()
+            }
+        fields = _fields(arrays)
+    except (zipfile.BadZipFile, EOFError, IndexError, KeyError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"{path} is not a saved result, is damaged, or is from a newer tfgd: {error}"
+        ) from error
+    names = [name for name in arrays if name.startswith(_STATE_PREFIX)]
+    return fields, {name.removeprefix(_STATE_PREFIX): arrays[name] for name in names}
