@@ -1,7 +1,7 @@
 """Recover a video from random projections: python examples/compressive_video.py [FOLDER]
 
 The video pans across Lav Varshney's photograph of a cameraman (CC0), from scikit-image. A pan
-makes the rows of pixels shifted copies of one another, which is low tubal rank when the tubes
+makes the rows of pixels shifted copies of one another, which is tubal rank 1 when the tubes
 lie along those rows.
 """
 
@@ -23,7 +23,7 @@ video += 0.01 * np.random.default_rng(0).standard_normal(video.shape)
 camera = tfgd.RandomTransformOperator(video.shape, video.size // 4, rng=0)
 y = camera.forward(video)
 
-result = tfgd.recover(camera, y, axis=1)
+result = tfgd.recover(camera, y, rank=1, axis=1)
 
 error = np.linalg.norm(result.tensor - video) / np.linalg.norm(video)
 left, _ = tfgd.plot.before_after(camera.adjoint(y), result.tensor, index=0)

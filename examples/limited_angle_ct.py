@@ -43,7 +43,7 @@ y = scanner @ volume.ravel()
 sinogram = (SLICES * VIEWS, 2 * SIZE)
 ramp = pylops.Diagonal(np.sqrt(np.arange(1.0, 2 * SIZE + 1)), dims=sinogram)
 ramp = ramp @ pylops.signalprocessing.DCT(sinogram, axes=1)
-result = tfgd.recover(ramp @ scanner, ramp.matvec(y), rank=2, shape=volume.shape, tol=1e-4)
+result = tfgd.recover(ramp @ scanner, ramp.matvec(y), rank=2, shape=volume.shape, tol=3e-4)
 
 alone = pylops.optimization.basic.lsqr(scanner, y, niter=100)[0].reshape(volume.shape)
 error, baseline = (

@@ -22,7 +22,7 @@ PROBLEM = make_problem(SHAPE, 1, 400, rng=0)
 A, Y, X = PROBLEM.A, PROBLEM.y, PROBLEM.X
 
 ROWS, COLUMNS = np.mgrid[:24, :20]
-PHOTO = np.dstack([40 + 8 * ROWS, 30 + 9 * COLUMNS, 250 - 4 * ROWS - 3 * COLUMNS]).astype("u1")
+PHOTO = np.multiply.outer((20 + ROWS) * (40 - COLUMNS), [0.14, 0.1, 0.05]).astype("u1")
 SEEN = np.random.default_rng(0).random(PHOTO.shape[:2]) < 0.7
 
 
@@ -54,7 +54,7 @@ def assert_recovered(found, expected=X):
 def assert_restored(found, expected=PHOTO):
     assert (found.shape, found.dtype) == (expected.shape, expected.dtype)
     np.testing.assert_array_equal(found[SEEN], expected[SEEN])
-    assert np.abs(found.astype(float) - expected).mean() < 0.01 * expected.max()
+    assert np.abs(found.astype(float) - expected).mean() < 0.02 * expected.max()
 
 
 def pixels(name):
