@@ -66,7 +66,7 @@ def singular_values(
     The tubal rank is where the last curve drops. Values that are only rounding error are drawn
     at the level of rounding.
     """
-    values = tfgd.singular_values(X, transform=transform, axis=axis)
+    values = tfgd.singular_values(np.atleast_3d(X), transform=transform, axis=axis)
     if isinstance(transform, str) and transform == "fft":
         values = values[: len(values) // 2 + 1]  # the other slices are these, conjugated
     axes: Axes = _new_axes() if ax is None else ax
