@@ -12,13 +12,13 @@ from .._atomic import StrPath
 from .._checks import FLOAT64, Seed
 from .._threads import ThreadScope
 from ..operators.mask import MaskOperator
-from .auto import solve_auto
 from .driver import drive, make_runs
 from .measured import Measured
 from .observed import Observed, describe_slices, observed_entries
 from .options import Callback, Init, Options
 from .result import RecoveryWarning, Result
 from .run import Run
+from .smooth import solve_completion
 
 
 def _doubts(observed: Observed, tube_axis: int, smooth_axes: Sequence[int]) -> Iterator[str]:
@@ -33,7 +33,7 @@ def _doubts(observed: Observed, tube_axis: int, smooth_axes: Sequence[int]) -> I
                 "filled from the neighbours, by smoothness along that axis"
                 if axis in smooth_axes
                 else "not filled, as no smoothness along that axis was used; "
-                "the values there are not estimates"
+                "do not rely on the values there"
             )
             yield f"nothing is observed in {describe_slices(empty, axis, tube_axis)}: {outcome}"
 
@@ -112,7 +112,7 @@ def complete(
         smooth_axes: list[int] = []
 
         def solve(runs: list[Run]) -> None:
-            solve_auto(runs)
+            smooth_axes.extend(solve_completion(runs[0], observed))
 
         (result,) = drive([run], solve, as_list=False)
     for doubt in _doubts(observed, options.axis, smooth_axes):

@@ -1,6 +1,7 @@
 """The observed entries of a tensor, from any of the ways to say which they are."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +12,7 @@ from .. import _checks
 from .._checks import Array, Shape
 from ..operators.mask import checked_mask, three_axes
 
-_CHUNK = 1 << 20  # positions decoded at a time
+_CHUNK = 1 << 18
 _NAMED_SLICES = 8
 
 
@@ -33,12 +34,19 @@ class Observed:
             return self
         return Observed(self.given_shape, self.positions[keep], self.values[keep], self.n_repeats)
 
+    def chunks(self) -> Iterator[tuple[Array, Array]]:
+        """Positions and values, in pieces that keep temporary arrays small."""
+        for start in range(0, len(self.positions), _CHUNK):
+            yield self.positions[start : start + _CHUNK], self.values[start : start + _CHUNK]
+
     def empty_slices(self, axis: int) -> Array:
         """The indices along this axis at which nothing is observed."""
         length, stride = self.shape[axis], math.prod(self.shape[axis + 1 :])
         empty = np.ones(length, bool)
-        for start in range(0, len(self.positions), _CHUNK):
-            empty[self.positions[start : start + _CHUNK] // stride % length] = False
+        for positions, _ in self.chunks():
+            empty[positions // stride % length] = False
+            if not empty.any():
+                break
         return np.flatnonzero(empty)
 
 

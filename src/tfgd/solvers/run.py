@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,13 @@ CONVERGED = {
     "noise": "the fit reached the noise level",
     "tol": "the relative change fell to the tolerance",
 }
+
+
+class Deferred(NamedTuple):
+    """Factors that are formed only if a callback, a checkpoint or an interrupt asks for them."""
+
+    rank: int
+    form: Callable[[], Factors]
 
 
 class Run:
@@ -40,7 +47,7 @@ class Run:
         self.y = y / self.y_unit
         self.shape: tuple[int, ...] = measured.operator.shape
         self.kept: tuple[Array, Array] | None = None
-        self.factors: Factors | None = None  # the latest estimate
+        self._factors: Factors | Deferred | None = None
         self.noise_level: float | None = None
         self.holdout_error: float | None = None
         self.stop_reason, self.advice = "running", ""
@@ -60,6 +67,17 @@ class Run:
             self._started -= self.history[-1][-1] if self.history else 0
 
     @property
+    def factors(self) -> Factors | None:
+        """The latest estimate."""
+        if isinstance(self._factors, Deferred):
+            self._factors = self._factors.form()
+        return self._factors
+
+    @factors.setter
+    def factors(self, factors: Factors | Deferred) -> None:
+        self._factors = factors
+
+    @property
     def n_iter(self) -> int:
         return len(self.history)
 
@@ -71,7 +89,7 @@ class Run:
     def running(self) -> bool:
         return self.stop_reason == "running"
 
-    def begin(self, factors: Factors, *, tol: float, max_iter: int) -> None:
+    def begin(self, factors: Factors | Deferred, *, tol: float, max_iter: int) -> None:
         """Set the start, and the method's defaults for the user's two limits."""
         self.factors = factors
         self.tol = tol if self.options.tol is None else self.options.tol
@@ -81,7 +99,7 @@ class Run:
 
     def record(
         self,
-        factors: Factors,
+        factors: Factors | Deferred,
         residual: float,
         change: float,
         *,

@@ -1,0 +1,126 @@
+"""Linear maps that act on each axis of a float32 tensor in turn.
+
+A TubeKernel multiplies the last axis by a matrix and moves it to the front, on all threads.
+Three such passes therefore treat every axis and restore the layout.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+import scipy.fft
+from scipy.ndimage import gaussian_filter1d, uniform_filter1d
+
+from ..._checks import FLOAT32, Array
+from ..._tubes import tube_kernel
+
+LONGEST_BY_MATRIX = 512  # up to here a float32 matrix product beats a DCT or a filter
+MOST_CHANNELS = 4  # an axis this short holds colours, in no order
+_KNOT_RATIO = 2.2
+_WIDEST_KNOT_GAP = 5  # a fifth of the axis
+
+AxisFilter = Callable[..., Array]  # of an array and axis=
+
+
+def along(vector: Array, axis: int) -> Array:
+    """Shaped to broadcast along one axis of a tensor."""
+    return vector.astype(FLOAT32).reshape([-1 if other == axis else 1 for other in range(3)])
+
+
+def roughness(shape: Sequence[int], axes: Sequence[int]) -> Array:
+    """The eigenvalues of the Laplacian over these axes, whose eigenvectors are the DCT's."""
+    total = np.zeros((1, 1, 1), FLOAT32)
+    for axis in axes:
+        total = total + along(2 - 2 * np.cos(np.pi * np.arange(shape[axis]) / shape[axis]), axis)
+    return total
+
+
+class Basis:
+    """An orthonormal basis for each axis: the DCT, until it is rotated."""
+
+    def __init__(self, shape: Sequence[int]) -> None:
+        self.rotated: set[int] = set()
+        self._matrices: dict[int, Array] = {
+            axis: scipy.fft.dct(np.eye(n, dtype=FLOAT32), axis=0, norm="ortho")
+            for axis, n in enumerate(shape)
+            if n <= LONGEST_BY_MATRIX
+        }
+        self._kernels = [
+            tube_kernel(n, self._matrices.get(axis, "dct"), FLOAT32) for axis, n in enumerate(shape)
+        ]
+
+    def forward(self, tensor: Array) -> Array:
+        for kernel in reversed(self._kernels):
+            tensor = kernel.forward(tensor)
+        return tensor
+
+    def inverse(self, coefficients: Array) -> Array:
+        for kernel in self._kernels:
+            coefficients = kernel.inverse(coefficients)
+        return coefficients
+
+    def rotate(self, axis: int, rotation: Array) -> None:
+        self.rotated.add(axis)
+        self._matrices[axis] = matrix = rotation @ self._matrices[axis]
+        self._kernels[axis] = tube_kernel(len(matrix), matrix, FLOAT32)
+
+    def on_rows(self, axis: int, stack: Array, *, inverse: bool = False) -> Array:
+        """One axis's basis applied to the rows of a stack of real or complex matrices."""
+        planes = np.ascontiguousarray(stack).view(FLOAT32)
+        if (matrix := self._matrices.get(axis)) is not None:
+            planes = (matrix.T if inverse else matrix) @ planes
+        else:
+            planes = (scipy.fft.idct if inverse else scipy.fft.dct)(planes, axis=1, norm="ortho")
+        return planes.view(stack.dtype)
+
+
+def _filter_pass(length: int, function: AxisFilter) -> Callable[[Array], Array]:
+    if length <= LONGEST_BY_MATRIX:
+        return tube_kernel(length, function(np.eye(length, dtype=FLOAT32), axis=0), FLOAT32).forward
+    return lambda tensor: np.ascontiguousarray(np.moveaxis(function(tensor, axis=2), 2, 0))
+
+
+def _channel_mean(array: Array, axis: int) -> Array:
+    return np.broadcast_to(array.mean(axis, keepdims=True), array.shape)
+
+
+class LocalMean:
+    def __init__(self, shape: Sequence[int], filters: Sequence[AxisFilter]) -> None:
+        self._passes = [_filter_pass(*pair) for pair in zip(shape, filters, strict=True)]
+
+    @classmethod
+    def box(cls, shape: Sequence[int], widths: Sequence[int]) -> "LocalMean":
+        return cls(shape, [partial(uniform_filter1d, size=width) for width in widths])
+
+    @classmethod
+    def gaussian(cls, shape: Sequence[int], sigma: float) -> "LocalMean":
+        blur: AxisFilter = partial(gaussian_filter1d, sigma=sigma)
+        return cls(shape, [_channel_mean if n <= MOST_CHANNELS else blur for n in shape])
+
+    def __call__(self, tensor: Array) -> Array:
+        for one_pass in reversed(self._passes):
+            tensor = one_pass(tensor)
+        return tensor
+
+
+def hat_functions(length: int) -> Array:
+    """Linear B-splines over the frequencies, one per row, with knots dense at the low end."""
+    knots, widest = [0], max(length // _WIDEST_KNOT_GAP, 2)
+    while (last := knots[-1]) < length - 1:
+        knots.append(min(max(last + 1, int(last * _KNOT_RATIO)), last + widest, length - 1))
+    frequencies = np.arange(length)
+    return np.array([np.interp(frequencies, knots, peak) for peak in np.eye(len(knots))], FLOAT32)
+
+
+def pool(tensor: Array, hats: Sequence[Array]) -> Array:
+    """Weighted sums around each knot of the three axes."""
+    for matrix in hats:
+        tensor = tensor.reshape(matrix.shape[1], -1).T @ matrix.T
+    return tensor.reshape([len(matrix) for matrix in hats])
+
+
+def interpolate(at_knots: Array, hats: Sequence[Array]) -> Array:
+    """The adjoint of pool."""
+    for matrix in reversed(hats):
+        at_knots = matrix.T @ at_knots.reshape(-1, len(matrix)).T
+    return at_knots.reshape([matrix.shape[1] for matrix in hats])
