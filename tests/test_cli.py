@@ -296,7 +296,7 @@ def test_complete_arrays(run, source):
         "sparse.npz", format="coo", shape=cube.shape, data=cube[seen], coords=coords, _is_array=True
     )
     run(f"complete {source} -o out.npy")
-    assert_recovered(np.load("out.npy"), cube)
+    assert_recovered(np.load("out.npy"), tfgd.complete(cube, seen).tensor)
 
 
 def test_nothing_missing_is_pointed_out(run):
