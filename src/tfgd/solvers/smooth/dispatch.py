@@ -1,6 +1,5 @@
 """Choosing between factor descent, which touches only the entries, and the smooth models."""
 
-import math
 from contextlib import suppress
 
 import numpy as np
@@ -16,14 +15,14 @@ from .finish import finish_smooth
 from .holdout import FEWEST_ENTRIES, Holdout
 from .monitor import Monitor, Stopped
 from .smoothness import find_smooth_axes
-from .trial import Trial, finish_descent, try_descent
+from .trial import Trial, try_cautiously, finish_descent, try_descent
 from .truncation import may_be_low_rank
 from .tuning import Tuned, Tuner
 
 # A tensor is formed only if it is this small, or has this share of its entries observed.
 _SMALL_TENSOR, _DENSE_SHARE = 1 << 22, 0.04
 _BYTES_PER_ENTRY = 160  # the smooth models' peak
-_COLD_PATIENCE, _WARM_PATIENCE = 30, 8
+_ENOUGH_TO_TELL = 100  # held-out entries, to take a noisy low-rank fit unchallenged
 _MAX_ITER = 1000
 
 
@@ -47,7 +46,7 @@ def _second_trial(
         return None
     if start is None or start.freedom > len(observed.values):
         start = canvas.truncation(estimate).factors(energy)
-    return try_descent(monitor, observed, start, _WARM_PATIENCE)
+    return try_cautiously(monitor, observed, start)
 
 
 def _compete(
@@ -57,8 +56,9 @@ def _compete(
     run, holdout = monitor.run, monitor.holdout
     trials = []
     if not smooth_axes and (start is None or start.freedom <= len(observed.values)):
-        trials.append(try_descent(monitor, observed, start, _COLD_PATIENCE))
-        if trials[0].is_clear:
+        trials.append(try_descent(monitor, observed, start))
+        is_sure = len(holdout.values) >= _ENOUGH_TO_TELL or holdout.is_exact(trials[0].miss)
+        if trials[0].is_clear and is_sure:
             finish_descent(monitor, trials[0])
             return False
 
@@ -113,7 +113,7 @@ def solve_completion(run: Run, observed: Observed) -> list[int]:
     monitor = Monitor(run, Holdout(run, observed, smooth_axes), first)
     with suppress(Stopped):
         if not may_form:
-            finish_descent(monitor, try_descent(monitor, observed, start, math.inf))
+            finish_descent(monitor, try_descent(monitor, observed, start))
         elif not _compete(monitor, observed, smooth_axes, start):
             return []
     return smooth_axes

@@ -14,8 +14,20 @@ from .grid import rms
 FEWEST_ENTRIES = 5
 _ONE_IN, _LEAST, _MOST = 20, 30, 20_000
 _FEWEST_GROUPS = 40
+_EXACT = 1e-8
 # A miss this many times the given quantile of them is an outlier's.
-_OUTLIER_RATIO, _OUTLIER_QUANTILE = 10, 0.7
+_OUTLIER_RATIO, _OUTLIER_QUANTILE = 6, 0.7
+_HARMLESS = 0.01  # of the values' spread
+
+
+def spread(values: Array) -> float:
+    return float(np.median(np.abs(values - np.median(values))))
+
+
+def outlier_bar(misses: Array, least: float) -> float:
+    """The largest miss of a good entry."""
+    bar = max(_OUTLIER_RATIO * float(np.quantile(misses, _OUTLIER_QUANTILE)), least)
+    return bar or float(misses.max())
 
 
 def _choose(count: int, rng: np.random.Generator) -> Array:
@@ -52,6 +64,8 @@ class Holdout:
         self.indices = _held_indices(observed, smooth_axes, options.rng)
         self.positions, self.values = observed.positions[self.indices], run.y[self.indices]
         self._robust, self._gain, self._typical = options.huber, run.measured.gain, rms(run.y)
+        self._rounding = max(_EXACT, 10 * float(np.finfo(run.measured.dtype).eps))
+        self._harmless = _HARMLESS * spread(self.values)
         tubes = run.measured.tubes(FLOAT64)
         self._pattern = EntryPattern(observed.shape, self.positions, options.axis, tubes)
 
@@ -63,13 +77,19 @@ class Holdout:
     def _sizes(self, predicted: Array) -> tuple[float, float]:
         misses, values = np.abs(predicted - self.values), self.values
         if self._robust:
-            outliers = misses > _OUTLIER_RATIO * np.quantile(misses, _OUTLIER_QUANTILE)
+            outliers = misses > outlier_bar(misses, self._harmless)
             misses, values = misses[~outliers], values[~outliers]
         return rms(misses), rms(values) or self._typical
 
     def miss(self, predicted: Array) -> float:
         """The root mean square error; under a robust loss, without the outliers."""
         return self._sizes(predicted)[0]
+
+    def is_exact(self, miss: float) -> bool:
+        """Under a robust loss, the smallest outliers blur anything finer than harmless."""
+        if self._robust:
+            return miss <= self._harmless / _OUTLIER_RATIO
+        return miss <= self._rounding * rms(self.values)
 
     def relative_error(self, predicted: Array) -> float:
         miss, size = self._sizes(predicted)

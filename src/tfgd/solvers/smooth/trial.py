@@ -10,15 +10,19 @@ import numpy as np
 from ..._checks import Array
 from ...operators.mask import MaskOperator
 from ..auto import solve_auto
-from ..factors import Factors
+from ..driver import Solver
+from ..factors import Components, Factors
 from ..measured import Measured
 from ..observed import Observed
 from ..run import Run
+from .cautious import is_local, solve_cautiously
 from .monitor import Monitor
 
+_PATIENCE = 15
 _MAX_ITER = 500
 _PROGRESS = 0.9  # the held-out error must fall to this share within the patience
-_CLEAR_GAP = 3  # the weakest component over the largest that the error could make
+_CLEAR_GAP = 3  # a sound component over the largest that the error could make
+_OVERFIT = 0.2  # the noise level that the fit claims, over the held-out error
 
 
 class _NoProgress(Exception):
@@ -28,9 +32,13 @@ class _NoProgress(Exception):
 @dataclass(frozen=True)
 class Trial:
     factors: Factors  # in the units of the run on all entries
+    solver: Solver
     predicted: Array  # at the held-out entries
     miss: float
-    is_clear: bool  # it converged, and every component stands far above the error
+    sound: Factors  # without the components that are local, or as small as the error
+    is_clear: bool  # all components are sound
+    is_overfit: bool
+    gave_up: bool
 
 
 def _start_from(run: Run, factors: Factors, unit: float) -> None:
@@ -38,34 +46,41 @@ def _start_from(run: Run, factors: Factors, unit: float) -> None:
     run.init = root * inverse(factors.left), root * inverse(factors.right)
 
 
-def _training_run(monitor: Monitor, observed: Observed, start: Factors | None) -> Run:
+def _training_run(monitor: Monitor, observed: Observed) -> Run:
     run, held = monitor.run, monitor.holdout.indices
     options = replace(
-        run.options, callback=None, tol=run.options.tol or None, max_iter=_MAX_ITER, init=None
+        run.options, callback=None, tol=run.options.tol or None, max_iter=_MAX_ITER
     )
     positions = np.delete(observed.positions, held)
     operator = MaskOperator._from_positions(observed.shape, positions, run.measured.dtype)
-    measured = Measured(operator, options)
-    training = Run(measured, np.delete(run.y, held), None, None, time.perf_counter())
+    return Run(Measured(operator, options), np.delete(run.y, held), None, None, time.perf_counter())
+
+
+def _trailing_local(parts: Components) -> Array:
+    """The weakest components, as far as each is local."""
+    local = (parts.values == 0) | is_local(parts)
+    trailing: Array = np.logical_and.accumulate(local[:, ::-1], axis=1)[:, ::-1]
+    return trailing & (parts.values > 0)
+
+
+def _error_edge(factors: Factors, miss: float) -> float:
+    """In the solver's units, the sampled error acts as white noise of this size on every entry."""
+    n1, n2 = factors.left.shape[1], factors.right.shape[1]
+    return (math.sqrt(n1) + math.sqrt(n2)) * miss * math.sqrt(factors.tubes.gain)
+
+
+def _claims_too_little_noise(training: Run, miss: float) -> bool:
+    return (training.noise_level or 0) * training.y_unit < _OVERFIT * miss
+
+
+def _descend(
+    monitor: Monitor, observed: Observed, start: Factors | None, solver: Solver
+) -> Trial:
+    """It gives up after some iterations with no progress on the held-out entries."""
+    run, holdout = monitor.run, monitor.holdout
+    training = _training_run(monitor, observed)
     if start is not None:
         _start_from(training, start, 1 / run.measured.gain)
-    return training
-
-
-def _has_clear_gap(factors: Factors, miss: float) -> bool:
-    """In the solver's units, the sampled error acts as white noise of this size on every entry."""
-    values = factors.components().values
-    edge = sum(math.sqrt(factor.shape[1]) for factor in (factors.left, factors.right))
-    edge *= miss * math.sqrt(factors.tubes.gain)
-    return bool(values.any() and values[values > 0].min() > _CLEAR_GAP * edge)
-
-
-def try_descent(
-    monitor: Monitor, observed: Observed, start: Factors | None, patience: float
-) -> Trial:
-    """It gives up after `patience` iterations with no progress on the held-out entries."""
-    run, holdout = monitor.run, monitor.holdout
-    training = _training_run(monitor, observed, start)
     root, earlier_passes = math.sqrt(training.unit * run.measured.gain), run.measured.passes
     best_miss, best_iteration = math.inf, 0
 
@@ -81,22 +96,46 @@ def try_descent(
         monitor.report(factors, predicted, *training.history[-1][:2])
         if (miss := holdout.miss(predicted)) < _PROGRESS * best_miss:
             best_miss, best_iteration = miss, training.n_iter
-        elif training.n_iter - best_iteration >= patience:
+        if training.running and training.n_iter - best_iteration >= _PATIENCE:
             raise _NoProgress
 
     monitor.next_fit()
     training.on_iteration = watch
     with suppress(_NoProgress):
-        solve_auto([training])
+        solver([training])
     training.on_iteration = None  # breaks a cycle that would hold the entries in memory
     factors, predicted = latest()
-    miss = holdout.miss(predicted)
-    converged = training.stop_reason in ("exact", "noise", "tol")
-    return Trial(factors, predicted, miss, converged and _has_clear_gap(factors, miss))
+    miss, parts = holdout.miss(predicted), factors.components()
+    local = _trailing_local(parts)
+    is_sound = ~local & (parts.values > _CLEAR_GAP * _error_edge(factors, miss))
+    sound = parts.with_values(parts.values * is_sound).factors()
+    is_clear = 0 < is_sound.sum() == factors.ranks.sum()
+    is_overfit = not is_clear and (local.any() or _claims_too_little_noise(training, miss))
+    return Trial(factors, solver, predicted, miss, sound, bool(is_clear), bool(is_overfit), training.running)
+
+
+def _polished(monitor: Monitor, observed: Observed, trial: Trial) -> Trial:
+    """The trial gone on from its sound components, unless that is clearly worse."""
+    again = _descend(monitor, observed, trial.sound, solve_cautiously)
+    is_as_good = monitor.holdout.is_exact(again.miss) or _PROGRESS * again.miss < trial.miss
+    return again if is_as_good else trial
+
+
+def try_cautiously(monitor: Monitor, observed: Observed, start: Factors) -> Trial:
+    """From a start whose ranks are about right."""
+    trial = _descend(monitor, observed, start, solve_cautiously)
+    return _polished(monitor, observed, trial) if trial.is_overfit else trial
+
+
+def try_descent(monitor: Monitor, observed: Observed, start: Factors | None) -> Trial:
+    trial = _descend(monitor, observed, start, solve_auto)
+    # Huber's loss can leave a few rows behind, as if they were outliers.
+    is_done = trial.is_clear and not trial.gave_up and not monitor.run.options.huber
+    return trial if is_done else _polished(monitor, observed, trial)
 
 
 def finish_descent(monitor: Monitor, trial: Trial) -> None:
     run = monitor.run
     run.holdout_error = monitor.holdout.relative_error(trial.predicted)
     _start_from(run, trial.factors, run.unit)
-    solve_auto([run])
+    trial.solver([run])
