@@ -14,6 +14,9 @@ Array = NDArray[Any]
 Shape = tuple[int, int, int]
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 
+# Not a small number: draws from the seed that made a user's data would line up with that data.
+OWN_SEED = 0x7F6D_1CE5_9B3A_40D2
+
 FLOAT32 = np.dtype(np.float32)
 FLOAT64 = np.dtype(np.float64)
 

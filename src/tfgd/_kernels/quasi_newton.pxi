@@ -35,6 +35,7 @@ cdef class QuasiNewtonStep:
     cdef Py_ssize_t rows[2]
     cdef Py_ssize_t offsets[2]
     cdef double curvatures[MEMORY]
+    cdef double stiffness
     cdef bint has_moved
     cdef const int64_t[::1] ranks
     cdef const double[:, ::1] ridge
@@ -112,7 +113,8 @@ cdef class QuasiNewtonStep:
                 diagonal = <double *>(
                     gram.data + column * (self.width + 1) * scalar_bytes(scalar)
                 )
-                diagonal[0] = diagonal[0] * (1 + 1e-12) + self.ridge[index, column] + 1e-100
+                diagonal[0] *= 1 + 1e-12
+                diagonal[0] += self.ridge[index, column] / self.stiffness + 1e-100
             invert_positive(scalar.is_complex, <int>r, gram, self.square(side, index))
 
     cdef void precondition_slice(self, double *vector, Py_ssize_t index) noexcept nogil:
@@ -176,8 +178,11 @@ cdef class QuasiNewtonStep:
             back = self.inner(self.vector(CHANGES + slot), direction) / self.curvatures[slot]
             add_scaled(self.size, shares[slot] - back, self.vector(STEPS + slot), direction)
 
-    def advance(self, left_gradient, right_gradient, ridge):
-        """Move, given G * R and G^T * L here. Returns the objective's slope on the move."""
+    def advance(self, left_gradient, right_gradient, ridge, double stiffness=1):
+        """Move, given G * R and G^T * L here. Returns the objective's slope on the move.
+
+        stiffness is the loss's curvature, against which the ridge is weighed.
+        """
         cdef Py_ssize_t index
         cdef double slope
         cdef int side
@@ -187,7 +192,7 @@ cdef class QuasiNewtonStep:
                 self.tubes.data(gradient, self.rows[side], self.width),
                 8 * self.tubes.n * self.rows[side] * self.width,
             )
-        self.ridge = ridge
+        self.ridge, self.stiffness = ridge, stiffness
         with nogil:
             for index in prange(
                 self.tubes.n_slices, num_threads=self.team, schedule="dynamic"

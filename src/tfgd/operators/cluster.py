@@ -16,9 +16,9 @@ Task = Callable[[list[Array], list[Any], Any], Any]  # (chunks, one argument eac
 
 def _client() -> Any:
     try:
-        from distributed import default_client
+        from distributed import Client
 
-        return default_client()
+        return Client.current()
     except (ImportError, ValueError):
         return None
 

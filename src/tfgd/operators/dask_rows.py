@@ -95,7 +95,7 @@ class DaskOperator(Operator):
         residuals = _by_chunk([(group, value[0]) for group, value in outcomes])
         return (
             None if x is None else np.hstack(residuals),
-            None if y is None else self._layout.restore(sum(value[1] for _, value in outcomes)),
+            None if y is None else self._layout.restore(np.sum([v[1] for _, v in outcomes], 0)),
         )
 
     def _forward(self, tensor: Array) -> Array:

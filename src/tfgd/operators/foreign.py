@@ -95,7 +95,7 @@ class UserOperator(_Foreign):
     def _gradients(
         self, tensors: Array, y: Array, weights: Array | None = None, part: Part | None = None
     ) -> tuple[Array, Array]:
-        if weights is not None or not hasattr(self._source, "gradient"):
+        if not hasattr(self._source, "gradient") or (weights is not None and np.ptp(weights)):
             return super()._gradients(tensors, y, weights)
         residuals, gradients = [], []
         for tensor, target in zip(tensors, y, strict=True):
@@ -103,4 +103,5 @@ class UserOperator(_Foreign):
                 residual, gradient = self._source.gradient(tensor, target)
             residuals.append(self._checked_output("gradient", residual, self.m))
             gradients.append(self._checked_output("gradient", gradient, self._size))
-        return stacked(residuals), stacked(gradients).reshape(tensors.shape)
+        weight = 1 if weights is None else weights[0, 0]
+        return stacked(residuals), weight * stacked(gradients).reshape(tensors.shape)

@@ -1,7 +1,7 @@
 """An operator that picks some of a tensor's entries."""
 
 import math
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import scipy.sparse
@@ -41,9 +41,8 @@ class MaskOperator(Operator):
     _reads_per_gradient = 1
 
     def __init__(self, mask: ArrayLike, *, dtype: DTypeLike | None = None) -> None:
-        given: Any = mask
-        if scipy.sparse.issparse(given):
-            entries = given.tocoo()
+        if scipy.sparse.issparse(mask):
+            entries = cast(Any, mask).tocoo()
             shape, flat = entries.shape, np.ravel_multi_index(entries.coords, entries.shape)
             positions = np.unique(flat[checked_mask(entries.data)]) if entries.nnz else flat
         else:

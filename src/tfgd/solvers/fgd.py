@@ -23,6 +23,13 @@ def _with_width(run: Run, factors: Factors, rank: int) -> Factors:
     return padded.joined(None, padded.in_use & (np.arange(padded.rank) < rank))
 
 
+def _best_multiple(run: Run, factors: Factors) -> Factors:
+    """M*(y) overshoots along the strong directions of an uneven operator."""
+    image = run.measured.forward(factors.tensor())
+    multiple = float(image @ run.y / (image @ image)) if image.any() else 1.0
+    return factors.mapped(lambda spectrum: math.sqrt(max(multiple, 0)) * spectrum)
+
+
 def solve_fgd(run: Run) -> None:
     measured, options = run.measured, run.options
     measured.require_room(6)
@@ -40,8 +47,9 @@ def solve_fgd(run: Run) -> None:
         spectral = spectral_factors(tubes, paper_scale * measured.adjoint(y), rank, options.psd)
     if start is not None:
         start = _with_width(run, start, rank)
-    start = start or spectral
-    assert start is not None
+    else:
+        assert spectral is not None
+        start = spectral if options.step is not None else _best_multiple(run, spectral)
 
     if options.step is not None:
         step = options.step * measured.gain * run.y_unit

@@ -55,7 +55,8 @@ class Measured:
         """The part of the tensors that the model can use."""
         if not self.options.psd or self.operator.symmetric:
             return tensors
-        return (tensors + transposed(tensors, self.options.transform)) / 2
+        part: Array = (tensors + transposed(tensors, self.options.transform)) / 2
+        return part
 
     @cached_property
     def sample(self) -> Array | None:
@@ -71,7 +72,7 @@ class Measured:
     def probe_image(self) -> Array:
         """M of a random tensor of norm 1, before the division by the gain."""
         self.require_room(4)
-        probe = np.random.default_rng(0).standard_normal(self.shape)
+        probe = np.random.default_rng(_checks.OWN_SEED + 1).standard_normal(self.shape)
         if self.options.psd:
             probe += transposed(probe, self.options.transform)
         self.passes += 1
@@ -82,7 +83,7 @@ class Measured:
             return math.sqrt(self.operator._row_gain * self.m / self.size)
         if self.sample is None or not self.sample.any():
             return norm(self.probe_image)
-        n1, _, n3 = self.shape
+        n1 = self.shape[0]
         dimension = (self.size + n1 * self.tubes().n_real) / 2 if self.options.psd else self.size
         return norm(self.sample) * math.sqrt(self.m / len(self.sample) / dimension)
 

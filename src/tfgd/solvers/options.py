@@ -94,7 +94,7 @@ class Options:
             callback=callback,
             progress=_checks.flag("progress", progress),
             # A fixed default, so that the same input gives the same bits.
-            rng=_checks.generator(0 if rng is None else rng),
+            rng=_checks.generator(_checks.OWN_SEED if rng is None else rng),
             transform=checked_transform(transform, n3),
             axis=axis,
             huber=huber,

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from .. import _core
-from .._checks import FLOAT64, Array
+from .._checks import FLOAT64, OWN_SEED, Array
 from .._memory import fits_in_memory
 from .._threads import current_threads, host_blas
 from .measured import Measured, norm
@@ -16,7 +16,7 @@ Projection = Callable[[Array], Array]
 
 _MOST_ROWS_TO_FACTOR = 8192  # beyond this, factoring costs more reads than it saves
 _ROWS_PER_PANEL = 192
-_INNER_STEPS, _INNER_REDUCTION = 200, 0.03
+_INNER_STEPS, _INNER_REDUCTION = 200, 0.1
 
 
 def least_squares(
@@ -105,7 +105,9 @@ def only_fit(measured: Measured, y: Array, tol: float) -> Array | None:
     """The least-squares fit, if the measurements leave no other."""
     if measured.m <= measured.size:
         return None
-    other = np.random.default_rng(0).standard_normal(measured.shape) / math.sqrt(measured.size)
+    other = np.random.default_rng(OWN_SEED).standard_normal(measured.shape) / math.sqrt(
+        measured.size
+    )
     starts = [np.zeros(measured.shape, measured.dtype), other.astype(measured.dtype)]
     first, second = least_squares(measured, starts, y, tol, 10 * _INNER_STEPS)
     # A null space of even one dimension keeps about 1 / sqrt(size) of the other start.

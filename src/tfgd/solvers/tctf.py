@@ -9,7 +9,7 @@ from .run import Run
 from .start import given_factors, random_factors
 
 _LARGE_GAP = 10  # times the mean of the other ratios of neighbouring eigenvalues
-_NEGLIGIBLE = 0.01  # of the eigenvalues' sum: a gap above more than this is not cut
+_NEGLIGIBLE = 0.05  # of the eigenvalues' sum: a gap above more than this is not cut
 
 
 def _cut_at_gap(factors: Factors) -> Factors:
@@ -20,9 +20,11 @@ def _cut_at_gap(factors: Factors) -> Factors:
         return factors
     ratios: Array = pooled[:-1] / pooled[1:]
     tails = np.cumsum(pooled[::-1])[::-1]
-    gap = int(np.argmax(ratios * (tails[1:] <= _NEGLIGIBLE * tails[0])))
+    may_cut = tails[1:] <= _NEGLIGIBLE * tails[0]
+    may_cut[: len(factors.ranks) - 1] = False  # the gap below an image's mean says nothing
+    gap = int(np.argmax(ratios * may_cut))
     is_large = ratios[gap] >= _LARGE_GAP * np.delete(ratios, gap).mean()
-    if not is_large or tails[gap + 1] > _NEGLIGIBLE * tails[0]:
+    if not (is_large and may_cut[gap]):
         return factors
     below = parts.values <= np.sqrt(np.sqrt(pooled[gap] * pooled[gap + 1]))
     return parts.with_values(np.where(below, 0, parts.values)).factors()

@@ -11,6 +11,7 @@ from .proximal import shrunk, solve_rtnnm, start_or_zero
 from .run import Run
 
 _GROWTH = 1.1  # of the penalty, which is one over the threshold
+_DUAL_LAG, _DUAL_ACCURACY = 30, 1e-3
 _DEFAULT_TOL = 1e-6
 
 
@@ -26,7 +27,7 @@ def solve_tnn(run: Run) -> None:
     tubes = measured.tubes()
     factors = start_or_zero(run, tubes)
     run.begin(factors, tol=max(_DEFAULT_TOL, 32 * float(np.finfo(tubes.dtype).eps)), max_iter=1000)
-    if run.running and (fit := only_fit(measured, run.y, _DEFAULT_TOL / 10)) is not None:
+    if run.running and (fit := only_fit(measured, run.y, _DEFAULT_TOL / 100)) is not None:
         factors = shrunk(run, tubes, fit, partial(_less, threshold=_DEFAULT_TOL))
         residual = norm(measured.forward(factors.tensor()) - run.y)
         run.estimate_noise(residual, factors.freedom)
@@ -48,7 +49,10 @@ def solve_tnn(run: Run) -> None:
         size = norm(fit)
         change = relative(max(norm(low_rank - previous), norm(fit - earlier_fit)), size)
         misfit = relative(norm(gap), size)
-        dual, threshold = (dual + gap) / _GROWTH, threshold / _GROWTH
+        dual = dual + gap
+        # A penalty that outruns the optimality of the dual would freeze the iterates too early.
+        if norm(fit - earlier_fit) <= max(_DUAL_LAG * misfit, _DUAL_ACCURACY) * norm(dual):
+            dual, threshold = dual / _GROWTH, threshold / _GROWTH
         # Noisy measurements may have no T-PSD fit, nor one within a rank bound.
         is_constrained = run.options.psd or run.options.rank is not None
         feasible = misfit <= run.tol or (is_constrained and threshold <= run.tol * size)

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._checks import FLOAT64, Array
+from ..._checks import FLOAT64, OWN_SEED, Array
 from ..measured import Measured, norm
 from .loss import Loss, Spike
 
@@ -19,7 +19,7 @@ _EVIDENCE = 10  # in log-likelihood, to change the weights
 def _has_heavy_tails(y: Array) -> bool:
     """Large rows too rare for a sample still show in their measurements."""
     squares = y * y
-    return len(y) * float(squares @ squares) > (4 + 30 / math.sqrt(len(y))) * squares.sum() ** 2
+    return bool(len(y) * (squares @ squares) > (4 + 30 / math.sqrt(len(y))) * squares.sum() ** 2)
 
 
 def _log_likelihood(residual: Array, weights: Array) -> float:
@@ -107,7 +107,9 @@ class Conditioner:
     def _spike(self, weights: Array, probe: Array) -> Spike | None:
         """The top singular pair by power steps, from the constant tensor, where a mean lies."""
         measured = self._measured
-        tensor = measured.symmetrised(1 + np.random.default_rng(0).standard_normal(measured.shape))
+        tensor = measured.symmetrised(
+            1 + np.random.default_rng(OWN_SEED + 2).standard_normal(measured.shape)
+        )
         for _ in range(_POWER_STEPS):
             images, gradients = measured.gradients(
                 [tensor / (norm(tensor) or 1)], np.zeros((1, measured.m)), weights[None]

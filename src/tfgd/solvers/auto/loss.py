@@ -7,7 +7,8 @@ import numpy as np
 
 from ..._checks import Array
 
-_HUBER_CORNER = 1.345 / 0.6745  # times the median |residual|: 95% efficient on Gaussian noise
+_NORMAL_MEDIAN = 0.6745  # of |N(0, 1)|
+_HUBER_CORNER = 1.345 / _NORMAL_MEDIAN  # times the median |residual|: 95% efficient
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,15 @@ class Loss:
         typical = float(np.median(sizes)) or float(sizes.mean()) or 1.0
         self.corner = _HUBER_CORNER * typical
         self.inliers = float(np.mean(sizes <= self.corner))
+
+    def noise_norm(self, residual: Array) -> float:
+        """The residual's norm, were every row like those that the fit relies on."""
+        count = len(residual)
+        if self.robust:
+            return float(np.median(np.abs(residual))) / _NORMAL_MEDIAN * math.sqrt(count)
+        if self.spike is not None:
+            residual = residual - self._without_spike(residual)[1] * self.spike.direction
+        return math.sqrt(count * np.average(residual**2, weights=self.weights))
 
     def __call__(self, residual: Array) -> Misfit:
         scaled, shed = self._without_spike(residual)

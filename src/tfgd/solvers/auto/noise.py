@@ -17,11 +17,17 @@ from ..factors import Factors, freedom
 _MARGIN_GENERAL, _MARGIN_PSD = 1.1, 1.7
 
 
+def stiffness(scale: float) -> float:
+    """The curvature that a learnt step length shows beyond that of a Gaussian operator."""
+    return max(1.0, 0.3 / scale)
+
+
 @dataclass(frozen=True)
 class Bulk:
     edge: Array  # (slices, 1)
     margin: Array  # a component stands out at (1 + margin) times the edge
     curvature: float  # along a component, once all the others have adjusted to it
+    stiffness: float = 1.0
 
     @classmethod
     def of(cls, factors: Factors, spread: float, gradient_energy: float, count: int) -> Self:
@@ -29,15 +35,17 @@ class Bulk:
         tubes, n1, n2 = factors.tubes, factors.left.shape[1], factors.right.shape[1]
         ambient, fitted = freedom(tubes, n1, n2, min(n1, n2), factors.psd), factors.freedom
         # The first is exact for noise; the second is not inflated by unfitted signal.
-        variance = min(gradient_energy, spread * ambient / count) / max(1, ambient - fitted)
+        unfitted = max(1, ambient - fitted)
+        crowding = ambient / unfitted if count <= tubes.n * n1 * n2 else 1  # if rows are orthogonal
+        variance = min(gradient_energy / unfitted, crowding * spread / count)
         rows, columns = (np.maximum(n - factors.ranks[:, None], 1) for n in (n1, n2))
         edge = (np.sqrt(rows) + np.sqrt(columns)) * np.sqrt(variance * tubes.gain)
         margin = (rows * columns) ** (-1 / 3) * (_MARGIN_PSD if factors.psd else _MARGIN_GENERAL)
         curvature = max(0.1, 1 - fitted / count)
         return cls(edge / np.sqrt(2) if factors.psd else edge, margin, curvature)
 
-    def lowered(self, share: float) -> Self:
-        return replace(self, edge=share * self.edge)
+    def adjusted(self, edge_share: float, scale: float) -> Self:
+        return replace(self, edge=edge_share * self.edge, stiffness=stiffness(scale))
 
     def ridge(self, values: Array) -> Array:
         """Per column, the ridge that gives the least-error shrinkage (Gavish and Donoho)."""

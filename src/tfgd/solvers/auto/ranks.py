@@ -40,13 +40,18 @@ class RankSearch:
         self.bound = measured.options.rank or min(measured.shape[:2])
         self._seeks_elbow = measured.options.rank is None
         # Components below this share of the largest are rounding error.
-        self._resolution = max(1e-11, 16 * float(np.finfo(measured.dtype).eps))
+        self._resolution = max(1e-9, 16 * float(np.finfo(measured.dtype).eps))
         self._probes: Array | None = None
         self._drops: Array = np.zeros((measured.tubes().n_slices, self.bound + 1), int)
-        self._level = math.inf
+        self._level, self._frozen = math.inf, False
 
     def forget_drops(self) -> None:
         self._drops[:] = 0
+        self._frozen = False
+
+    def freeze(self) -> None:
+        """Leave the ranks as they are."""
+        self._frozen = True
 
     def has_room(self, factors: Factors) -> bool:
         return bool((factors.ranks < self.bound).any())
@@ -58,9 +63,16 @@ class RankSearch:
         bulk: Bulk,
         *,
         final: bool = False,
+        settled: bool = False,
         may_drop: bool = True,
     ) -> Revision | None:
-        """None if the ranks are right. A final review looks harder and keeps less."""
+        """None if the ranks are right. A final review looks harder and keeps less.
+
+        `settled` says that steps at these ranks have little left to gain.
+        """
+        settled |= final
+        if self._frozen:
+            return None
         parts = factors.components()
         floor = self._resolution * parts.values.max()
         in_use = parts.values > 0
@@ -74,10 +86,11 @@ class RankSearch:
         if may_drop and in_use.any():
             bar = bulk.edge * (1 + bulk.margin * (1 if final else 0.25))
             stays = self._drops[:, 1 : in_use.shape[1] + 1] >= _DROPS_TO_STAY
-            # The gradient along each component, were it not there. Until the end, the others
+            # The gradient along each component, were it not there. Until settled, the others
             # have not adjusted to it.
             pull = _pull(parts, gradient)
-            stands_out = stays | ((bulk.curvature if final else 1) * parts.values + pull > bar)
+            curvature = bulk.stiffness * (bulk.curvature if settled else 1)
+            stands_out = stays | (curvature * parts.values + pull > bar)
             keep = stands_out & (parts.values > np.maximum(floor, _WITHERED * bulk.edge * stays))
             keep[:, self.bound :] = False
             dropped = parts.values * ~keep
@@ -86,10 +99,13 @@ class RankSearch:
                 self._drops[index, factors.ranks[index]] += 1
 
         added = Factors.zero(factors.tubes, *self._shape[:2], factors.psd)
-        if self.has_room(factors):
-            bar = np.maximum(bulk.edge * (1 + bulk.margin), 4 * floor)
+        # An uneven operator colours the gradient: there, grow by one, and only once settled.
+        is_uneven = bulk.stiffness > 1
+        if self.has_room(factors) and (settled or not is_uneven):
+            bar = np.maximum(bulk.edge * (1 + bulk.margin), 2 * floor)
             found = self._candidates(basis, gradient, bar, final)
             wanted = self._affordable(found.values * (found.values > bar), keep.sum(axis=1), basis)
+            wanted[:, 1:] &= not is_uneven
             if wanted.any():
                 sizes = np.sqrt(np.maximum(found.values**2 - bulk.edge**2, 0))
                 added, self._probes = found.with_values(sizes * wanted).factors(), None
@@ -104,8 +120,10 @@ class RankSearch:
         if len(values) <= half:
             return
         ratios = values[:half] / values[1 : half + 1]
-        if ratios.max() >= _ELBOW:
-            self.bound = int(ratios.argmax()) + 1
+        # An elbow drops further than the whole tail after it; a mean alone does not make one.
+        elbows = np.flatnonzero(ratios >= np.maximum(_ELBOW, values[1 : half + 1] / values[half]))
+        if elbows.size:
+            self.bound = int(elbows[-1]) + 1
         elif values[half] < _NEGLIGIBLE * values[0]:
             self.bound = half
 
@@ -127,7 +145,7 @@ class RankSearch:
         self, basis: Factors, gradient: Gradient, bar: Array, final: bool
     ) -> Components:
         """The top components of -G outside the basis; enough of them to get below the bar."""
-        tubes, (n1, n2, n3) = basis.tubes, self._shape
+        n1, n2, n3 = self._shape
         room = self.bound - int(basis.ranks.min())
         widest = min(n1, n2, room + 2)
         width = min(_FIRST_PROBES, widest)

@@ -8,6 +8,7 @@ from ... import _core
 from ..._checks import Array
 from ..factors import Factors
 from .models import Gradient
+from .noise import stiffness
 
 
 class Stepper:
@@ -36,7 +37,7 @@ class Stepper:
         left_gradient = gradient.times(right)
         right_gradient = left_gradient if left is right else gradient.adjoint_times(left)
         self._share = 1.0
-        return -self._core.advance(left_gradient, right_gradient, ridge)
+        return -self._core.advance(left_gradient, right_gradient, ridge, stiffness(self.scale))
 
     def shorten(self, share: float) -> None:
         self._share *= share
