@@ -1,0 +1,178 @@
+"""Each compiled kernel against the reference. The last shape of each is large enough to thread."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+import scipy.fft
+
+import tfgd
+from tfgd import _core, reference
+from tfgd._tubes import Tubes, dct3
+from tfgd.algebra._entries import EntryPattern
+
+from .support import assert_close, orthogonal_matrix
+
+pytestmark = pytest.mark.usefixtures("every_kernel")
+FLOAT64 = np.dtype(np.float64)
+SHAPES = [(1, 1, 1), (4, 4, 2), (3, 7, 5), (6, 1, 4), (37, 41, 13)]
+SQUARES = [(1, 1, 1), (4, 4, 2), (5, 5, 1), (3, 3, 6), (43, 43, 7)]
+
+
+def transforms(n3):
+    """(as the library takes it, as the reference does)."""
+    matrix = orthogonal_matrix(n3)
+    return [
+        ("fft", None),
+        ("dct", scipy.fft.dct(np.eye(n3), axis=0, norm="ortho")),
+        (matrix, matrix),
+    ]
+
+
+@pytest.mark.parametrize(
+    "sizes",
+    [(1, 1, 1, 1), (2, 3, 1, 2), (1, 5, 4, 7), (7, 1, 3, 8), (3, 2, 2, 211), (67, 19, 130, 12)],
+)
+def test_tprod(sizes, dtype, rng):
+    n1, n2, q, n3 = sizes
+    a, b = rng.standard_normal((n1, n2, n3)), rng.standard_normal((n2, q, n3))
+    for transform, matrix in transforms(n3):
+        found = tfgd.tprod(a.astype(dtype), b.astype(dtype), transform=transform)
+        assert found.dtype == dtype
+        assert_close(found, reference.tprod(a, b, matrix))
+
+
+@pytest.mark.parametrize("shape", [*SHAPES, (64, 60, 4)])
+def test_slice_products_with_adjoints(shape, dtype, rng):
+    n1, n2, n3 = shape
+    tubes = Tubes(n3, "fft", dtype)
+    a, tall, wide = (rng.standard_normal((*size, n3)) for size in [(n1, n2), (n1, 9), (9, n2)])
+    first = tubes.multiply(tubes.forward(a), tubes.forward(tall), adjoint_a=True)
+    assert_close(tubes.inverse(first), reference.tprod(reference.ttranspose(a), tall))
+    second = tubes.multiply(tubes.forward(a), tubes.forward(wide), adjoint_b=True)
+    assert_close(tubes.inverse(second), reference.tprod(a, reference.ttranspose(wide)))
+
+
+@pytest.mark.parametrize("shape", [*SHAPES, (2, 173, 3), (200, 3, 162)])
+def test_dct_on_all_axes(shape, dtype, rng):
+    x = rng.standard_normal(shape).astype(dtype)
+    assert_close(dct3(x), scipy.fft.dctn(x, norm="ortho"))
+    assert_close(dct3(x, inverse=True), scipy.fft.idctn(x, norm="ortho"))
+
+
+@pytest.mark.parametrize("m", [1, 4, 23])
+@pytest.mark.parametrize(
+    ("shape", "symmetric"), [(s, False) for s in SHAPES] + [(s, True) for s in SQUARES]
+)
+def test_dense_operator(shape, symmetric, m, dtype, rng):
+    A, X, y = rng.standard_normal((m, *shape)), rng.standard_normal(shape), rng.standard_normal(m)
+    operator = tfgd.DenseOperator(A, symmetric=symmetric, dtype=dtype)
+    if symmetric:
+        A = np.array([(row + reference.ttranspose(row)) / 2 for row in A])
+    for found, expected in zip(operator.gradient(X, y), reference.gradient(A, X, y), strict=True):
+        assert found.dtype == dtype
+        assert_close(found, expected)
+    assert_close(operator.forward(X), reference.forward(A, X))
+    assert_close(operator.adjoint(y), reference.adjoint(A, y))
+    assert_close(operator._row_energy().astype(dtype), (A**2).sum(axis=(1, 2, 3)))
+
+
+@pytest.mark.parametrize("sides", [1, 3, 5, 16, 19])
+@pytest.mark.parametrize(("m", "shape"), [(1, (1, 1, 1)), (7, (2, 3, 5)), (211, (19, 17, 7))])
+def test_weighted_gradients_of_many_sides(sides, m, shape, dtype, rng):
+    A, Xs = (rng.standard_normal((count, *shape)).astype(dtype) for count in (m, sides))
+    y, weights = rng.random((2, sides, m)).astype(dtype)
+    residuals, gradients = tfgd.DenseOperator(A)._gradients(Xs, y, weights)
+    expected = np.array([reference.forward(A, X) for X in Xs]) - y
+    assert_close(residuals, expected)
+    assert_close(gradients, np.array([reference.adjoint(A, r) for r in weights * expected]))
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_mask_operator(shape, dtype, rng):
+    mask, X = rng.random(shape) < 0.7, rng.standard_normal(shape)
+    mask.flat[0] = True
+    y = rng.standard_normal(mask.sum())
+    residual, gradient = tfgd.MaskOperator(mask, dtype=dtype).gradient(X, y)
+    expected = np.zeros(shape)
+    expected[mask] = X[mask] - y
+    assert_close(residual, X[mask] - y)
+    assert_close(gradient, expected)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_entry_kernels(shape, rng):
+    n1, n2, n3 = shape
+    L, R = rng.standard_normal((n1, 3, n3)), rng.standard_normal((n2, 3, n3))
+    G = rng.standard_normal(shape) * (rng.random(shape) < 0.6)
+    G.flat[-1] = 1
+    for transform, matrix in transforms(n3):
+        flip = reference.ttranspose if matrix is None else lambda t: t.swapaxes(0, 1)
+        tubes, positions = Tubes(n3, transform, FLOAT64), np.flatnonzero(G)
+        pattern = EntryPattern(shape, positions, 2, tubes)
+        positions = positions[pattern.order]
+        left, right, values = tubes.forward(L), tubes.forward(R), G.take(positions)
+        assert_close(
+            pattern.values(left, right), reference.tprod(L, flip(R), matrix).take(positions)
+        )
+        assert_close(tubes.inverse(pattern.times(values, right)), reference.tprod(G, R, matrix))
+        found = tubes.inverse(pattern.adjoint_times(values, left))
+        assert_close(found, reference.tprod(flip(G), L, matrix))
+
+
+@pytest.mark.parametrize(
+    ("shape", "psd"), [(s, False) for s in SHAPES] + [(s, True) for s in SQUARES]
+)
+def test_fgd_step(shape, psd, dtype, rng):
+    (n1, n2, n3), step = shape, 1e-3
+    A, y = rng.standard_normal((5, *shape)) / n1, rng.standard_normal(5)
+    L = rng.standard_normal((n1, 3, n3))
+    R = L if psd else rng.standard_normal((n2, 3, n3))
+    tubes = Tubes(n3, "fft", dtype)
+    stepper = _core.FgdStep(
+        tubes.kernel, tubes.forward(L), None if psd else tubes.forward(R), step, 0.5
+    )
+    before = stepper.tensor.copy()
+    change = stepper.advance(reference.gradient(A, before, y)[1].astype(dtype))
+    expected = reference.fgd(A, y, 3, step, 1, psd, init=(L, R))
+    assert_close(stepper.tensor, expected)
+    assert change == pytest.approx(np.linalg.norm(expected - before) / np.linalg.norm(before), 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("shape", "psd"), [(s, False) for s in SHAPES] + [(s, True) for s in SQUARES]
+)
+def test_quasi_newton_step(shape, psd, rng):
+    n1, n2, n3 = shape
+    rank, tubes = min(n1, n2, 11), Tubes(n3, "fft", FLOAT64)
+    L, G = rng.standard_normal((n1, rank, n3)), rng.standard_normal(shape)
+    R = L if psd else rng.standard_normal((n2, rank, n3))
+    G = G + reference.ttranspose(G) if psd else G
+    right = None if psd else tubes.forward(R)
+    ranks = np.full(tubes.n_slices, rank)
+    stepper = _core.QuasiNewtonStep(tubes.kernel, tubes.forward(L), right, ranks, 0.7)
+    gradients = reference.tprod(G, R), reference.tprod(reference.ttranspose(G), L)
+    slope = stepper.advance(*map(tubes.forward, gradients), np.full((tubes.n_slices, rank), 0.3))
+    moved = reference.preconditioned_step(L, R, G, 0.7, ridge=0.3)
+    assert_close(tubes.inverse(stepper.left), moved[0], 1e-9)
+    assert_close(tubes.inverse(stepper.right), moved[1], 1e-9)
+    terms = zip(gradients, (L, R), moved, strict=True)
+    assert slope == pytest.approx(sum(np.vdot(g + 0.3 * old, new - old) for g, old, new in terms))
+
+
+def test_fgd_step_allocates_nothing(rng):
+    tubes = Tubes(5, "fft", FLOAT64)
+    stepper = _core.FgdStep(tubes.kernel, rng.standard_normal((5, 60, 4)), None, 1e-6, 0)
+    gradient = rng.standard_normal((60, 60, 5))
+    tracemalloc.start()
+    for _ in range(10):
+        stepper.advance(gradient)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2000
+
+
+def test_same_input_gives_the_same_bits():
+    problem = tfgd.datasets.make_problem((16, 16, 5), 2, noise=0.1, rng=0)
+    first, second = (tfgd.recover(problem.A, problem.y).tensor for _ in range(2))
+    assert np.array_equal(first, second)

@@ -1,0 +1,125 @@
+import signal
+import subprocess
+import sys
+import tracemalloc
+
+import numpy as np
+import pytest
+
+import tfgd
+from tfgd import _memory, datasets
+
+from .support import assert_close, error
+
+PROBLEM = datasets.make_problem((10, 9, 3), 2, 260, rng=0)
+
+
+@pytest.mark.parametrize("stored", ["<f8", ">f8"])
+def test_a_mapped_operator_is_never_copied_whole(stored, tmp_path):
+    problem = datasets.make_problem((24, 24, 4), 1, 4000, rng=0)
+    np.save(tmp_path / "A.npy", problem.A.astype(stored))
+    A = np.load(tmp_path / "A.npy", mmap_mode="r")
+    tracemalloc.start()
+    result = tfgd.recover(tfgd.DenseOperator(A), problem.y)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert error(result, problem.X) < 1e-8
+    assert peak < 0.3 * A.nbytes
+
+
+@pytest.mark.parametrize("symmetric", [False, True])
+def test_a_prepared_operator_is_saved_and_mapped(symmetric, dtype, tmp_path, rng):
+    operator = tfgd.DenseOperator.gaussian((5, 5, 4), 30, symmetric=symmetric, dtype=dtype, rng=0)
+    operator.save(tmp_path / "A.tfgd")
+    mapped, X = tfgd.load_operator(tmp_path / "A.tfgd"), rng.standard_normal((5, 5, 4))
+    assert isinstance(mapped._rows, np.memmap)
+    assert (mapped.symmetric, mapped.dtype) == (symmetric, dtype)
+    assert_close(mapped.forward(X), operator.forward(X))
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda data: data[:-8], "truncated"),
+        (lambda data: data[:30], "damaged"),
+        (lambda data: data[1:], "not an operator"),
+        (lambda data: data.replace(b'"m": 3,', b'"m": 3000000000000000,'), "truncated"),
+        (lambda data: data.replace(b'version": 1', b'version": 2'), "format version is 2"),
+    ],
+)
+def test_a_damaged_operator_is_refused(damage, message, tmp_path):
+    path = tmp_path / "A.tfgd"
+    tfgd.DenseOperator(PROBLEM.A[:3]).save(path)
+    path.write_bytes(damage(path.read_bytes()))
+    with pytest.raises(ValueError, match=message):
+        tfgd.load_operator(path)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a sparse file")
+def test_an_operator_past_two_to_the_31_elements(tmp_path):
+    A = np.memmap(tmp_path / "A", np.float32, "w+", shape=(2049, 256, 256, 16))
+    A[-1, -1, -1, -1] = 3
+    operator = tfgd.DenseOperator(A)
+    residual, gradient = operator._gradients(
+        np.ones((1, *A.shape[1:]), "f4"), np.zeros((1, 2049), "f4"), part=(99, 100)
+    )
+    assert A.size > 2**31
+    assert (residual[0, -1], gradient.sum(), gradient[0, -1, -1, -1]) == (3, 9, 9)
+
+
+@pytest.mark.parametrize("method", ["auto", "fgd", "tnn", "irtnn"])
+def test_a_stopped_run_goes_on_from_its_checkpoint(method, tmp_path):
+    def stop(state):
+        if state.n_iter == 20:
+            raise StopIteration
+
+    def solve(**options):
+        return tfgd.recover(PROBLEM.A, PROBLEM.y, 2, method=method, **options)
+
+    whole, path, seen = solve(), tmp_path / "run.npz", []
+    solve(checkpoint=path, callback=stop)
+    resumed = solve(checkpoint=path, callback=seen.append)
+    assert seen[0].n_iter == 21
+    assert abs(resumed.n_iter - whole.n_iter) <= 0.15 * whole.n_iter
+    assert_close(resumed.tensor, whole.tensor, 1e-4)
+    with pytest.raises(ValueError, match="belongs to another problem"):
+        tfgd.recover(PROBLEM.A, PROBLEM.y + 1, 2, method=method, checkpoint=path)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
+def test_a_killed_run_goes_on(tmp_path):
+    path = tmp_path / "run.npz"
+    code = f"""
+import os, tfgd
+problem = tfgd.datasets.make_problem((10, 9, 3), 2, 260, rng=0)
+die = lambda state: state.n_iter == 9 and os.kill(os.getpid(), 9)
+tfgd.recover(problem.A, problem.y, checkpoint={str(path)!r}, callback=die)
+"""
+    assert subprocess.run([sys.executable, "-c", code], timeout=120).returncode == -signal.SIGKILL
+    saved, seen = tfgd.load_result(path), []
+    result = tfgd.recover(PROBLEM.A, PROBLEM.y, checkpoint=path, callback=seen.append)
+    assert seen[0].n_iter == saved.n_iter + 1 > 1
+    assert error(result, PROBLEM.X) < 1e-8
+
+
+def test_huge_allocations_are_refused_with_the_size_and_a_way_out():
+    with pytest.raises(MemoryError, match=r"needs 102\.4 TB.*RandomTransformOperator"):
+        tfgd.DenseOperator.gaussian((1000, 1000, 16), 800_000)
+    with pytest.raises(MemoryError, match="coo_array"):
+        tfgd.RandomTransformOperator((10**5, 10**5, 100), 10)
+
+
+@pytest.mark.parametrize(
+    ("line", "folder", "files"),
+    [("0::/a/b", "a", _memory._CGROUP_V2), ("4:memory:/a/b", "memory", _memory._CGROUP_V1)],
+)
+def test_container_limits_count(line, folder, files, tmp_path, monkeypatch):
+    group = tmp_path / folder
+    group.mkdir()
+    (tmp_path / "own").write_text(f"3:cpu:/\n{line}\n")
+    (group / files[0]).write_text("1000\n")
+    (group / files[1]).write_text("700\n")
+    (group / "memory.stat").write_text(f"anon 5\n{files[2]} 200\n")
+    monkeypatch.setattr(_memory, "_CGROUP_ROOT", tmp_path)
+    monkeypatch.setattr(_memory, "_OWN_CGROUPS", tmp_path / "own")
+    assert _memory.available_bytes() == 500
