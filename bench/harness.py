@@ -1,5 +1,6 @@
 """Timing, tables and JSON records that the benchmarks share."""
 
+import argparse
 import json
 import os
 import platform
@@ -78,3 +79,14 @@ def report(name, rows):
     record = {"format_version": 1, "machine": machine(), "rows": rows}
     with atomic_path(RESULTS / f"{name}.json") as path:
         path.write_text(json.dumps(record, indent=1, default=lambda value: value.item()))
+
+
+def run_parts(description, parts):
+    """Report the parts named on the command line, or all. Each part yields table rows."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
+    names = parser.parse_args().parts or list(parts)
+    if unknown := set(names) - set(parts):
+        parser.error(f"no part {unknown.pop()!r}; expected one of {', '.join(parts)}")
+    for name in names:
+        report(name, list(parts[name]()))
