@@ -1,0 +1,75 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --quiet
+SOURCES := meson.build meson.options pyproject.toml \
+	$(shell find src -type f -not -path '*/__pycache__/*')
+# Builds in the environment's own tools, and only what has changed.
+INSTALL := PATH="$(abspath $(BIN)):$$PATH" $(PIP) --no-build-isolation
+SANITIZED := build/sanitized/site
+
+.PHONY: demo test lint bench bench-all paper wheel check-wheel check-dist sanitize clean
+
+demo: $(VENV)/with-examples
+	$(BIN)/tfgd demo
+	$(BIN)/python examples/inpainting.py out
+
+test: $(VENV)/with-test
+	$(BIN)/python -m pytest -q $(ARGS)
+
+lint: $(VENV)/with-test
+	$(PIP) --group lint
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/cython-lint src/tfgd/_core.pyx src/tfgd/_kernels/*.pxi
+	$(BIN)/mypy
+
+bench: $(VENV)/with-bench
+	$(BIN)/python -m bench.kernels
+
+bench-all: bench
+	$(BIN)/python -m bench.solver
+	$(BIN)/python -m bench.completion
+	$(BIN)/python -m bench.scale
+
+paper: $(VENV)/with-bench
+	$(BIN)/python -m bench.paper $(ARGS)
+
+# The sdist holds what is committed, and the wheel is built from it.
+wheel: $(VENV)/tools
+	$(PIP) --group wheel
+	rm -rf dist build/unrepaired
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m build --no-isolation --outdir build/unrepaired
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/auditwheel repair --wheel-dir dist build/unrepaired/*.whl
+	cp build/unrepaired/*.tar.gz dist
+
+check-wheel: wheel
+	.ci/check-install $(PYTHON) dist/*.whl
+
+PYTHONS ?= python3.11 python3.12 python3.13
+check-dist: wheel
+	for python in $(PYTHONS); do .ci/check-install $$python dist/*.whl || exit 1; done
+	.ci/check-install $(PYTHON) dist/*.tar.gz
+	.ci/check-install $(PYTHON) git+file://$(CURDIR)
+
+# Python itself is not instrumented, so the runtime is preloaded and leaks are not reported.
+sanitize: $(VENV)/with-test
+	$(INSTALL) --no-deps --upgrade --target $(SANITIZED) . -Cbuild-dir=build/sanitized/meson \
+		-Csetup-args=-Db_sanitize=address,undefined -Csetup-args=-Dboundscheck=true \
+		-Csetup-args=-Dbuildtype=debugoptimized
+	PYTHONPATH=$(abspath $(SANITIZED)) ASAN_OPTIONS=detect_leaks=0 UBSAN_OPTIONS=halt_on_error=1 \
+		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
+		$(BIN)/python -m pytest -q --capture=sys $(ARGS)
+
+clean:
+	rm -rf $(VENV) build dist
+
+$(VENV)/tools: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(PIP) "pip>=25.1"
+	$(PIP) --group build
+	touch $@
+
+$(VENV)/with-%: $(VENV)/tools $(SOURCES)
+	$(INSTALL) ".[$*]" -Cbuild-dir=$(VENV)/meson
+	touch $@
