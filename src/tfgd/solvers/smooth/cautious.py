@@ -57,17 +57,11 @@ class _TrimmedLoss(Loss):
 
 class _CautiousSearch(RankSearch):
     def review(
-        self,
-        factors: Factors,
-        gradient: Gradient,
-        bulk: Bulk,
-        *,
-        final: bool = False,
-        may_drop: bool = True,
+        self, factors: Factors, gradient: Gradient, bulk: Bulk, **stage: bool
     ) -> Revision | None:
-        if not final:
+        if not stage.get("final"):
             return None
-        revision = super().review(factors, gradient, bulk, final=True, may_drop=may_drop)
+        revision = super().review(factors, gradient, bulk, **stage)
         if revision is None:
             return None
         parts = revision.added.components()
@@ -88,4 +82,6 @@ def solve_cautiously(runs: list[Run]) -> None:
     y = model.in_order(run.y)
     loss = _TrimmedLoss(y, robust=True) if options.huber else conditioner.loss(y, False)
     search = _CautiousSearch(measured, options.rng)
-    _in_step(model, [Descent(run, loss, conditioner, search, start.truncated(options.rank)).steps()])
+    _in_step(
+        model, [Descent(run, loss, conditioner, search, start.truncated(options.rank)).steps()]
+    )

@@ -15,7 +15,7 @@ from .finish import finish_smooth
 from .holdout import FEWEST_ENTRIES, Holdout
 from .monitor import Monitor, Stopped
 from .smoothness import find_smooth_axes
-from .trial import Trial, try_cautiously, finish_descent, try_descent
+from .trial import Trial, finish_descent, try_cautiously, try_descent
 from .truncation import may_be_low_rank
 from .tuning import Tuned, Tuner
 

@@ -21,6 +21,7 @@ from .monitor import Monitor
 _PATIENCE = 15
 _MAX_ITER = 500
 _PROGRESS = 0.9  # the held-out error must fall to this share within the patience
+_BRISK_PROGRESS = 0.3  # spare components slow a descent to a crawl
 _CLEAR_GAP = 3  # a sound component over the largest that the error could make
 _OVERFIT = 0.2  # the noise level that the fit claims, over the held-out error
 
@@ -48,9 +49,7 @@ def _start_from(run: Run, factors: Factors, unit: float) -> None:
 
 def _training_run(monitor: Monitor, observed: Observed) -> Run:
     run, held = monitor.run, monitor.holdout.indices
-    options = replace(
-        run.options, callback=None, tol=run.options.tol or None, max_iter=_MAX_ITER
-    )
+    options = replace(run.options, callback=None, tol=run.options.tol or None, max_iter=_MAX_ITER)
     positions = np.delete(observed.positions, held)
     operator = MaskOperator._from_positions(observed.shape, positions, run.measured.dtype)
     return Run(Measured(operator, options), np.delete(run.y, held), None, None, time.perf_counter())
@@ -73,9 +72,7 @@ def _claims_too_little_noise(training: Run, miss: float) -> bool:
     return (training.noise_level or 0) * training.y_unit < _OVERFIT * miss
 
 
-def _descend(
-    monitor: Monitor, observed: Observed, start: Factors | None, solver: Solver
-) -> Trial:
+def _descend(monitor: Monitor, observed: Observed, start: Factors | None, solver: Solver) -> Trial:
     """It gives up after some iterations with no progress on the held-out entries."""
     run, holdout = monitor.run, monitor.holdout
     training = _training_run(monitor, observed)
@@ -94,7 +91,9 @@ def _descend(
         factors, predicted = latest()
         run.measured.passes = earlier_passes + training.measured.passes
         monitor.report(factors, predicted, *training.history[-1][:2])
-        if (miss := holdout.miss(predicted)) < _PROGRESS * best_miss:
+        miss = holdout.miss(predicted)
+        is_suspect = solver is solve_auto and _claims_too_little_noise(training, miss)
+        if miss < (_BRISK_PROGRESS if is_suspect else _PROGRESS) * best_miss:
             best_miss, best_iteration = miss, training.n_iter
         if training.running and training.n_iter - best_iteration >= _PATIENCE:
             raise _NoProgress
@@ -111,7 +110,9 @@ def _descend(
     sound = parts.with_values(parts.values * is_sound).factors()
     is_clear = 0 < is_sound.sum() == factors.ranks.sum()
     is_overfit = not is_clear and (local.any() or _claims_too_little_noise(training, miss))
-    return Trial(factors, solver, predicted, miss, sound, bool(is_clear), bool(is_overfit), training.running)
+    return Trial(
+        factors, solver, predicted, miss, sound, bool(is_clear), bool(is_overfit), training.running
+    )
 
 
 def _polished(monitor: Monitor, observed: Observed, trial: Trial) -> Trial:

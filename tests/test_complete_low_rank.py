@@ -1,0 +1,70 @@
+"""Data of exactly low tubal rank come back exactly, whatever else they look like."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from scipy.ndimage import gaussian_filter1d
+
+import tfgd
+from tfgd.solvers.smooth import dispatch
+
+
+def error(estimate, truth):
+    return np.linalg.norm(estimate - truth) / np.linalg.norm(truth)
+
+
+def low_rank(kind="plain", shape=(100, 80, 10), rank=4, seed=0):
+    rng = np.random.default_rng(seed)
+    draw = rng.random if kind == "positive" else rng.standard_normal
+    left, right = draw((shape[0], rank, shape[2])), draw((rank, shape[1], shape[2]))
+    if kind == "smooth":
+        left, right = gaussian_filter1d(left, 4, axis=0), gaussian_filter1d(right, 4, axis=1)
+    return tfgd.tprod(left, right) + 30 * (kind == "offset"), rng.random(shape) < 0.4
+
+
+@pytest.fixture
+def no_smooth_models(monkeypatch):
+    monkeypatch.delattr(dispatch, "Tuner")
+
+
+@pytest.mark.parametrize("kind", ["plain", "positive", "offset", "smooth"])
+def test_exact_with_no_options(kind):
+    truth, mask = low_rank(kind)
+    result = tfgd.complete(truth, mask)
+    assert (result.converged, result.rank) == (True, 4 + (kind == "offset"))
+    assert max(error(result.tensor, truth), result.holdout_error) < 1e-6
+
+
+@pytest.mark.parametrize("kind", ["plain", "smooth"])
+def test_gross_outliers(kind):
+    truth, mask = low_rank(kind)
+    rng = np.random.default_rng(5)
+    outliers = (rng.random(truth.shape) < 0.05) * rng.normal(0, 20 * truth.std(), truth.shape)
+    result = tfgd.complete(truth + outliers, mask, loss="huber", denoise=True)
+    assert error(result.tensor, truth) < 1e-3
+
+
+def test_noise_and_holdout_error_are_measured(no_smooth_models):
+    truth, mask = low_rank()
+    noisy = truth + np.random.default_rng(5).normal(0, 0.5, truth.shape)
+    result = tfgd.complete(noisy, mask, denoise=True)
+    assert result.noise_level == pytest.approx(0.5, rel=0.1)
+    assert result.holdout_error == pytest.approx(error(result.tensor[~mask], noisy[~mask]), rel=0.2)
+
+
+def test_psd(no_smooth_models):
+    rng = np.random.default_rng(5)
+    factor = gaussian_filter1d(rng.normal(size=(40, 2, 4)), 2, axis=0)
+    truth = tfgd.tprod(factor, tfgd.ttranspose(factor))
+    result = tfgd.complete(truth, rng.random(truth.shape) < 0.5, psd=True)
+    assert result.factors[0] is result.factors[1]
+    assert error(result.tensor, truth) < 1e-6
+
+
+def test_a_large_sparse_tensor_is_not_formed_even_if_smooth(no_smooth_models):
+    rng = np.random.default_rng(5)
+    left, right = 2 + np.sin(np.arange(1500) / 50), 2 + rng.random((1500, 2))
+    i, j, k = np.unravel_index(rng.choice(4_500_000, 90_000, replace=False), (1500, 1500, 2))
+    data = scipy.sparse.coo_array((left[i] * right[j, k], (i, j, k)), shape=(1500, 1500, 2))
+    result = tfgd.complete(data)
+    assert error(result.predict(j, i, k), left[j] * right[i, k]) < 1e-6
