@@ -95,7 +95,7 @@ def _stored_entries(data: Any) -> Observed:
 def _mask_entries(mask: Any, shape: tuple[int, ...]) -> Array:
     """A boolean array, or the flat positions of a sparse mask."""
     is_sparse = scipy.sparse.issparse(mask)
-    given = mask.tocoo() if is_sparse else checked_mask(mask)
+    given: Any = mask.tocoo() if is_sparse else checked_mask(mask)
     if given.shape != shape:
         raise ValueError(f"mask has shape {given.shape}; expected that of data, {shape}")
     if not is_sparse:

@@ -13,7 +13,8 @@ _WORTH_ANOTHER = 0.98  # a further fit must lower the squared error to this shar
 def blend_weights(misses: Array) -> Array:
     """The convex weights of least squared error, for one row of misses per fit."""
     gram, count = misses @ misses.T, len(misses)
-    best, least = np.eye(count)[0], math.inf
+    best: Array = np.eye(count)[0]
+    least = math.inf
     for size in range(1, count + 1):
         least *= _WORTH_ANOTHER
         for chosen in map(list, itertools.combinations(range(count), size)):

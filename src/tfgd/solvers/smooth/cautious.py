@@ -26,16 +26,22 @@ from .holdout import outlier_bar, spread
 _COMPARABLE = 0.5  # a new component over the largest new one: the rest may be its echo
 _FIRST_BAR = 0.3  # of the values' spread
 _BAR_FALL = 0.7  # per iteration: slower than the fit, so no good entry is left behind
-# A unit vector u is local if sum |u|^4 exceeds both this, and the second over its length.
-_LOCAL, _TIMES_EVEN = 0.15, 10
+# A unit vector u covers 1 / sum |u|^4 entries. A component is local if it covers fewer than
+# such a count, and also less than such a share.
+_FEW_LINES, _SHARE_OF_LINES = 7, 0.1
+_FEW_ENTRIES, _SHARE_OF_ENTRIES = 50, 0.03
 
 
 def is_local(parts: Components) -> Array:
-    """For each component, whether it lives on a few rows or on a few columns."""
-    local = np.zeros(parts.values.shape, bool)
-    for vectors in (parts.left, parts.right):
-        peaks = np.concatenate([(np.abs(s) ** 4).sum(axis=1) for s in parts.tubes.stacks(vectors)])
-        local |= peaks > max(_LOCAL, _TIMES_EVEN / vectors.shape[1])
+    """For each component, whether it lives on a few rows, a few columns or a few entries."""
+    n1, n2 = parts.left.shape[1], parts.right.shape[1]
+    rows, columns = (
+        1 / np.concatenate([(np.abs(s) ** 4).sum(axis=1) + 1e-30 for s in parts.tubes.stacks(side)])
+        for side in (parts.left, parts.right)
+    )
+    local: Array = rows * columns < min(_FEW_ENTRIES, _SHARE_OF_ENTRIES * n1 * n2)
+    local |= rows < min(_FEW_LINES, _SHARE_OF_LINES * n1)
+    local |= columns < min(_FEW_LINES, _SHARE_OF_LINES * n2)
     return local
 
 

@@ -65,7 +65,7 @@ class Holdout:
         self.positions, self.values = observed.positions[self.indices], run.y[self.indices]
         self._robust, self._gain, self._typical = options.huber, run.measured.gain, rms(run.y)
         self._rounding = max(_EXACT, 10 * float(np.finfo(run.measured.dtype).eps))
-        self._harmless = _HARMLESS * spread(self.values)
+        self.harmless = _HARMLESS * spread(self.values) if options.huber else 0.0
         tubes = run.measured.tubes(FLOAT64)
         self._pattern = EntryPattern(observed.shape, self.positions, options.axis, tubes)
 
@@ -77,7 +77,7 @@ class Holdout:
     def _sizes(self, predicted: Array) -> tuple[float, float]:
         misses, values = np.abs(predicted - self.values), self.values
         if self._robust:
-            outliers = misses > outlier_bar(misses, self._harmless)
+            outliers = misses > outlier_bar(misses, self.harmless)
             misses, values = misses[~outliers], values[~outliers]
         return rms(misses), rms(values) or self._typical
 
@@ -88,7 +88,7 @@ class Holdout:
     def is_exact(self, miss: float) -> bool:
         """Under a robust loss, the smallest outliers blur anything finer than harmless."""
         if self._robust:
-            return miss <= self._harmless / _OUTLIER_RATIO
+            return miss <= self.harmless / _OUTLIER_RATIO
         return miss <= self._rounding * rms(self.values)
 
     def relative_error(self, predicted: Array) -> float:

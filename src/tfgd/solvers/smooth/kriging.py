@@ -74,7 +74,7 @@ class _Twin:
     def __init__(self, shape: Sequence[int], rng: np.random.Generator) -> None:
         self._draw = rng.standard_normal(shape, np.float32)
         self._dual = np.zeros(shape, FLOAT32)
-        self.coefficients = np.zeros(shape, FLOAT32)
+        self.coefficients: Array = np.zeros(shape, FLOAT32)
 
     def filter_input(self, grid: Grid, basis: Basis, variances: Array) -> Array:
         truth = basis.inverse(self._draw * np.sqrt(variances))

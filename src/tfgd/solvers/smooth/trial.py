@@ -22,6 +22,7 @@ _PATIENCE = 15
 _MAX_ITER = 500
 _PROGRESS = 0.9  # the held-out error must fall to this share within the patience
 _BRISK_PROGRESS = 0.3  # spare components slow a descent to a crawl
+_POLISHES = 3
 _CLEAR_GAP = 3  # a sound component over the largest that the error could make
 _OVERFIT = 0.2  # the noise level that the fit claims, over the held-out error
 
@@ -105,11 +106,13 @@ def _descend(monitor: Monitor, observed: Observed, start: Factors | None, solver
     training.on_iteration = None  # breaks a cycle that would hold the entries in memory
     factors, predicted = latest()
     miss, parts = holdout.miss(predicted), factors.components()
-    local = _trailing_local(parts)
-    is_sound = ~local & (parts.values > _CLEAR_GAP * _error_edge(factors, miss))
+    local, doubt = _trailing_local(parts), max(miss, holdout.harmless)
+    is_sound = ~local & (parts.values > _CLEAR_GAP * _error_edge(factors, doubt))
     sound = parts.with_values(parts.values * is_sound).factors()
     is_clear = 0 < is_sound.sum() == factors.ranks.sum()
-    is_overfit = not is_clear and (local.any() or _claims_too_little_noise(training, miss))
+    is_overfit = not is_clear and (
+        local.any() or run.options.huber or _claims_too_little_noise(training, miss)
+    )
     return Trial(
         factors, solver, predicted, miss, sound, bool(is_clear), bool(is_overfit), training.running
     )
@@ -117,9 +120,14 @@ def _descend(monitor: Monitor, observed: Observed, start: Factors | None, solver
 
 def _polished(monitor: Monitor, observed: Observed, trial: Trial) -> Trial:
     """The trial gone on from its sound components, unless that is clearly worse."""
-    again = _descend(monitor, observed, trial.sound, solve_cautiously)
-    is_as_good = monitor.holdout.is_exact(again.miss) or _PROGRESS * again.miss < trial.miss
-    return again if is_as_good else trial
+    best = trial
+    for _ in range(_POLISHES):
+        trial = _descend(monitor, observed, trial.sound, solve_cautiously)
+        if monitor.holdout.is_exact(trial.miss) or _PROGRESS * trial.miss < best.miss:
+            best = trial
+        if not trial.is_overfit:
+            break
+    return best
 
 
 def try_cautiously(monitor: Monitor, observed: Observed, start: Factors) -> Trial:

@@ -70,7 +70,7 @@ def may_be_low_rank(tubes: Tubes, tensor: Array, squared_error: float, n_observe
     """
     squares = np.array(tubes.decompose(_squared_singular_values, tubes.forward(tensor)))
     energy = _dropped_energy(tubes, squares)
-    needed = energy > squared_error
-    if not needed.any() or freedom(tubes, *tensor.shape[:2], needed.sum(1), False) > n_observed:
+    needed, (n1, n2, _) = energy > squared_error, tensor.shape
+    if not needed.any() or freedom(tubes, n1, n2, needed.sum(1), False) > n_observed:
         return False
     return bool(np.median(energy[needed]) > _STEEP * squared_error)
