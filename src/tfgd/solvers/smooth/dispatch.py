@@ -21,7 +21,7 @@ from .tuning import Tuned, Tuner
 
 # A tensor is formed only if it is this small, or has this share of its entries observed.
 _SMALL_TENSOR, _DENSE_SHARE = 1 << 22, 0.04
-_BYTES_PER_ENTRY = 160  # the smooth models' peak
+_BYTES_PER_ENTRY = 220  # the smooth models' peak
 _ENOUGH_TO_TELL = 100  # held-out entries, to take a noisy low-rank fit unchallenged
 _MAX_ITER = 1000
 
