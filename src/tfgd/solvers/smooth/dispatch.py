@@ -34,6 +34,15 @@ def _constant_factors(run: Run) -> Factors:
     return Factors(tubes, left, right, np.ones(tubes.n_slices, int)).truncated(None)
 
 
+def _descent_alone(monitor: Monitor, observed: Observed, start: Factors) -> Trial:
+    """Cautiously at first: on a large tensor a review of the ranks costs many steps."""
+    cautious = try_cautiously(monitor, observed, start)
+    if cautious.is_clear and not cautious.gave_up:
+        return cautious
+    free = try_descent(monitor, observed, cautious.sound)
+    return free if free.miss < cautious.miss else cautious
+
+
 def _second_trial(
     monitor: Monitor, observed: Observed, tuned: Tuned, start: Factors | None
 ) -> Trial | None:
@@ -113,7 +122,7 @@ def solve_completion(run: Run, observed: Observed) -> list[int]:
     monitor = Monitor(run, Holdout(run, observed, smooth_axes), first)
     with suppress(Stopped):
         if not may_form:
-            finish_descent(monitor, try_descent(monitor, observed, start))
+            finish_descent(monitor, _descent_alone(monitor, observed, first))
         elif not _compete(monitor, observed, smooth_axes, start):
             return []
     return smooth_axes
