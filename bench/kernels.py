@@ -65,10 +65,10 @@ def product_rows():
     rng, ratios = np.random.default_rng(0), []
     for n1, n2, q, n3 in PRODUCT_SHAPES:
         a, b = rng.standard_normal((n1, n2, n3)), rng.standard_normal((n2, q, n3))
-        repeats = max(11, 20_000_000 // (n1 * q * n3))
+        repeats = max(9, 5_000_000 // (n1 * q * n3))
         baseline, expected = median_time(partial(baselines.tprod, a, b), repeats)
         seconds, found = median_time(partial(tfgd.tprod, a, b), repeats)
-        rival, _ = median_time(partial(mprod_product, a, b), max(3, repeats // 4), warmups=0)
+        rival, _ = median_time(partial(mprod_product, a, b), max(3, repeats // 10), warmups=0)
         ratios.append(baseline / seconds)
         yield {
             "n1, n2, q, n3": f"{n1}, {n2}, {q}, {n3}",

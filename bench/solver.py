@@ -22,7 +22,8 @@ def speed_rows(cases=((50, 5), (50, 10), (50, 15), (30, 3), (30, 6), (30, 9))):
     for n, rank in cases:
         problem = noisy_problem(n, rank)
         A, y, X = problem.A, problem.y, problem.X
-        baseline, (estimate, reads) = median_time(partial(published_loop, A, y, rank + 2), 3, 0)
+        loop, repeats = partial(published_loop, A, y, rank + 2), 3 if A.nbytes < 3e9 else 1
+        baseline, (estimate, reads) = median_time(loop, repeats, 0)
         prepared = tfgd.DenseOperator(A, symmetric=True, dtype=np.float32)
         row = {"n": n, "rank": rank, "loop s": baseline, "loop reads": reads}
         row["loop error"] = relative_error(estimate, X)

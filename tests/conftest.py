@@ -26,8 +26,9 @@ def dtype(request):
 def every_kernel(request):
     """Runs the test on each instruction set, on one thread and on two."""
     name, threads = request.param
-    before = _core.instruction_set()
+    before, work = _core.instruction_set(), _core.set_least_shared_work(0)
     _core.use_instruction_set(name)
     with ThreadScope(threads):
         yield
     _core.use_instruction_set(before)
+    _core.set_least_shared_work(work)

@@ -195,3 +195,24 @@ def test_transforms_and_axes(method, axis, transform, rng):
     left, right = result.factors
     assert_close(tfgd.tprod(left, tfgd.ttranspose(right, **how), **how), result.tensor)
     assert_close(result.predict(*np.indices(X.shape)), result.tensor)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("shape", "rank", "share"), [((60, 60, 4), 2, 0.25), ((50, 40, 12), 3, 0.5)]
+)
+def test_a_mask_leaves_no_spare_components(shape, rank, share, seed, rng):
+    X, mask = datasets.low_rank_tensor(shape, rank, rng=seed), rng.random(shape) < share
+    result = tfgd.recover(tfgd.MaskOperator(mask), X[mask])
+    assert result.rank == rank
+    assert error(result, X) < 1e-8
+
+
+def test_many_columns_start_on_a_copy_and_still_name_a_bad_entry(monkeypatch):
+    monkeypatch.setattr(reader, "_CACHED_BYTES", 0)
+    problem = problem_with(6, True)
+    Y = np.outer(problem.y, range(1, 17))
+    assert error(tfgd.recover(problem.A, Y, psd=True)[0], problem.X) < 1e-8
+    problem.A[5, 3, 2, 1] = np.nan
+    with pytest.raises(ValueError, match=r"A\[5, 3, 2, 1\] is nan"):
+        tfgd.recover(problem.A, Y, psd=True)

@@ -40,7 +40,7 @@ def test_calls_from_several_threads_match_serial_calls():
 def test_pools_after_a_threaded_solve(start):
     code = f"""
         import functools, multiprocessing, tfgd
-        problem = tfgd.datasets.make_problem((20, 20, 4), 2, rng=0)
+        problem = tfgd.datasets.make_problem((20, 20, 4), 2, rng=0)  # large enough for threads
         solve = functools.partial(tfgd.recover, tfgd.DenseOperator(problem.A), threads=2)
         solve(problem.y)
         with multiprocessing.get_context({start!r}).Pool(2) as pool:

@@ -1,4 +1,4 @@
-"""Each compiled kernel against the reference. The last shape of each is large enough to thread."""
+"""Each compiled kernel against the reference."""
 
 import tracemalloc
 
@@ -77,8 +77,8 @@ def test_dense_operator(shape, symmetric, m, dtype, rng):
     assert_close(operator._row_energy().astype(dtype), (A**2).sum(axis=(1, 2, 3)))
 
 
-@pytest.mark.parametrize("sides", [1, 3, 5, 16, 19])
-@pytest.mark.parametrize(("m", "shape"), [(1, (1, 1, 1)), (7, (2, 3, 5)), (211, (19, 17, 7))])
+@pytest.mark.parametrize("sides", [1, 2, 5, 16, 19])
+@pytest.mark.parametrize(("m", "shape"), [(1, (1, 1, 1)), (7, (2, 3, 5)), (59, (19, 17, 7))])
 def test_weighted_gradients_of_many_sides(sides, m, shape, dtype, rng):
     A, Xs = (rng.standard_normal((count, *shape)).astype(dtype) for count in (m, sides))
     y, weights = rng.random((2, sides, m)).astype(dtype)

@@ -139,7 +139,7 @@ def parallel_map(
 ) -> list[Outcome]:
     """For NumPy work that releases the GIL. The pool ends with the call, so forks are safe."""
     threads = min(current_threads(), len(items))
-    if threads <= 1 or flops_each < 1e5:
+    if threads <= 1 or flops_each * len(items) < 2e6:
         return [function(item) for item in items]
     pool = ThreadPoolExecutor(threads)
     try:

@@ -20,9 +20,20 @@ cdef inline char *shifted(const char *data, Py_ssize_t offset) noexcept nogil:
     return <char *>data + offset if data != NULL else NULL
 
 
+# In multiply-adds, about half a millisecond's worth. Waking a thread can cost that much and
+# more, in a virtual machine or on a busy one.
+cdef double least_shared_work = 4e6
+
+
+def set_least_shared_work(double work):
+    """For tests, which need threads on small shapes. Returns the old value."""
+    global least_shared_work
+    previous, least_shared_work = least_shared_work, work
+    return previous
+
+
 cdef inline int team_size(int threads, double work) noexcept nogil:
-    """One thread for less than about ten microseconds' work, given in flops."""
-    return threads if work > 1e5 else 1
+    return threads if work > least_shared_work else 1
 
 
 cdef inline Py_ssize_t ceil_div(Py_ssize_t count, Py_ssize_t size) noexcept nogil:

@@ -3,70 +3,13 @@
 # Each thread owns a fixed range of rows and a partial gradient. The partials are
 # added in order, so the bits depend only on the input and the thread count.
 
-cdef enum:
-    # From this many right-hand sides, arithmetic costs more than the read.
-    GEMM_SIDES = 5
-    GEMM_ROWS = 96
-
-
-cdef void finish_residual(
-    Py_ssize_t count, floating *residual, const floating *y, const floating *weights,
-    floating *weighted,
+cdef void stream(
+    RowStream job, Py_ssize_t size, Py_ssize_t sides, Py_ssize_t stride
 ) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(count):
-        if y != NULL:
-            residual[i] -= y[i]
-        weighted[i] = residual[i] if weights == NULL else residual[i] * weights[i]
-
-
-cdef void stream_sides(
-    RowStream job, bint is_double, Py_ssize_t sides, Py_ssize_t side_stride, char *scratch
-) noexcept nogil:
-    """A RowStream for several right-hand sides, side_stride elements apart in y."""
-    cdef Scalar scalar = Scalar(is_double, False)
-    cdef Py_ssize_t size = scalar_bytes(scalar), length = job.length
-    cdef bint by_gemm = sides >= GEMM_SIDES and job.x != NULL and length <= INT_MAX
-    cdef Py_ssize_t height = job.count if sides == 1 else GEMM_ROWS
-    cdef Py_ssize_t top = 0, side, offset
-    cdef RowStream part = job
-    cdef Matrix rows
-    if sides > 1 and not by_gemm:
-        height = max(8, (1 << 20) // (length * size) // 4 * 4)
-    while top < job.count:
-        part.count = min(height, job.count - top)
-        part.rows = <const char *>job.rows + top * length * size
-        rows = matrix(part.rows, length)
-        if by_gemm:
-            gemm(
-                scalar, ADJOINT_B, sides, part.count, length, 1, matrix(job.x, length),
-                rows, 0, matrix(<char *>job.residual + top * size, side_stride),
-            )
-        for side in range(sides):
-            offset = (side * side_stride + top) * size
-            part.y = shifted(<const char *>job.y, offset)
-            part.weights = shifted(<const char *>job.weights, offset)
-            part.residual = shifted(<char *>job.residual, offset)
-            if not by_gemm:
-                part.x = shifted(<const char *>job.x, side * length * size)
-                part.gradient = shifted(<char *>job.gradient, side * length * size)
-                kernels.stream_rows[is_double](&part)
-            elif is_double:
-                finish_residual(
-                    part.count, <double *>part.residual, <const double *>part.y,
-                    <const double *>part.weights, <double *>scratch + side * GEMM_ROWS,
-                )
-            else:
-                finish_residual(
-                    part.count, <float *>part.residual, <const float *>part.y,
-                    <const float *>part.weights, <float *>scratch + side * GEMM_ROWS,
-                )
-        if by_gemm and job.gradient != NULL:
-            gemm(
-                scalar, PLAIN, sides, length, part.count, 1, matrix(scratch, GEMM_ROWS),
-                rows, 1, matrix(job.gradient, length),
-            )
-        top += height
+    if sides == 1:
+        kernels.stream_rows[size == 8](&job)
+    else:
+        kernels.stream_sides[size == 8](&job, sides, stride)
 
 
 def read_rows(
@@ -76,16 +19,19 @@ def read_rows(
 
     Writes residual = x rows^T - y and adds (weights * residual) rows to gradient. x and
     gradient are (k, N); y, weights and residual are (k, m). Without x and residual,
-    adds y rows to gradient. Any of y, weights and gradient may be None.
+    adds y rows to gradient. Any of y, weights and gradient may be None, but k > 1
+    needs both x and gradient.
     """
     cdef Py_ssize_t count = rows.shape[0], length = rows.shape[1], size = rows.itemsize
     cdef Py_ssize_t sides, m, part, top
     sides, m = (y if residual is None else residual).shape
     if first < 0 or first + count > m:
         raise ValueError(f"rows {first} to {first + count} are outside 0 to {m}")
+    if sides > 1 and (x is None or gradient is None):
+        raise ValueError("several right-hand sides need both x and gradient")
     cdef int team = team_size(threads, 4.0 * count * length * sides)
     cdef Py_ssize_t height = ceil_div(count, team), side_bytes = sides * length * size
-    cdef Py_ssize_t partial_bytes = ceil_div(side_bytes + sides * GEMM_ROWS * size, 64) * 64
+    cdef Py_ssize_t partial_bytes = ceil_div(side_bytes, 64) * 64
     partials = aligned_empty((team, partial_bytes), np.uint8)
     cdef char *scratch = address(partials, team * partial_bytes)
     cdef char *matrix_data = address(rows, count * length * size)
@@ -103,7 +49,7 @@ def read_rows(
             top = min(part * height, count)
             partial = scratch + part * partial_bytes
             memset(partial, 0, side_bytes)
-            stream_sides(
+            stream(
                 RowStream(
                     matrix_data + top * length * size, min(height, count - top), length,
                     x_data, shifted(y_data, (first + top) * size),
@@ -111,7 +57,7 @@ def read_rows(
                     shifted(residual_data, (first + top) * size),
                     shifted(outputs, part * partial_bytes),
                 ),
-                size == 8, sides, m, partial + side_bytes,
+                size, sides, m,
             )
         if total != NULL:
             for part in range(team):

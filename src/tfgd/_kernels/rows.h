@@ -1,63 +1,102 @@
 /* Kernels over the rows of a dense operator: a template on REAL. */
 
-#define GROUP 4
+#define LINE ((int)(64 / sizeof(REAL)))
+#define STREAMS 4
+#define AHEAD (8 * LINE)
 
-/* Dot one group of rows with x while the group before it, still in cache, is
- * added to the gradient: memory never waits for the accumulation. */
-INLINE void TYPED(sweep)(const int with_dots, const int with_sum, ptrdiff_t length,
-                         const REAL *const *fresh, const REAL *restrict x, REAL *dots,
-                         const REAL *const *cached, const REAL *factors,
+/* Dot a group of rows with x while the group before it, still in cache, is added
+ * to the gradient, so memory never waits for the accumulation. Four streams
+ * fill the memory's queues: four rows, or two rows in two halves. */
+INLINE void TYPED(sweep)(const int group, const int with_dots, const int with_sum,
+                         ptrdiff_t length, const REAL *const *fresh, const REAL *restrict x,
+                         REAL *dots, const REAL *const *cached, const REAL *factors,
                          REAL *restrict gradient) {
-    const REAL *a0 = fresh[0], *a1 = fresh[1], *a2 = fresh[2], *a3 = fresh[3];
-    const REAL *b0 = cached[0], *b1 = cached[1], *b2 = cached[2], *b3 = cached[3];
-    const REAL f0 = factors[0], f1 = factors[1], f2 = factors[2], f3 = factors[3];
-    REAL d0 = 0, d1 = 0, d2 = 0, d3 = 0;
-#pragma omp simd reduction(+ : d0, d1, d2, d3)
-    for (ptrdiff_t j = 0; j < length; j++) {
-        if (with_dots) {
-            d0 += a0[j] * x[j];
-            d1 += a1[j] * x[j];
-            d2 += a2[j] * x[j];
-            d3 += a3[j] * x[j];
+    const int pieces = STREAMS / group;
+    const ptrdiff_t piece = length / pieces / LINE * LINE;
+    const REAL *a[STREAMS], *b[STREAMS];
+    REAL f[STREAMS], sums[STREAMS][LINE] = {{0}};
+    for (int i = 0; i < group; i++)
+        a[i] = fresh[i], b[i] = cached[i], f[i] = factors[i];
+
+    for (ptrdiff_t start = 0; start < piece; start += LINE)
+        for (int p = 0; p < pieces; p++) {
+            const ptrdiff_t j = start + p * piece;
+            for (int i = 0; i < group; i++) {
+                PREFETCH((with_dots ? a[i] : b[i]) + j + AHEAD);
+                if (with_dots) {
+#pragma omp simd
+                    for (int l = 0; l < LINE; l++)
+                        sums[p * group + i][l] += a[i][j + l] * x[j + l];
+                }
+            }
+            if (with_sum) {
+#pragma omp simd
+                for (int l = 0; l < LINE; l++) {
+                    REAL sum = f[0] * b[0][j + l];
+                    for (int i = 1; i < group; i++)
+                        sum += f[i] * b[i][j + l];
+                    gradient[j + l] += sum;
+                }
+            }
         }
-        if (with_sum)
-            gradient[j] += (f0 * b0[j] + f1 * b1[j]) + (f2 * b2[j] + f3 * b3[j]);
+    for (int i = 0; i < group; i++) {
+        REAL dot = 0;
+        for (int p = 0; p < pieces; p++) {
+#pragma omp simd reduction(+ : dot)
+            for (int l = 0; l < LINE; l++)
+                dot += sums[p * group + i][l];
+        }
+        for (ptrdiff_t j = pieces * piece; j < length; j++) {
+            if (with_dots)
+                dot += a[i][j] * x[j];
+            if (with_sum)
+                gradient[j] += f[i] * b[i][j];
+        }
+        dots[i] = dot;
     }
-    dots[0] = d0, dots[1] = d1, dots[2] = d2, dots[3] = d3;
 }
 
-static void TYPED(stream_rows)(const RowStream *job) {
-    const REAL *rows = job->rows, *x = job->x, *y = job->y, *weights = job->weights;
-    REAL *residual = job->residual, *gradient = job->gradient;
-    const ptrdiff_t count = job->count, length = job->length;
-    const REAL *fresh[GROUP], *cached[GROUP] = {rows, rows, rows, rows};
-    REAL dots[GROUP], factors[GROUP] = {0};
+/* Stores a row's residual, and returns its factor in the gradient. */
+INLINE REAL TYPED(finish_row)(const RowStream *job, ptrdiff_t at, REAL dot) {
+    const REAL *y = job->y, *weights = job->weights;
+    const REAL residual = y ? dot - y[at] : dot;
+    ((REAL *)job->residual)[at] = residual;
+    return weights ? weights[at] * residual : residual;
+}
 
-    for (ptrdiff_t start = 0; start < count; start += GROUP) {
+INLINE void TYPED(stream_groups)(const int group, const RowStream *job) {
+    const REAL *rows = job->rows, *x = job->x, *y = job->y;
+    REAL *gradient = job->gradient;
+    const ptrdiff_t count = job->count, length = job->length;
+    const REAL *fresh[STREAMS], *cached[STREAMS] = {rows, rows, rows, rows};
+    REAL dots[STREAMS], factors[STREAMS] = {0};
+
+    for (ptrdiff_t start = 0; start < count; start += group) {
         /* A short last group repeats its last row, with a factor of zero. */
-        for (int i = 0; i < GROUP; i++)
-            fresh[i] = rows + (start + i < count ? start + i : count - 1) * length;
+        for (int i = 0; i < group; i++)
+            fresh[i] = rows + MIN(start + i, count - 1) * length;
         if (x && gradient && start)
-            TYPED(sweep)(1, 1, length, fresh, x, dots, cached, factors, gradient);
+            TYPED(sweep)(group, 1, 1, length, fresh, x, dots, cached, factors, gradient);
         else if (x)
-            TYPED(sweep)(1, 0, length, fresh, x, dots, cached, factors, gradient);
+            TYPED(sweep)(group, 1, 0, length, fresh, x, dots, cached, factors, gradient);
         else if (start)
-            TYPED(sweep)(0, 1, length, fresh, x, dots, cached, factors, gradient);
-        for (int i = 0; i < GROUP; i++) {
+            TYPED(sweep)(group, 0, 1, length, fresh, x, dots, cached, factors, gradient);
+        for (int i = 0; i < group; i++) {
             const ptrdiff_t row = start + i;
             cached[i] = fresh[i];
-            if (row >= count) {
-                factors[i] = 0;
-            } else if (x) {
-                residual[row] = y ? dots[i] - y[row] : dots[i];
-                factors[i] = weights ? weights[row] * residual[row] : residual[row];
-            } else {
-                factors[i] = y[row];
-            }
+            factors[i] = row >= count ? 0 : x ? TYPED(finish_row)(job, row, dots[i]) : y[row];
         }
     }
     if (gradient && count)
-        TYPED(sweep)(0, 1, length, cached, x, dots, cached, factors, gradient);
+        TYPED(sweep)(group, 0, 1, length, cached, x, dots, cached, factors, gradient);
+}
+
+static void TYPED(stream_rows)(const RowStream *job) {
+    /* Two groups, x and the gradient should share half a megabyte of cache. */
+    if (job->x && job->gradient && 10 * job->length * sizeof(REAL) > 1 << 19)
+        TYPED(stream_groups)(2, job);
+    else
+        TYPED(stream_groups)(4, job);
 }
 
 static double TYPED(energy)(const void *data, ptrdiff_t length) {
@@ -80,7 +119,6 @@ static double TYPED(energy)(const void *data, ptrdiff_t length) {
     static void TYPED(name)(const RowPacking *job) {                                  \
         const ptrdiff_t *first = job->first, *second = job->second;                   \
         const ptrdiff_t length = job->length, packed_length = job->packed_length;     \
-        const ptrdiff_t line = 64 / sizeof(REAL);                                     \
         const double *scale = job->scale;                                             \
         for (ptrdiff_t i = 0; i < job->count; i++) {                                  \
             const REAL *row = (const REAL *)job->rows + i * length;                   \
@@ -91,10 +129,12 @@ static double TYPED(energy)(const void *data, ptrdiff_t length) {
                     out[p] = (OUT)(scale[0] * row[p]);                                \
                 continue;                                                             \
             }                                                                         \
-            for (ptrdiff_t p = 0; p < packed_length; p++) {                           \
-                if (p % (line / 2) == 0 && 2 * p < length)                            \
-                    PREFETCH(next + 2 * p);                                           \
-                out[p] = (OUT)(scale[p] * ((double)row[first[p]] + row[second[p]]));  \
+            for (ptrdiff_t start = 0; start < packed_length; start += 2 * LINE) {     \
+                const ptrdiff_t stop = MIN(start + 2 * LINE, packed_length);          \
+                for (int line = 0; line < 4; line++)                                  \
+                    PREFETCH_FAR(next + 2 * start + line * LINE);                     \
+                for (ptrdiff_t p = start; p < stop; p++)                              \
+                    out[p] = (OUT)(scale[p] * ((double)row[first[p]] + row[second[p]]));\
             }                                                                         \
         }                                                                             \
     }
@@ -103,4 +143,6 @@ DEFINE_PACK(pack_to_float, float)
 DEFINE_PACK(pack_to_double, double)
 
 #undef DEFINE_PACK
-#undef GROUP
+#undef LINE
+#undef STREAMS
+#undef AHEAD

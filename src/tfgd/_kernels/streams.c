@@ -5,16 +5,32 @@
 
 #if defined(__GNUC__)
 #define INLINE static inline __attribute__((always_inline))
-#define PREFETCH(address) __builtin_prefetch(address, 0, 2)
+#define PREFETCH(address) __builtin_prefetch(address, 0, 3)
+#define PREFETCH_FAR(address) __builtin_prefetch(address, 0, 2)
+#define UNROLL _Pragma("GCC unroll 4")
 #else
 #define INLINE static __forceinline
 #define PREFETCH(address) ((void)(address))
+#define PREFETCH_FAR PREFETCH
+#define UNROLL
 #define restrict __restrict
 #endif
+
+#if defined(__AVX512F__)
+#define VECTOR_BYTES 64
+#elif defined(__AVX2__)
+#define VECTOR_BYTES 32
+#else
+#define VECTOR_BYTES 16
+#endif
+
+#define MAX_SIDES 16
+#define MIN(a, b) ((a) < (b) ? (a) : (b))
 
 #define REAL float
 #define TYPED(name) name##_float
 #include "rows.h"
+#include "sides.h"
 #include "small_product.h"
 #undef REAL
 #undef TYPED
@@ -22,12 +38,14 @@
 #define REAL double
 #define TYPED(name) name##_double
 #include "rows.h"
+#include "sides.h"
 #include "small_product.h"
 
 #include "entries.h"
 
 const Kernels KERNEL_TABLE = {
     {stream_rows_float, stream_rows_double},
+    {stream_sides_float, stream_sides_double},
     {energy_float, energy_double},
     {pack_to_float_float, pack_to_float_double},
     {pack_to_double_float, pack_to_double_double},

@@ -30,6 +30,7 @@ class DenseOperator(Operator):
     """
 
     _reads_per_gradient = 1
+    _original: "DenseOperator | None" = None  # names a bad entry that its copy has met
     _first_row = 0  # for messages, where these rows are a chunk of a larger A
 
     def __init__(
@@ -118,6 +119,9 @@ class DenseOperator(Operator):
             raise ValueError(f"A has a row of norm {size:.3g}; expected one that {dtype} can hold")
 
     def _require_finite(self, first: int, block: Array) -> None:
+        if self._original is not None:
+            self._original._row_energy()
+            return
         bad_rows = np.flatnonzero(~np.isfinite(block).all(axis=1))
         if bad_rows.size:
             row = self._rows[first + bad_rows[0]]
@@ -177,7 +181,9 @@ class DenseOperator(Operator):
         return nbytes if is_smaller and in_memory and fits_in_memory(2 * nbytes) else None
 
     def _compact(self, symmetric: bool, scale: float) -> "DenseOperator":
-        return self._packed(symmetric, FLOAT32, scale)
+        copy = self._packed(symmetric, FLOAT32, scale)
+        copy._original = self
+        return copy
 
     def _packed(self, symmetric: bool, dtype: np.dtype[Any], scale: float) -> "DenseOperator":
         layout = self._layout.packed_if(symmetric)

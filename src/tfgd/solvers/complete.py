@@ -12,7 +12,7 @@ from .._atomic import StrPath
 from .._checks import FLOAT64, Seed
 from .._threads import ThreadScope
 from ..operators.mask import MaskOperator
-from .driver import drive, make_runs
+from .driver import drive, make_runs, warn_if_too_few
 from .measured import Measured
 from .observed import Observed, describe_slices, observed_entries
 from .options import Callback, Init, Options
@@ -115,6 +115,8 @@ def complete(
             smooth_axes.extend(solve_completion(runs[0], observed))
 
         (result,) = drive([run], solve, as_list=False)
+        if not smooth_axes:  # smoothness needs no count of entries
+            warn_if_too_few(run.measured)
     for doubt in _doubts(observed, options.axis, smooth_axes):
         warnings.warn(doubt, RecoveryWarning, stacklevel=2)
     return result

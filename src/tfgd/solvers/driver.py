@@ -17,7 +17,7 @@ from .tnn import solve_tnn
 Solver = Callable[[list[Run]], None]
 
 _ONE_AT_A_TIME = {"fgd": solve_fgd, "tnn": solve_tnn, "irtnn": solve_irtnn, "tctf": solve_tctf}
-_USER_FRAME = 4  # _warn, drive, the public function, its caller
+_USER_FRAME = 4  # _warn, its caller here, the public function, its caller
 
 
 def make_runs(measured: Measured, y: Array, started: float) -> list[Run]:
@@ -40,13 +40,13 @@ def _warn(message: str) -> None:
     warnings.warn(message, RecoveryWarning, stacklevel=_USER_FRAME)
 
 
-def _shortage(measured: Measured) -> str | None:
+def warn_if_too_few(measured: Measured) -> None:
     options, (n1, n2, _) = measured.options, measured.shape
     rank = options.rank or 1
     unknowns = freedom(measured.tubes(), n1, n2, rank, options.psd)
     if measured.m >= unknowns:
-        return None
-    return (
+        return
+    _warn(
         f"too few measurements: there are {measured.m}, and a tensor of tubal rank {rank} has "
         f"{unknowns} degrees of freedom; measure more" + ", or lower the rank" * (rank > 1)
     )
@@ -74,8 +74,6 @@ def _progress_bar(runs: list[Run]) -> Iterator[None]:
 def drive(runs: list[Run], solve_auto: Solver, *, as_list: bool) -> list[Result]:
     """On Ctrl-C, the KeyboardInterrupt carries the estimates so far as `result`."""
     options = runs[0].options
-    if shortage := _shortage(runs[0].measured):
-        _warn(shortage)
     try:
         with _progress_bar(runs):
             if options.method == "auto":

@@ -13,7 +13,7 @@ from .._tubes import is_fourier
 from ..operators.base import Operator
 from ..operators.door import as_operator
 from .auto import solve_auto
-from .driver import drive, make_runs
+from .driver import drive, make_runs, warn_if_too_few
 from .measured import Measured
 from .options import Callback, Init, Options
 
@@ -108,5 +108,6 @@ def recover(
         if method != "auto":
             operator = operator._for_many_reads()
         runs = make_runs(Measured(operator, options), values, started)
+        warn_if_too_few(runs[0].measured)
         results = drive(runs, solve_auto, as_list=values.ndim == 2)
     return results if values.ndim == 2 else results[0]

@@ -1,5 +1,6 @@
 """method="tnn": the least tensor nuclear norm that fits the measurements, by ADMM."""
 
+import math
 from functools import partial
 
 import numpy as np
@@ -27,7 +28,8 @@ def solve_tnn(run: Run) -> None:
     tubes = measured.tubes()
     factors = start_or_zero(run, tubes)
     run.begin(factors, tol=max(_DEFAULT_TOL, 32 * float(np.finfo(tubes.dtype).eps)), max_iter=1000)
-    if run.running and (fit := only_fit(measured, run.y, _DEFAULT_TOL / 100)) is not None:
+    accuracy = min(run.tol / 100, 1e-3 / math.sqrt(measured.size))
+    if run.running and (fit := only_fit(measured, run.y, accuracy)) is not None:
         factors = shrunk(run, tubes, fit, partial(_less, threshold=_DEFAULT_TOL))
         residual = norm(measured.forward(factors.tensor()) - run.y)
         run.estimate_noise(residual, factors.freedom)

@@ -69,18 +69,22 @@ class Descent:
         if revision is None and (
             reason := self._stopping.reason(fit, move.fall, factors, move.stepper)
         ):
-            revision = self._search.review(factors, fit.gradient, bulk, final=True)
+            revision = self._review(bulk, final=True)
             if revision is None:
                 return (yield from self._settle(move, reason))
             move = self._plan(revision, bulk)
         yield from self._take(move, revised=revision is not None)
+
+    def _review(self, bulk: Bulk, **stage: bool) -> Revision | None:
+        bulk = replace(bulk, entry_edge=self._gamble.edge_share * self._fit.entry_edge)
+        return self._search.review(self._factors, self._fit.gradient, bulk, **stage)
 
     def _review_if_due(self, bulk: Bulk) -> Revision | None:
         """Reviews thin out while they change nothing."""
         if self._run.n_iter < self._next_review:
             return None
         settled = self._stopping.is_settled(self._fit)
-        revision = self._search.review(self._factors, self._fit.gradient, bulk, settled=settled)
+        revision = self._review(bulk, settled=settled)
         self._review_gap = 1 if revision else min(2 * self._review_gap, _LONGEST_REVIEW_GAP)
         self._next_review = self._run.n_iter + self._review_gap
         return revision

@@ -10,11 +10,12 @@ import numpy as np
 from ..._checks import FLOAT64, Array
 from ..._tubes import Tubes
 from ...algebra._entries import EntryPattern
-from ...operators.base import Part, stacked
+from ...operators.base import Part
 from ...operators.mask import MaskOperator
 from ..factors import Factors
 from ..measured import Measured
 from .loss import Loss, Misfit
+from .noise import MaskEdge
 from .reader import Reader
 
 Request = tuple[Loss, Factors]
@@ -63,9 +64,19 @@ class SparseGradient:
 class Fit:
     """An evaluated point. Its gradient is finished only if the point is accepted."""
 
-    def __init__(self, loss: Loss, residual: Array, gradient: Callable[[Misfit], Gradient]) -> None:
+    def __init__(
+        self,
+        loss: Loss,
+        residual: Array,
+        gradient: Callable[[Misfit], Gradient],
+        mask_edge: MaskEdge | None,
+    ) -> None:
         self.residual, self.misfit = residual, loss(residual)
-        self._loss, self._gradient = loss, gradient
+        self._loss, self._gradient, self._mask_edge = loss, gradient, mask_edge
+
+    @cached_property
+    def entry_edge(self) -> float:
+        return 0.0 if self._mask_edge is None else self._mask_edge(self.misfit.pull)
 
     def accept(self) -> None:
         if self._loss.robust:
@@ -81,7 +92,9 @@ class TensorModel:
     def __init__(self, measured: Measured, sides: int) -> None:
         measured.require_room(6 * sides)
         self._measured, self._tubes = measured, measured.tubes(FLOAT64)
-        self._reader = Reader(measured)
+        self._reader, self._edge = Reader(measured), None
+        if isinstance(measured.operator, MaskOperator):
+            self._edge = MaskEdge(measured, measured.operator._positions)
 
     def in_order(self, y: Array) -> Array:
         return y
@@ -103,11 +116,13 @@ class TensorModel:
         tensors = [factors.tensor() for _, factors in requests]
         if losses[0].robust:  # the corner depends on the whole residual, so two reads
             return [
-                Fit(loss, self._measured.forward(tensor) - loss.y, self._robust_gradient)
+                Fit(
+                    loss, self._measured.forward(tensor) - loss.y, self._robust_gradient, self._edge
+                )
                 for loss, tensor in zip(losses, tensors, strict=True)
             ]
         return [
-            Fit(loss, residual, partial(self._squared_gradient, loss, gradient))
+            Fit(loss, residual, partial(self._squared_gradient, loss, gradient), self._edge)
             for loss, residual, gradient in zip(
                 losses, *self._reader.read(losses, tensors), strict=True
             )
@@ -115,10 +130,8 @@ class TensorModel:
 
     def evaluate_part(self, requests: list[Request], part: Part) -> list[tuple[float, Array]]:
         """The squared residual of some rows, and their gradient's spectrum."""
-        residuals, gradients = self._measured.gradients(
-            [factors.tensor() for _, factors in requests],
-            stacked([loss.y for loss, _ in requests]),
-            part=part,
+        residuals, gradients = self._reader.read_part(
+            [loss for loss, _ in requests], [factors.tensor() for _, factors in requests], part
         )
         return [
             (float(np.vdot(residual, residual)), self._dense(gradient).spectrum)
@@ -133,6 +146,7 @@ class EntryModel:
         self._measured = measured
         tubes = measured.tubes(FLOAT64)
         self._pattern = EntryPattern(mask.shape, mask._positions, measured.options.axis, tubes)
+        self._edge = MaskEdge(measured, self.in_order(mask._positions))
 
     def in_order(self, y: Array) -> Array:
         ordered: Array = y[self._pattern.order]
@@ -148,7 +162,7 @@ class EntryModel:
         for loss, factors in requests:
             residual = self._pattern.values(factors.left / self._measured.gain, factors.right)
             residual -= loss.y
-            fits.append(Fit(loss, residual, self._gradient))
+            fits.append(Fit(loss, residual, self._gradient, self._edge))
         return fits
 
 

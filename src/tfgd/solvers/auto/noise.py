@@ -4,13 +4,15 @@ Away from the estimate's own row and column spaces, the gradient of a residual t
 only noise is a random matrix in each slice. Its singular values end at a known edge.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from ..._checks import Array
+from ..._checks import Array, tubes_last_shape
 from ..factors import Factors, freedom
+from ..measured import Measured
 
 # The edge wavers by size^(-2/3) (Tracy-Widom). These multiples let about one noise
 # component in a thousand pass.
@@ -22,12 +24,41 @@ def stiffness(scale: float) -> float:
     return max(1.0, 0.3 / scale)
 
 
+class MaskEdge:
+    """Under a mask the gradient is large in the rows where the error is, which raises the edge.
+
+    A component below it would fit the observed entries of a few rows and be wrong between them.
+    """
+
+    def __init__(self, measured: Measured, positions: Array) -> None:
+        shape, axis = measured.operator.shape, measured.options.axis
+        strides = tubes_last_shape((shape[1] * shape[2], shape[2], 1), axis)
+        self._lines = [
+            ((positions // stride % size).astype(np.min_scalar_type(size)), size)
+            for stride, size in zip(strides[:2], measured.shape[:2], strict=True)
+        ]
+        per_slice = measured.tubes().gain / measured.shape[2]
+        self._scale = per_slice * (1 - measured.m / measured.size) / measured.gain**2
+        self._psd = measured.options.psd
+
+    def __call__(self, pull: Array) -> float:
+        squares = pull * pull
+        energies = [self._scale * np.bincount(index, squares, size) for index, size in self._lines]
+        if self._psd:
+            energies = [(energies[0] + energies[1]) / 4] * 2
+        if not energies[0].any():
+            return 0.0
+        spread_out = sum(math.sqrt(lines @ lines / lines.sum()) for lines in energies)
+        return max(spread_out, math.sqrt(sum(lines.max() for lines in energies)))
+
+
 @dataclass(frozen=True)
 class Bulk:
     edge: Array  # (slices, 1)
     margin: Array  # a component stands out at (1 + margin) times the edge
     curvature: float  # along a component, once all the others have adjusted to it
     stiffness: float = 1.0
+    entry_edge: float = 0.0  # under a mask, a further edge that a component must pass
 
     @classmethod
     def of(cls, factors: Factors, spread: float, gradient_energy: float, count: int) -> Self:

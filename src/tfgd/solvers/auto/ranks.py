@@ -84,7 +84,9 @@ class RankSearch:
         if self._seeks_elbow and may_drop:
             self._bound_if_nearly_low_rank(parts.values.max(axis=0))
         if may_drop and in_use.any():
-            bar = bulk.edge * (1 + bulk.margin * (1 if final else 0.25))
+            bar = np.maximum(bulk.edge, bulk.entry_edge) * (
+                1 + bulk.margin * (1 if final else 0.25)
+            )
             stays = self._drops[:, 1 : in_use.shape[1] + 1] >= _DROPS_TO_STAY
             # The gradient along each component, were it not there. Until settled, the others
             # have not adjusted to it.
@@ -101,8 +103,10 @@ class RankSearch:
         added = Factors.zero(factors.tubes, *self._shape[:2], factors.psd)
         # An uneven operator colours the gradient: there, grow by one, and only once settled.
         is_uneven = bulk.stiffness > 1
-        if self.has_room(factors) and (settled or not is_uneven):
-            bar = np.maximum(bulk.edge * (1 + bulk.margin), 2 * floor)
+        # Under a mask, an unfinished fit's error passes for components that never leave.
+        must_wait = is_uneven or (bulk.entry_edge > 0 and factors.rank > 0)
+        if self.has_room(factors) and (settled or not must_wait):
+            bar = np.maximum(np.maximum(bulk.edge, bulk.entry_edge) * (1 + bulk.margin), 2 * floor)
             found = self._candidates(basis, gradient, bar, final)
             wanted = self._affordable(found.values * (found.values > bar), keep.sum(axis=1), basis)
             wanted[:, 1:] &= not is_uneven
@@ -155,6 +159,8 @@ class RankSearch:
                 probes = self._rng.standard_normal((n3, n2, width))
             elif not final:
                 sweeps = min(sweeps, 2)
+            if basis.psd:  # its sweeps do about twice as much
+                sweeps = (sweeps + final) // 2 or 1
             sweep = _psd_sweeps if basis.psd else _general_sweeps
             found = sweep(basis, gradient, _outside(basis, basis.right, probes), sweeps)
             self._probes, width = found.right, found.values.shape[1]

@@ -7,12 +7,14 @@ import numpy as np
 
 from ..._checks import FLOAT64, Array
 from ..._tubes import is_fourier
-from ...operators.base import Operator, stacked
+from ...operators.base import Operator, Part, stacked
 from ..measured import Measured, norm
 from .loss import Loss
 
 _CACHED_BYTES = 1 << 25  # an operator this small is read from cache, not memory
 _COPY_READS = 5  # what making the copy and correcting its rounding cost, in reads
+_FEWEST_READS = 3  # of any solve
+_SIDES_PER_READ = 3  # right-hand sides whose arithmetic takes as long as a read
 _EXACT_RESIDUAL = 1e-10
 _TRUSTED_DIGITS = 1e-5  # of the distance from the anchor: the smallest step float32 resolves
 
@@ -21,11 +23,12 @@ _TRUSTED_DIGITS = 1e-5  # of the distance from the anchor: the smallest step flo
 class _Anchor:
     """An exact read. The copy supplies only the difference from it, so its rounding shrinks."""
 
-    loss: Loss
-    tensor: Array
-    residual: Array
-    gradient: Array
-    latest: Array  # the tensor last asked for
+    loss: Loss  # held so that its id stays its own
+    tensor: Array | float
+    residual: Array | float
+    gradient: Array | float
+    target: Array  # the part of y that the residual does not yet hold
+    latest: Array | float  # the tensor last asked for
 
     def serves(self, tensor: Array) -> bool:
         return norm(tensor - self.latest) >= _TRUSTED_DIGITS * norm(tensor - self.tensor)
@@ -48,47 +51,64 @@ class Reader:
         """A residual that keeps falling will fall to rounding; else, as long again."""
         done = len(self._residuals)
         if done < 3:
-            return 0
+            return _FEWEST_READS - done
         first, before, last = self._residuals[-3:]
         if not 0 < last < 0.7 * before < 0.49 * first:
             return done
         return math.log(_EXACT_RESIDUAL / last) / math.log(last / before)
 
-    def read(self, losses: list[Loss], tensors: list[Array]) -> tuple[list[Array], list[Array]]:
-        """Residuals, and gradients of the weighted squares."""
-        measured = self._measured
-        y = stacked([loss.y for loss in losses])
-        row_weights = [loss.weights for loss in losses if loss.weights is not None]
-        weights = stacked(row_weights) if row_weights else None
-        has_spike = any(loss.spike is not None for loss in losses)  # it would drown float32
-        if (
-            self._compact is None
-            and self._saving * self._reads_to_come() > _COPY_READS
-            and not has_spike
-        ):
+    def _copy_if_it_pays(self, losses: list[Loss]) -> None:
+        if self._compact is not None or any(loss.spike is not None for loss in losses):
+            return  # a spike would drown the rest in float32
+        work = self._reads_to_come() * max(1, len(losses) / _SIDES_PER_READ)
+        if self._saving * work > _COPY_READS:
+            measured = self._measured
             self._compact = measured.operator._compact(self._symmetric, 1 / measured.gain)
             measured.passes += 1
 
-        anchors = [self._anchors.get(id(loss)) for loss in losses] if self._compact else [None]
-        valid = [a for a, x in zip(anchors, tensors, strict=False) if a is not None and a.serves(x)]
-        if len(valid) == len(losses):
-            steps = [tensor - anchor.tensor for tensor, anchor in zip(tensors, valid, strict=True)]
-            moves = measured.gradients(steps, np.zeros_like(y), weights, compact=self._compact)
-            for anchor, tensor in zip(valid, tensors, strict=True):
-                anchor.latest = tensor
-            return (
-                [anchor.residual + move for anchor, move in zip(valid, moves[0], strict=True)],
-                [anchor.gradient + move for anchor, move in zip(valid, moves[1], strict=True)],
-            )
+    def read_part(
+        self, losses: list[Loss], tensors: list[Array], part: Part
+    ) -> tuple[Array, Array]:
+        self._copy_if_it_pays(losses)
+        y = stacked([loss.y for loss in losses])
+        return self._measured.gradients(tensors, y, None, part, self._compact)
 
-        residuals, gradients = measured.gradients(tensors, y, weights)
+    def read(self, losses: list[Loss], tensors: list[Array]) -> tuple[list[Array], list[Array]]:
+        """Residuals, and gradients of the weighted squares."""
+        self._copy_if_it_pays(losses)
+        row_weights = [loss.weights for loss in losses if loss.weights is not None]
+        weights = stacked(row_weights) if row_weights else None
+        if self._compact is not None:
+            anchors = [
+                self._anchors.setdefault(id(loss), _Anchor(loss, 0.0, 0.0, 0.0, loss.y, 0.0))
+                for loss in losses
+            ]
+            if all(map(_Anchor.serves, anchors, tensors)):
+                return self._read_copy(anchors, tensors, weights)
+
+        y = stacked([loss.y for loss in losses])
+        residuals, gradients = self._measured.gradients(tensors, y, weights)
         residuals = residuals.astype(FLOAT64, copy=False)
         if self._saving:
             self._residuals.append(norm(residuals))
+            nothing = np.zeros(self._measured.m)
             self._anchors = {
-                id(loss): _Anchor(loss, tensor, residual, gradient, tensor)
+                id(loss): _Anchor(loss, tensor, residual, gradient, nothing, tensor)
                 for loss, tensor, residual, gradient in zip(
                     losses, tensors, residuals, gradients, strict=True
                 )
             }
         return list(residuals), list(gradients)
+
+    def _read_copy(
+        self, anchors: list[_Anchor], tensors: list[Array], weights: Array | None
+    ) -> tuple[list[Array], list[Array]]:
+        steps = [tensor - anchor.tensor for tensor, anchor in zip(tensors, anchors, strict=True)]
+        targets = stacked([anchor.target for anchor in anchors])
+        moves = self._measured.gradients(steps, targets, weights, None, self._compact)
+        residuals, gradients = [], []
+        for anchor, tensor, residual, gradient in zip(anchors, tensors, *moves, strict=True):
+            anchor.latest = tensor
+            residuals.append(anchor.residual + residual.astype(FLOAT64))
+            gradients.append(anchor.gradient + gradient)
+        return residuals, gradients

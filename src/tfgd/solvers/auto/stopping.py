@@ -12,9 +12,9 @@ from .stepper import Stepper
 
 _EXACT = 1e-10
 _SETTLED = 0.1  # of the squared residual: what the last step gained
-# The steps still to come may change the squared error by the first share of its floor, and
+# The steps after the last may change the squared error by the first share of its floor, and
 # the squared residual by the second.
-_EXCESS_ERROR, _EXCESS_RESIDUAL = 0.05, 0.004
+_EXCESS_ERROR, _EXCESS_RESIDUAL = 0.025, 0.003
 
 
 class StoppingRule:
@@ -44,9 +44,9 @@ class StoppingRule:
         if self.is_exact(fit, factors):
             return "exact"
         share = factors.freedom / max(1, self._m - factors.freedom)
-        rate = max(min(0.95, relative(fall, self._last_fall)), min(share, 0.5))
+        rate = max(min(0.95, relative(fall, self._last_fall)), min(2 * share, 0.7))
         # Under an uneven operator a step sees little of what its weak directions still hold.
-        to_come = fall / (1 - rate) * self._stiffness**2
+        to_come = fall * rate / (1 - rate) * self._stiffness**2
         negligible = min(_EXCESS_ERROR * share, _EXCESS_RESIDUAL) * fit.misfit.energy
         return "noise" if to_come <= negligible else None
 

@@ -14,13 +14,14 @@ from .ranks import RankSearch
 from .stepper import Stepper
 
 BLOCKS = 12
+_IDLE_REVIEWS = 3  # in a row, after which the ranks wait for a whole read
 _BLOWN_UP = 4  # times |y|^2: the blocks do not resemble each other
 
 
 class StreamingStart:
     def __init__(self, zero: Factors, search: RankSearch, m: int) -> None:
         self.factors, self._zero, self._search, self._m = zero, zero, search, m
-        self._given_up = False
+        self._given_up, self._idle_reviews = False, 0
         self._used_rows = self._rows = 0
         self._energy = 0.0
         self._spectrum: Array | float = 0.0
@@ -42,7 +43,10 @@ class StreamingStart:
     def _step(self, gradient: DenseGradient, energy: float) -> bool:
         factors, rows = self.factors, self._rows
         bulk = Bulk.of(factors, energy, gradient.energy(), rows)
-        revision = self._search.review(factors, gradient, bulk, may_drop=False)
+        revision = None
+        if self._idle_reviews < _IDLE_REVIEWS or not factors.rank:
+            revision = self._search.review(factors, gradient, bulk, may_drop=False)
+            self._idle_reviews = 0 if revision or not factors.rank else self._idle_reviews + 1
         if revision is None and not factors.rank:
             return False
         if revision is not None:

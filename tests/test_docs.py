@@ -1,0 +1,37 @@
+"""The Python in the README, the docs and the docstrings runs."""
+
+import doctest
+import importlib
+import re
+from pathlib import Path
+
+import pytest
+
+import tfgd
+
+ROOT = Path(__file__).parent.parent
+PYTHON_BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, tmp_path, monkeypatch):
+    text = page.read_text()
+    for link in re.findall(r"\]\((?!https?:|#)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "page"}
+    for block in PYTHON_BLOCK.findall(text):
+        exec(compile(block, page.name, "exec"), names)
+
+
+def test_docstrings():
+    modules = {getattr(getattr(tfgd, name), "__module__", "tfgd") for name in tfgd.__all__}
+    outcomes = [doctest.testmod(importlib.import_module(name)) for name in modules]
+    assert sum(outcome.attempted for outcome in outcomes) > 5
+    assert not any(outcome.failed for outcome in outcomes)
+
+
+def test_every_public_name_is_in_the_api_page():
+    page = (ROOT / "docs" / "api.md").read_text()
+    assert [name for name in tfgd.__all__ if name not in page] == []
