@@ -1,11 +1,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+WITH_TOOLS := PATH="$(abspath $(BIN)):$$PATH"
 PIP := $(BIN)/python -m pip install --quiet
 SOURCES := meson.build meson.options pyproject.toml \
 	$(shell find src -type f -not -path '*/__pycache__/*')
 # Builds in the environment's own tools, and only what has changed.
-INSTALL := PATH="$(abspath $(BIN)):$$PATH" $(PIP) --no-build-isolation
+INSTALL := $(WITH_TOOLS) $(PIP) --no-build-isolation
 SANITIZED := build/sanitized/site
 
 .PHONY: demo test lint bench bench-all paper wheel check-wheel check-dist sanitize clean
@@ -17,11 +18,10 @@ demo: $(VENV)/with-examples
 test: $(VENV)/with-test
 	$(BIN)/python -m pytest -q $(ARGS)
 
-lint: $(VENV)/with-test
-	$(PIP) --group lint
+lint: $(VENV)/with-test $(VENV)/checkers
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
-	$(BIN)/cython-lint src/tfgd/_core.pyx src/tfgd/_kernels/*.pxi
+	$(WITH_TOOLS) cython-lint src/tfgd/_core.pyx src/tfgd/_kernels/*.pxi
 	$(BIN)/mypy
 
 bench: $(VENV)/with-bench
@@ -36,11 +36,10 @@ paper: $(VENV)/with-bench
 	$(BIN)/python -m bench.paper $(ARGS)
 
 # The sdist holds what is committed, and the wheel is built from it.
-wheel: $(VENV)/tools
-	$(PIP) --group wheel
+wheel: $(VENV)/checkers
 	rm -rf dist build/unrepaired
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m build --no-isolation --outdir build/unrepaired
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/auditwheel repair --wheel-dir dist build/unrepaired/*.whl
+	$(WITH_TOOLS) $(BIN)/python -m build --no-isolation --outdir build/unrepaired
+	$(WITH_TOOLS) $(BIN)/auditwheel repair --wheel-dir dist build/unrepaired/*.whl
 	cp build/unrepaired/*.tar.gz dist
 
 check-wheel: wheel
@@ -68,6 +67,10 @@ $(VENV)/tools: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(PIP) "pip>=25.1"
 	$(PIP) --group build
+	touch $@
+
+$(VENV)/checkers: $(VENV)/tools
+	$(PIP) --group lint --group wheel
 	touch $@
 
 $(VENV)/with-%: $(VENV)/tools $(SOURCES)

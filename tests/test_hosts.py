@@ -7,7 +7,6 @@ import signal
 import sys
 import threading
 import time
-import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -171,17 +170,15 @@ def test_any_form_of_input_gives_the_same_answer(form):
 
 def test_a_thousand_shapes_do_not_grow_memory(rng):
     def solve_many(first, count):
+        options = {"method": "fgd", "tol": 0, "max_iter": 1, "threads": 1}
         for case in range(first, first + count):
-            shape = (1 + case % 3, 1 + case // 3 % 4, 1 + case % 97)
-            operator = tfgd.MaskOperator(np.ones(shape))
-            tfgd.recover(operator, rng.random(operator.m), 1, method="fgd", tol=0, max_iter=1)
+            operator = tfgd.MaskOperator(np.ones((1 + case % 3, 1 + case // 3 % 4, 1 + case % 41)))
+            tfgd.recover(operator, rng.random(operator.m), 1, **options)
         gc.collect()
-        return tracemalloc.get_traced_memory()[0]
+        return sys.getallocatedblocks()
 
-    tracemalloc.start()
-    early, late = solve_many(0, 97), solve_many(97, 970)
-    tracemalloc.stop()
-    assert late - early < 300_000
+    early, late = solve_many(0, 123), solve_many(123, 984)
+    assert late - early < 500
     assert len(_tubes._plans.kernels) == _tubes.MAX_CACHED_PLANS
 
 

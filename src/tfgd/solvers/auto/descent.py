@@ -117,7 +117,7 @@ class Descent:
             move.stepper.shorten(_shortening(excess, move.fall, energy))
         else:
             if not revised:
-                reason = self._stopping.reason_when_stuck(self._fit, move.fall)
+                reason, self._stepper = self._stopping.reason_when_stuck(self._fit, move.fall), None
                 self._run.advice = "no step lowers the residual; test A with tfgd.check_adjoint"
                 return self._record(self._factors, 0.0, reason)
         self._scale = self._secant_scale(point, fit) if revised else move.stepper.scale

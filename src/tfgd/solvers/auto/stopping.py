@@ -50,8 +50,10 @@ class StoppingRule:
         negligible = min(_EXCESS_ERROR * share, _EXCESS_RESIDUAL) * fit.misfit.energy
         return "noise" if to_come <= negligible else None
 
-    def reason_when_stuck(self, fit: Fit, fall: float) -> str:
+    def reason_when_stuck(self, fit: Fit, fall: float) -> str | None:
         """No step along the direction lowers the loss."""
+        if self._tol == 0:
+            return None
         if math.sqrt(fit.misfit.energy) <= 25 * self._rounding:
             return "exact"
         return "noise" if fall <= _EXCESS_RESIDUAL * fit.misfit.energy else "stalled"
