@@ -116,7 +116,7 @@ def dask_rows():
     draw = partial(gaussian_chunk, shape, rows)
     local = np.concatenate([draw(index) for index in range(chunks)])
     y = np.tensordot(local, X, 3)
-    baseline, expected = median_time(partial(tfgd.recover, local, y), 3, 0)
+    baseline, expected = median_time(partial(tfgd.recover, local, y))
     read, _ = median_time(partial(tfgd.DenseOperator(local).gradient, X, y))
     name = f"two local threads, {local.nbytes / 1e9:.1f} GB"
     yield {"case": name, "s": baseline, "reads": expected.n_passes, "one read, ms": 1e3 * read}
@@ -150,11 +150,9 @@ def dask_rows():
             if state.n_iter == 5:
                 victim.kill()
 
-        for name, callback, repeats in ("two workers", None, 3), ("one killed", kill, 1):
+        for name, callback, runs in ("two workers", None, (5, 1)), ("one killed", kill, (1, 0)):
             read = read_time(A) if callback is None else None
-            seconds, result = median_time(
-                partial(tfgd.recover, A, y, callback=callback), repeats, 0
-            )
+            seconds, result = median_time(partial(tfgd.recover, A, y, callback=callback), *runs)
             yield {
                 "case": name,
                 "s": seconds,

@@ -64,6 +64,12 @@ def test_workers_give_the_local_answer_and_keep_their_chunks(client, on_workers)
     assert sum(client.run(received).values()) < PROBLEM.A.nbytes / 16
 
 
+def test_a_bad_entry_on_a_worker_is_named(on_workers):
+    on_workers[1333, 0, 0, 0] = np.inf
+    with pytest.raises(ValueError, match=r"A\[1333, 0\] is inf"):
+        tfgd.recover(on_workers, PROBLEM.y, psd=True)
+
+
 def test_a_killed_worker_changes_nothing(client, on_workers):
     victim = psutil.Process(min(client.run(lambda: psutil.Process().pid).values()))
 

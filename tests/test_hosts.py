@@ -105,6 +105,11 @@ def test_thread_limits_are_respected():
             assert threads_in_a_solve() == 1
 
 
+def test_a_blas_built_without_threads_is_no_limit():
+    code = "import {}, tfgd._threads as t; print(t.default_threads())"
+    assert run_python(code.format("scs")) == run_python(code.format("os"))
+
+
 @linux_only
 @pytest.mark.parametrize(
     "limit",

@@ -97,7 +97,8 @@ tfgd.recover(problem.A, problem.y, checkpoint={str(path)!r}, callback=die)
 """
     assert subprocess.run([sys.executable, "-c", code], timeout=120).returncode == -signal.SIGKILL
     saved, seen = tfgd.load_result(path), []
-    result = tfgd.recover(PROBLEM.A, PROBLEM.y, checkpoint=path, callback=seen.append)
+    y = np.nextafter(PROBLEM.y, np.inf)  # as if computed again, with other rounding
+    result = tfgd.recover(PROBLEM.A, y, checkpoint=path, callback=seen.append)
     assert seen[0].n_iter == saved.n_iter + 1 > 1
     assert error(result, PROBLEM.X) < 1e-8
 

@@ -84,11 +84,12 @@ if hasattr(os, "register_at_fork"):
 
 
 def default_threads() -> int:
-    """The least of OpenMP's limit, BLAS's limits and the CPU affinity."""
+    """The least of OpenMP's limit, BLAS's limit and the CPU affinity."""
     if _forked:
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(_core.openmp_threads(), cores or 1, *_blas.sizes())
+    # A host's limit reaches every pool, while a package may bring a BLAS built without threads.
+    return min(_core.openmp_threads(), cores or 1, max(_blas.sizes(), default=_MAX_THREADS))
 
 
 class ThreadScope:

@@ -1,7 +1,10 @@
 """Running one function over chunks that stay where Dask keeps them."""
 
+import asyncio
+import pickle
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import dask
@@ -12,6 +15,7 @@ from .._memory import fits_in_memory
 from .._threads import ThreadScope, current_threads
 
 Task = Callable[[list[Array], list[Any], Any], Any]  # (chunks, one argument each, one shared)
+_WATCH_SECONDS = 0.5  # a call to a dead worker would wait out Dask's long connection timeout
 
 
 def _client() -> Any:
@@ -28,6 +32,20 @@ def _on_worker(function: Callable[..., Any], *arguments: Any) -> Any:
 
     with ThreadScope(get_worker().state.nthreads):
         return function(*arguments)
+
+
+async def _on_held(
+    task: Task, keys: list[Any], arguments: list[Any], shared: Any, dask_worker: Any
+) -> bytes | None:
+    def work(chunks: list[Array]) -> bytes:
+        with ThreadScope(dask_worker.state.nthreads):
+            return pickle.dumps(task(chunks, arguments, shared))  # one frame for Dask to pass on
+
+    try:
+        chunks = [dask_worker.data[key] for key in keys]
+        return await asyncio.get_running_loop().run_in_executor(dask_worker.executor, work, chunks)
+    except (KeyError, ValueError):  # a chunk has moved, or holds a bad entry
+        return None
 
 
 def _on_one_thread(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -74,23 +92,48 @@ class Chunks:
             values = dask.compute(*calls, num_workers=current_threads())
             return [([index], value) for index, value in enumerate(values)]
         groups = self._groups()
-        futures = [
-            self._client.submit(
-                _on_worker,
-                task,
-                [self._chunks[index] for index in group],
-                [arguments[index] for index in group],
-                shared,
-                pure=False,
-            )
-            for group in groups
-        ]
-        return list(zip(groups, self._client.gather(futures), strict=True))
+        shares = {
+            holder: ([self._chunks[i] for i in group], [arguments[i] for i in group])
+            for holder, group in groups.items()
+        }
+        values = None
+        if all(isinstance(holder, str) for holder in groups):
+            values = self._client.sync(self._call_holders, task, shares, shared)
+        if values is None:
+            submit = partial(self._client.submit, _on_worker, task, pure=False)
+            values = self._client.gather([submit(*share, shared) for share in shares.values()])
+        return list(zip(groups.values(), values, strict=True))
 
-    def _groups(self) -> list[list[int]]:
-        """Asked anew each time: after a worker is lost, its chunks are rebuilt elsewhere."""
+    def _groups(self) -> dict[str | int, list[int]]:
+        """By worker; a chunk that none holds yet stands alone, under its index.
+
+        Asked anew each time: after a worker is lost, its chunks are rebuilt elsewhere.
+        """
         holders = self._client.who_has(self._chunks)
-        groups: dict[object, list[int]] = defaultdict(list)
+        groups: dict[str | int, list[int]] = defaultdict(list)
         for index, chunk in enumerate(self._chunks):
             groups[min(holders.get(chunk.key) or [index])].append(index)
-        return list(groups.values())
+        return groups
+
+    async def _call_holders(
+        self, task: Task, shares: dict[str, tuple[list[Any], list[Any]]], shared: Any
+    ) -> list[Any] | None:
+        """Direct calls skip the scheduler's batched messages, but nothing retries them.
+
+        None if one fails, so that ordinary tasks can recover, or raise the error.
+        """
+        call = partial(self._client.run, _on_held, task, on_error="ignore", asynchronous=True)
+        replies = asyncio.gather(
+            *(
+                call([chunk.key for chunk in chunks], arguments, shared, workers=[holder])
+                for holder, (chunks, arguments) in shares.items()
+            )
+        )
+        while (await asyncio.wait([replies], timeout=_WATCH_SECONDS))[1]:
+            holders = await self._client.who_has(self._chunks, asynchronous=True)
+            if not set(shares) <= set().union(*holders.values()):
+                replies.cancel()
+                await asyncio.gather(replies, return_exceptions=True)
+                return None
+        values = [reply.get(holder) for holder, reply in zip(shares, replies.result(), strict=True)]
+        return None if None in values else list(map(pickle.loads, values))

@@ -55,6 +55,12 @@ def scaled_columns(tubes: Tubes, spectrum: Array, scales: Array) -> Array:
 
 def chosen_columns(tubes: Tubes, spectra: list[Array], columns: Array) -> Array:
     """Of the spectra side by side, columns[s] of each slice s."""
+    width = columns.shape[1]
+    if width <= spectra[0].shape[2] and (columns == np.arange(width)).all():
+        leading = tubes.zeros(spectra[0].shape[1], width)
+        for target, source in zip(tubes.stacks(leading), tubes.stacks(spectra[0]), strict=True):
+            target[...] = source[:, :, :width]
+        return leading
 
     def choose(*stacks: Array) -> tuple[Array]:
         chosen = columns[tubes.n_real :] if np.iscomplexobj(stacks[0]) else columns[: tubes.n_real]

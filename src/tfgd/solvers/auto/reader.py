@@ -46,6 +46,13 @@ class Reader:
         self._compact: Operator | None = None
         self._anchors: dict[int, _Anchor] = {}
         self._residuals: list[float] = []
+        self._stacked: tuple[list[Loss], Array] = [], np.empty(0)
+
+    def _targets(self, losses: list[Loss]) -> Array:
+        if list(map(id, losses)) != list(map(id, self._stacked[0])):
+            y = stacked([loss.y for loss in losses])
+            self._stacked = losses, y.astype(self._measured.dtype, copy=False)
+        return self._stacked[1]
 
     def _reads_to_come(self) -> float:
         """A residual that keeps falling will fall to rounding; else, as long again."""
@@ -70,8 +77,7 @@ class Reader:
         self, losses: list[Loss], tensors: list[Array], part: Part
     ) -> tuple[Array, Array]:
         self._copy_if_it_pays(losses)
-        y = stacked([loss.y for loss in losses])
-        return self._measured.gradients(tensors, y, None, part, self._compact)
+        return self._measured.gradients(tensors, self._targets(losses), None, part, self._compact)
 
     def read(self, losses: list[Loss], tensors: list[Array]) -> tuple[list[Array], list[Array]]:
         """Residuals, and gradients of the weighted squares."""
@@ -86,8 +92,7 @@ class Reader:
             if all(map(_Anchor.serves, anchors, tensors)):
                 return self._read_copy(anchors, tensors, weights)
 
-        y = stacked([loss.y for loss in losses])
-        residuals, gradients = self._measured.gradients(tensors, y, weights)
+        residuals, gradients = self._measured.gradients(tensors, self._targets(losses), weights)
         residuals = residuals.astype(FLOAT64, copy=False)
         if self._saving:
             self._residuals.append(norm(residuals))

@@ -11,7 +11,7 @@ from .descent import Descent
 from .loss import Loss
 from .models import EntryModel, Fit, Request, TensorModel, make_model
 from .ranks import RankSearch
-from .streaming import BLOCKS, StreamingStart
+from .streaming import StreamingStart, block_count
 
 _STREAMED_BYTES = 1 << 24  # below this, the steps cost more than the reads they save
 
@@ -19,9 +19,9 @@ _STREAMED_BYTES = 1 << 24  # below this, the steps cost more than the reads they
 def _stream(
     model: TensorModel, runs: list[Run], losses: list[Loss], starts: list[StreamingStart]
 ) -> None:
-    operator = runs[0].measured.operator
-    for block in range(BLOCKS):
-        part = block, BLOCKS
+    operator, blocks = runs[0].measured.operator, block_count(len(runs))
+    for block in range(blocks):
+        part = block, blocks
         requests = [(loss, start.factors) for loss, start in zip(losses, starts, strict=True)]
         for run, start, found in zip(
             runs, starts, model.evaluate_part(requests, part), strict=True
@@ -30,7 +30,7 @@ def _stream(
             run.factors = start.factors
 
 
-def _in_step(
+def run_in_step(
     model: TensorModel | EntryModel, descents: list[Generator[Request, Fit, None]]
 ) -> None:
     waiting = {steps: request for steps in descents if (request := next(steps, None))}
@@ -82,6 +82,6 @@ def solve_auto(runs: list[Run]) -> None:
         Descent(run, loss, conditioner, search, run.factors or zero).steps()
         for run, loss, search in zip(runs, losses, searches, strict=True)
     ]
-    _in_step(model, descents)
+    run_in_step(model, descents)
     for run in runs:
         _note_doubts(run)

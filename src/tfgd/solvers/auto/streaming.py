@@ -13,9 +13,13 @@ from .noise import Bulk
 from .ranks import RankSearch
 from .stepper import Stepper
 
-BLOCKS = 12
 _IDLE_REVIEWS = 3  # in a row, after which the ranks wait for a whole read
 _BLOWN_UP = 4  # times |y|^2: the blocks do not resemble each other
+
+
+def block_count(sides: int) -> int:
+    """Right-hand sides share a block's read, but each pays for its own step."""
+    return max(8, 13 - sides)
 
 
 class StreamingStart:

@@ -17,7 +17,7 @@ from ..auto.loss import Loss, Misfit
 from ..auto.models import Gradient, make_model
 from ..auto.noise import Bulk
 from ..auto.ranks import RankSearch, Revision
-from ..auto.solver import _in_step
+from ..auto.solver import run_in_step
 from ..factors import Components, Factors
 from ..run import Run
 from ..start import given_factors
@@ -88,6 +88,5 @@ def solve_cautiously(runs: list[Run]) -> None:
     y = model.in_order(run.y)
     loss = _TrimmedLoss(y, robust=True) if options.huber else conditioner.loss(y, False)
     search = _CautiousSearch(measured, options.rng)
-    _in_step(
-        model, [Descent(run, loss, conditioner, search, start.truncated(options.rank)).steps()]
-    )
+    descent = Descent(run, loss, conditioner, search, start.truncated(options.rank))
+    run_in_step(model, [descent.steps()])
