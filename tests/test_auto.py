@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import scipy.ndimage
+import scipy.sparse.linalg
 
 import tfgd
 from bench.solver import with_condition_number
@@ -216,3 +217,11 @@ def test_many_columns_start_on_a_copy_and_still_name_a_bad_entry(monkeypatch):
     problem.A[5, 3, 2, 1] = np.nan
     with pytest.raises(ValueError, match=r"A\[5, 3, 2, 1\] is nan"):
         tfgd.recover(problem.A, Y, psd=True)
+
+
+def test_uneven_rows_of_an_operator_without_a_matrix(rng):
+    X = datasets.low_rank_tensor((13, 9, 4), 2, rng=rng)
+    A = rng.standard_normal((800, X.size)) * 10 ** rng.uniform(-3, 3, (800, 1))
+    result = tfgd.recover(scipy.sparse.linalg.aslinearoperator(A), A @ X.ravel(), shape=X.shape)
+    assert error(result, X) < 1e-8
+    assert result.n_iter < 60

@@ -216,11 +216,12 @@ def test_ctrl_c_keeps_the_best_result(run):
     assert np.linalg.norm(np.load("out.npy") - X) < np.linalg.norm(X)
 
 
-def test_ctrl_c_before_any_result_writes_nothing(run, monkeypatch):
+@pytest.mark.parametrize("place", ["tfgd.recover", "tfgd.solvers.auto.solver.run_in_step"])
+def test_ctrl_c_before_any_iteration_writes_nothing(place, run, monkeypatch):
     def interrupt(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(tfgd, "recover", interrupt)
+    monkeypatch.setattr(place, interrupt)
     run("recover p.npz -o out.npy", status=130)
     assert not Path("out.npy").exists()
 

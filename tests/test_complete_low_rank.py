@@ -68,3 +68,50 @@ def test_a_large_sparse_tensor_is_not_formed_even_if_smooth(no_smooth_models):
     data = scipy.sparse.coo_array((left[i] * right[j, k], (i, j, k)), shape=(1500, 1500, 2))
     result = tfgd.complete(data)
     assert error(result.predict(j, i, k), left[j] * right[i, k]) < 1e-6
+
+
+def synthetic(shape, rank, share, seed, **options):
+    truth = tfgd.datasets.low_rank_tensor(shape, rank, rng=seed, **options)
+    return truth, np.random.default_rng(100 + seed).random(shape) < share
+
+
+@pytest.mark.parametrize("seed", [13, 17])
+def test_a_true_component_on_few_rows_is_kept(seed):
+    truth, mask = synthetic((20, 20, 4), 1, 0.5, seed, psd=True)
+    assert error(tfgd.complete(truth, mask, psd=True).tensor, truth) < 1e-8
+
+
+def test_a_few_large_rows_in_a_sparse_tensor():
+    truth, mask = synthetic((1100, 1000, 4), 2, 0.035, 1)
+    truth[:10] *= 30
+    assert error(tfgd.complete(truth, mask).tensor, truth) < 1e-8
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("loss", ["squared", "huber"])
+def test_rows_of_very_different_sizes(seed, loss):
+    truth, mask = synthetic((50, 40, 5), 2, 0.7, seed)
+    truth *= np.random.default_rng(seed + 1).lognormal(size=(50, 1, 1))
+    assert error(tfgd.complete(truth, mask, loss=loss, denoise=True).tensor, truth) < 1e-4
+
+
+def test_a_corrupt_row_is_named_and_spoils_no_other():
+    truth, mask = synthetic((50, 40, 5), 2, 0.7, 0)
+    data = truth.copy()
+    data[7] = np.random.default_rng(0).normal(0, 20 * truth.std(), data[7].shape)
+    with pytest.warns(tfgd.RecoveryWarning, match="most entries of row 7 "):
+        result = tfgd.complete(data, mask, loss="huber", denoise=True)
+    assert error(np.delete(result.tensor, 7, 0), np.delete(truth, 7, 0)) < 1e-5
+
+
+def test_a_fit_that_predicts_nothing_says_so():
+    rng = np.random.default_rng(0)
+    with pytest.warns(tfgd.RecoveryWarning, match="no better than zeros|nothing stands out"):
+        tfgd.complete(rng.standard_normal((30, 25, 4)), rng.random((30, 25, 4)) < 0.3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_mask_given_as_a_matrix_is_as_good(seed):
+    truth, mask = synthetic((40, 30, 4), 2, 0.4, seed)
+    picker = scipy.sparse.eye_array(truth.size, format="csr")[np.flatnonzero(mask)]
+    assert error(tfgd.recover(picker, truth[mask], shape=truth.shape).tensor, truth) < 1e-7

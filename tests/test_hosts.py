@@ -105,6 +105,11 @@ def test_thread_limits_are_respected():
             assert threads_in_a_solve() == 1
 
 
+def test_the_import_leaves_the_environment_alone():
+    code = "import os; before = dict(os.environ); import tfgd; print(before == dict(os.environ))"
+    assert run_python(code) == "True"
+
+
 def test_a_blas_built_without_threads_is_no_limit():
     code = "import {}, tfgd._threads as t; print(t.default_threads())"
     assert run_python(code.format("scs")) == run_python(code.format("os"))

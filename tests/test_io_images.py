@@ -158,3 +158,16 @@ def test_huge_tiff_headers_are_refused(tmp_path, compression):
             file.pages.first.tags[tag].overwrite(10**6)
     with pytest.raises(ValueError, match="header claims"):
         read_picture(tmp_path / "x.tif")
+
+
+def test_a_stack_whose_chain_of_pages_is_cut_is_refused(tmp_path):
+    path = tmp_path / "stack.tif"
+    tifffile.imwrite(
+        path, np.ones((5, 6, 7), np.uint8), photometric="minisblack", compression="zlib"
+    )
+    with tifffile.TiffFile(path) as file:
+        link = file.pages.first.offset + 2 + 12 * len(file.pages.first.tags)
+    whole = path.read_bytes()
+    path.write_bytes(whole[:link] + bytes(4) + whole[link + 4 :])
+    with pytest.raises(ValueError, match="pages are absent"):
+        read_picture(path)

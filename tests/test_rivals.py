@@ -72,3 +72,10 @@ def test_completion(method, rank, dtype, rng):
     assert result.tensor.dtype == dtype
     assert error(result, X) < 1e-3
     assert method != "tctf" or result.rank == 2
+
+
+@pytest.mark.parametrize("value", [0.0, 3.0])
+def test_tctf_on_constant_data(value, rng):
+    data = np.full((11, 8, 3), value)
+    result = tfgd.complete(data, rng.random(data.shape) < 0.8, method="tctf")
+    assert np.allclose(result.tensor, value)

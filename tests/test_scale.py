@@ -108,6 +108,11 @@ def test_huge_allocations_are_refused_with_the_size_and_a_way_out():
         tfgd.DenseOperator.gaussian((1000, 1000, 16), 800_000)
     with pytest.raises(MemoryError, match="coo_array"):
         tfgd.RandomTransformOperator((10**5, 10**5, 100), 10)
+    with pytest.raises(MemoryError, match="the identity needs"):
+        tfgd.tidentity(10**6, 100)
+    for decompose in tfgd.tsvd, tfgd.tqr:
+        with pytest.raises(MemoryError, match="full_matrices=False"):
+            decompose(np.ones((10**6, 1, 2)))
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 """Recovery and completion of tensors of low tubal rank."""
 
-from . import datasets, reference
+from . import _load_core, datasets, reference  # noqa: F401
 from ._version import __version__
 from .algebra._decompositions import column_space, prox_tnn, psd_factor, teigh, tqr, tsvd
 from .algebra._matrices import bcirc, bdiag, fold, unfold

@@ -182,7 +182,8 @@ cdef class TubeKernel:
         self, bint forward, const char *tubes, const char *spectrum, Py_ssize_t total
     ) noexcept nogil:
         cdef Py_ssize_t index
-        cdef int team = team_size(self.threads, 20.0 * total * self.n)
+        cdef double work_each = 20.0 + (self.n / 4.0 if self.engine == BASIS else 0)
+        cdef int team = team_size(self.threads, work_each * total * self.n)
         for index in prange(
             ceil_div(total, self.block), num_threads=team, schedule="guided"
         ):

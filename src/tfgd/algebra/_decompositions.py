@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._checks import Array
+from .._memory import require_memory
 from ._door import Transformed, transformed
 from ._properties import asymmetry, loose_tolerance, lowest_eigenvalue, slice_ranks
 from ._slices import adjoint, balanced_factors, components, descending_eigh
@@ -25,6 +26,12 @@ def _require_symmetric(x: Transformed, function: str) -> None:
         )
 
 
+def _require_room_for_squares(x: Transformed, sides: tuple[int, ...]) -> None:
+    # Each is held as slices, as a spectrum and as a tensor.
+    nbytes = 3 * sum(n * n for n in sides) * x.shape[2] * x.spectrum.itemsize
+    require_memory(nbytes, "a decomposition with square factors", "pass full_matrices=False")
+
+
 def tqr(
     X: ArrayLike, *, full_matrices: bool = True, transform: str | ArrayLike = "fft", axis: int = 2
 ) -> tuple[Array, Array]:
@@ -33,6 +40,8 @@ def tqr(
     With full_matrices=False, Q has only min(n1, n2) columns.
     """
     with transformed(X, transform, axis) as x:
+        if full_matrices:
+            _require_room_for_squares(x, x.shape[:1])
 
         def factor(matrix: Array) -> tuple[Array, Array]:
             return np.linalg.qr(matrix, mode="complete" if full_matrices else "reduced")
@@ -60,6 +69,8 @@ def tsvd(
     with transformed(X, transform, axis) as x:
         if rank is not None:
             rank = _checks.integer("rank", rank, 1, min(x.shape[:2]))
+        elif full_matrices:
+            _require_room_for_squares(x, x.shape[:2])
 
         def factor(matrix: Array) -> tuple[Array, Array, Array]:
             u, values, vh = np.linalg.svd(matrix, full_matrices=full_matrices and rank is None)

@@ -8,19 +8,26 @@ from .._threads import current_threads
 from .._tubes import Tubes, dct_matrix, is_fourier
 
 
+def entry_indices(shape: Shape, positions: Array, axis: int, place: int) -> Array:
+    """The rows (place 0), columns (1) or tube indices (2) of flat positions in `shape`."""
+    stride = _checks.tubes_last_shape((shape[1] * shape[2], shape[2], 1), axis)[place]
+    length = _checks.tubes_last_shape(shape, axis)[place]
+    indices: Array = (positions // stride % length).astype(np.min_scalar_type(length))
+    return indices
+
+
 class EntryPattern:
     """A set of entries, sorted as the kernels want them. Values go in `order`."""
 
     def __init__(self, shape: Shape, positions: Array, axis: int, tubes: Tubes) -> None:
         """`positions` are flat indices into `shape`, whose tubes lie along `axis`."""
         n1, n2, n3 = _checks.tubes_last_shape(shape, axis)
-        strides = _checks.tubes_last_shape((shape[1] * shape[2], shape[2], 1), axis)
-        groups = positions // strides[0] % n1 * n3
-        groups += positions // strides[2] % n3
+        groups = entry_indices(shape, positions, axis, 0) * np.int64(n3)
+        groups += entry_indices(shape, positions, axis, 2)
         self.order = np.argsort(groups, kind="stable")
         starts = np.concatenate([[0], np.cumsum(np.bincount(groups, minlength=n1 * n3))])
         del groups
-        columns = (positions // strides[1] % n2).astype(np.int32)[self.order]
+        columns = entry_indices(shape, positions, axis, 1)[self.order].astype(np.int32)
         self._tubes, self._fourier = tubes, is_fourier(tubes.transform)
         basis = None
         if not self._fourier:

@@ -68,6 +68,7 @@ def tidentity(
     """The identity of the t-product, of shape (n, n, n3)."""
     n, n3 = _checks.integer("n", n, 1), _checks.integer("n3", n3, 1)
     dtype, axis = _checks.float_dtype("dtype", dtype), _checks.tube_axis(axis)
+    require_memory(n * n * (n3 + 1) * dtype.itemsize, "the identity", "use a smaller n or n3")
     transform = checked_transform(transform, n3)
     if is_fourier(transform):
         tube = np.eye(1, n3, dtype=dtype)

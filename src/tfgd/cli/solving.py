@@ -96,7 +96,8 @@ def solve_and_write(
         outcome = solver(**options)
     except KeyboardInterrupt as interrupt:
         outcome, interrupted = getattr(interrupt, "result", None), True
-        if not outcome:
+        found = outcome if isinstance(outcome, list) else [outcome]
+        if not any(result and result.n_iter for result in found):  # keep the old output
             raise
     seconds = time.perf_counter() - start
     several = isinstance(outcome, list)

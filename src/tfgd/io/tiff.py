@@ -44,7 +44,10 @@ def _read_pages(path: Path, file: Any) -> NDArray[Any]:
         if sum(length > 1 for length in part.shape) > 3 and "S" not in part.axes:
             raise ValueError(f"it has the axes {part.axes}, {part.shape}; expected at most three")
     pages = np.concatenate([part.asarray().reshape(-1, *first.shaped) for part in series])
-    if file.is_imagej and file.imagej_metadata.get("images", 1) > len(pages):
+    claimed = sum(math.prod(part.get("shape", ())) for part in file.shaped_metadata or ())
+    if claimed > sum(part.size for part in file.series) or (
+        file.is_imagej and file.imagej_metadata.get("images", 1) > len(pages)
+    ):
         raise ValueError("it is truncated or damaged: some of its pages are absent")
     planes, _, height, width, samples = first.shaped
     return np.moveaxis(pages, 1, -1).reshape(-1, height, width, planes * samples)

@@ -32,7 +32,14 @@ class Checkpoint:
                 f"checkpoint is {path!r}; expected a path in a folder that exists"
             )
         options, operator = measured.options, measured.operator
-        settings = (operator.shape, operator.m, options.method, options.psd, options.rank, options.axis)
+        settings = (
+            operator.shape,
+            operator.m,
+            options.method,
+            options.psd,
+            options.rank,
+            options.axis,
+        )
         digest = hashlib.sha256(repr((*settings, options.huber, options.lam)).encode())
         digest.update(np.asarray(options.transform).tobytes())
         if isinstance(operator, MaskOperator):

@@ -32,7 +32,7 @@ def _doubts(observed: Observed, tube_axis: int, smooth_axes: Sequence[int]) -> I
             outcome = (
                 "filled from the neighbours, by smoothness along that axis"
                 if axis in smooth_axes
-                else "not filled, as no smoothness along that axis was used; "
+                else "not filled from the neighbours, as no smoothness along that axis was used; "
                 "do not rely on the values there"
             )
             yield f"nothing is observed in {describe_slices(empty, axis, tube_axis)}: {outcome}"

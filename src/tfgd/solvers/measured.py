@@ -12,9 +12,10 @@ from .._memory import require_memory
 from .._tubes import Tubes
 from ..algebra._product import transposed
 from ..operators.base import Operator, Part, stacked
+from ..operators.mask import MaskOperator
 from .options import Options
 
-_SAMPLED_ROWS = 24
+_SAMPLED_ROWS = _ROW_PROBES = 24
 _SAMPLED_ENTRIES = 1 << 21
 
 
@@ -68,15 +69,44 @@ class Measured:
         rows = self.symmetrised(np.moveaxis(rows, 1 + self.options.axis, 3))
         return rows.reshape(len(rows), -1).astype(FLOAT64, copy=False)
 
+    def _probe(self, number: int = 0) -> Array:
+        """A random tensor of norm 1, in the operator's layout."""
+        self.require_room(4)
+        rng = np.random.default_rng(_checks.OWN_SEED + 1 + 10 * number)
+        probe = rng.standard_normal(self.shape)
+        if self.options.psd:
+            probe += transposed(probe, self.options.transform)
+        return self._outward(probe, 1 / norm(probe))
+
     @cached_property
     def probe_image(self) -> Array:
         """M of a random tensor of norm 1, before the division by the gain."""
-        self.require_room(4)
-        probe = np.random.default_rng(_checks.OWN_SEED + 1).standard_normal(self.shape)
-        if self.options.psd:
-            probe += transposed(probe, self.options.transform)
         self.passes += 1
-        return self.operator._forward(self._outward(probe, 1 / norm(probe))).astype(FLOAT64)
+        return self.operator._forward(self._probe()).astype(FLOAT64)
+
+    def probed_row_energy(self) -> Array:
+        """Each row's sum of squares, roughly and up to a factor, without seeing the rows."""
+        energy = (self.probe_image / self.gain) ** 2
+        for number in range(1, _ROW_PROBES):
+            self.passes += 1
+            energy += (self.operator._forward(self._probe(number)).astype(FLOAT64) / self.gain) ** 2
+        return energy
+
+    @cached_property
+    def picked_entries(self) -> Array | None:
+        """Their flat positions, if the operator only picks entries, in whatever form it came."""
+        if isinstance(self.operator, MaskOperator):
+            return self.operator._positions
+        if self.operator._row_gain is not None or self.m >= self.size:
+            return None
+        if self.sample is not None and np.count_nonzero(self.sample) > 2 * len(self.sample):
+            return None
+        probe, image = self._probe().ravel(), self.probe_image
+        if image[0] not in probe:
+            return None
+        order = np.argsort(probe)
+        positions: Array = order.take(probe[order].searchsorted(image), mode="clip")
+        return positions if np.array_equal(probe[positions], image) else None
 
     def _measure_gain(self) -> float:
         if self.operator._row_gain is not None:

@@ -1,6 +1,7 @@
 """tfgd.recover."""
 
 import time
+from functools import partial
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -109,5 +110,5 @@ def recover(
             operator = operator._for_many_reads()
         runs = make_runs(Measured(operator, options), values, started)
         warn_if_too_few(runs[0].measured)
-        results = drive(runs, solve_auto, as_list=values.ndim == 2)
+        results = drive(runs, partial(solve_auto, is_unchecked=True), as_list=values.ndim == 2)
     return results if values.ndim == 2 else results[0]

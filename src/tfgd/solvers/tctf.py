@@ -48,6 +48,8 @@ def solve_tctf(run: Run) -> None:
     run.state = lambda: {"may_cut": may_cut}
     run.begin(factors, tol=max(1e-7, 8 * float(np.finfo(tubes.dtype).eps)), max_iter=2000)
     tensor = factors.tensor()
+    if start is None:  # the gaps begin at the mean
+        tensor[...] = run.y.mean() * measured.gain
     _, gradient = measured.gradient(tensor, run.y)
     while run.running:
         filled = tubes.forward(tensor - share * gradient)

@@ -22,6 +22,14 @@ def _has_heavy_tails(y: Array) -> bool:
     return bool(len(y) * (squares @ squares) > (4 + 30 / math.sqrt(len(y))) * squares.sum() ** 2)
 
 
+def _row_energy(measured: Measured) -> Array | None:
+    if (energy := measured.operator._row_energy()) is not None:
+        measured.passes += 1
+        return energy
+    is_uneven = _has_heavy_tails(measured.probe_image / measured.gain)
+    return measured.probed_row_energy() if is_uneven else None
+
+
 def _log_likelihood(residual: Array, weights: Array) -> float:
     return float(np.log(weights).sum() - len(weights) * np.log(weights @ residual**2 + 1e-300)) / 2
 
@@ -47,8 +55,7 @@ class Conditioner:
                 np.linalg.eigvalsh(cosines)[-1] > 2 * bulk_edge - 1
                 or np.sum(sample.sum(axis=1) ** 2) > _SPIKE * energy.sum()
             )
-        if may_be_uneven and (rows := measured.operator._row_energy()) is not None:
-            measured.passes += 1
+        if may_be_uneven and (rows := _row_energy(measured)) is not None:
             if not 0 < rows.max() < math.inf:
                 raise ValueError("A's entries are too large or small to square; rescale them")
             if rows.max() >= _UNEVEN * rows.min():

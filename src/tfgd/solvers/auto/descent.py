@@ -12,6 +12,7 @@ from ..measured import relative
 from ..run import Run
 from .conditioning import Conditioner
 from .gamble import Gamble
+from .locality import trailing_local
 from .loss import Loss
 from .models import Fit, Request
 from .noise import Bulk
@@ -48,8 +49,9 @@ class Descent:
         self._next_review, self._review_gap = 0, 1
         self._reweightings = 0
 
-    def steps(self) -> Steps:
-        run = self._run
+    def steps(self, *, doubts_local: bool = False) -> Steps:
+        """With doubts_local, an exact fit must find its weakest local components again."""
+        run, self._doubts_local = self._run, doubts_local
         run.begin(self._factors, tol=0.0, max_iter=_MAX_ITER)
         if not run.running:
             return
@@ -133,7 +135,7 @@ class Descent:
     def _secant_scale(self, point: Factors, fit: Fit) -> float:
         """One over the curvature along a move that L-BFGS cannot learn from."""
         moved = self._factors.distance_to(point)
-        response = replace(self._loss, robust=False)(fit.residual - self._fit.residual).energy
+        response = self._loss.squared()(fit.residual - self._fit.residual).energy
         return moved * moved / response if moved and response else self._scale
 
     def _settle(self, move: _Move, reason: str) -> Steps:
@@ -151,6 +153,13 @@ class Descent:
                 self._reweightings += 1
                 self._loss, self._gamble = loss, Gamble(self._run.measured)
                 self._fit = yield loss, self._factors
+                return self._look_again()
+        if reason == "exact" and self._doubts_local:
+            self._doubts_local, parts = False, self._factors.components()
+            if (local := trailing_local(parts)).any():
+                self._factors = parts.with_values(parts.values * ~local).factors()
+                self._fit = yield self._loss, self._factors
+                self._stopping.moved(math.inf, self._scale)
                 return self._look_again()
         # So short a step needs no check, and no read.
         self._record(move.stepper.point(), move.fall, reason)

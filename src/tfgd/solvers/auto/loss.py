@@ -42,6 +42,9 @@ class Loss:
     corner: float = math.inf  # Huber's, on the weighted residual
     inliers: float = 1.0  # their share; dividing by it keeps the curvature at 1
 
+    def squared(self) -> "Loss":
+        return Loss(self.y, self.weights, self.leverage, self.spike)
+
     def _scaled(self, values: Array) -> Array:
         return values if self.weights is None else values * np.sqrt(self.weights)
 

@@ -93,8 +93,8 @@ class TensorModel:
         measured.require_room(6 * sides)
         self._measured, self._tubes = measured, measured.tubes(FLOAT64)
         self._reader, self._edge = Reader(measured), None
-        if isinstance(measured.operator, MaskOperator):
-            self._edge = MaskEdge(measured, measured.operator._positions)
+        if measured.picked_entries is not None:
+            self._edge = MaskEdge(measured, measured.picked_entries)
 
     def in_order(self, y: Array) -> Array:
         return y

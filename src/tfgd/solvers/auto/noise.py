@@ -10,7 +10,8 @@ from typing import Self
 
 import numpy as np
 
-from ..._checks import Array, tubes_last_shape
+from ..._checks import Array
+from ...algebra._entries import entry_indices
 from ..factors import Factors, freedom
 from ..measured import Measured
 
@@ -32,10 +33,8 @@ class MaskEdge:
 
     def __init__(self, measured: Measured, positions: Array) -> None:
         shape, axis = measured.operator.shape, measured.options.axis
-        strides = tubes_last_shape((shape[1] * shape[2], shape[2], 1), axis)
         self._lines = [
-            ((positions // stride % size).astype(np.min_scalar_type(size)), size)
-            for stride, size in zip(strides[:2], measured.shape[:2], strict=True)
+            (entry_indices(shape, positions, axis, side), measured.shape[side]) for side in (0, 1)
         ]
         per_slice = measured.tubes().gain / measured.shape[2]
         self._scale = per_slice * (1 - measured.m / measured.size) / measured.gain**2

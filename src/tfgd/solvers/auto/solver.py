@@ -59,7 +59,8 @@ def _note_doubts(run: Run) -> None:
         )
 
 
-def solve_auto(runs: list[Run]) -> None:
+def solve_auto(runs: list[Run], *, is_unchecked: bool = False) -> None:
+    """`is_unchecked` says that no held-out entries will judge the outcome."""
     measured, options = runs[0].measured, runs[0].options
     tubes = measured.tubes(FLOAT64)
     zero = Factors.zero(tubes, *measured.shape[:2], options.psd)
@@ -78,8 +79,11 @@ def solve_auto(runs: list[Run]) -> None:
         and not any(given)
     ):
         _stream(model, runs, losses, [StreamingStart(zero, s, measured.m) for s in searches])
+    doubts_local = is_unchecked and measured.picked_entries is not None
     descents = [
-        Descent(run, loss, conditioner, search, run.factors or zero).steps()
+        Descent(run, loss, conditioner, search, run.factors or zero).steps(
+            doubts_local=doubts_local
+        )
         for run, loss, search in zip(runs, losses, searches, strict=True)
     ]
     run_in_step(model, descents)

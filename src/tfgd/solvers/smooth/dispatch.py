@@ -1,7 +1,5 @@
 """Choosing between factor descent, which touches only the entries, and the smooth models."""
 
-from contextlib import suppress
-
 import numpy as np
 
 from ..._checks import FLOAT64
@@ -11,6 +9,7 @@ from ..factors import Factors
 from ..observed import Observed
 from ..run import Run
 from ..start import given_factors
+from .doubts import note_if_unpredictable, note_rejected_lines
 from .finish import finish_smooth
 from .holdout import FEWEST_ENTRIES, Holdout
 from .monitor import Monitor, Stopped
@@ -23,6 +22,7 @@ from .tuning import Tuned, Tuner
 _SMALL_TENSOR, _DENSE_SHARE = 1 << 22, 0.04
 _BYTES_PER_ENTRY = 220  # the smooth models' peak
 _ENOUGH_TO_TELL = 100  # held-out entries, to take a noisy low-rank fit unchallenged
+_CLEARLY_BETTER = 0.95
 _MAX_ITER = 1000
 
 
@@ -37,10 +37,12 @@ def _constant_factors(run: Run) -> Factors:
 def _descent_alone(monitor: Monitor, observed: Observed, start: Factors) -> Trial:
     """Cautiously at first: on a large tensor a review of the ranks costs many steps."""
     cautious = try_cautiously(monitor, observed, start)
-    if cautious.is_clear and not cautious.gave_up:
+    is_sound = cautious.is_clear and not cautious.gave_up
+    if is_sound and monitor.holdout.is_exact(cautious.miss):
         return cautious
+    # Caution refuses a component that lives on a few rows, but true ones can.
     free = try_descent(monitor, observed, cautious.sound)
-    return free if free.miss < cautious.miss else cautious
+    return free if free.miss < (_CLEARLY_BETTER if is_sound else 1) * cautious.miss else cautious
 
 
 def _second_trial(
@@ -68,7 +70,7 @@ def _compete(
         trials.append(try_descent(monitor, observed, start))
         is_sure = len(holdout.values) >= _ENOUGH_TO_TELL or holdout.is_exact(trials[0].miss)
         if trials[0].is_clear and is_sure:
-            finish_descent(monitor, trials[0])
+            finish_descent(monitor, observed, trials[0])
             return False
 
     tubes_last = [axis for axis in range(3) if axis != run.options.axis] + [run.options.axis]
@@ -85,7 +87,7 @@ def _compete(
     best = min(trials, key=lambda trial: trial.miss, default=None)
     if best is not None and best.miss <= miss:
         del tuned
-        finish_descent(monitor, best)
+        finish_descent(monitor, observed, best)
         return False
     run.holdout_error = holdout.relative_error(tuned.predicted)
     finish_smooth(run, tuned, None if start is None else tuned.canvas.estimate(start))
@@ -120,9 +122,14 @@ def solve_completion(run: Run, observed: Observed) -> list[int]:
             )
         may_form, smooth_axes = False, []
     monitor = Monitor(run, Holdout(run, observed, smooth_axes), first)
-    with suppress(Stopped):
+    try:
+        is_smooth = may_form and _compete(monitor, observed, smooth_axes, start)
         if not may_form:
-            finish_descent(monitor, _descent_alone(monitor, observed, first))
-        elif not _compete(monitor, observed, smooth_axes, start):
-            return []
-    return smooth_axes
+            finish_descent(monitor, observed, _descent_alone(monitor, observed, first))
+    except Stopped:
+        return smooth_axes
+    if run.stop_reason != "callback":
+        note_if_unpredictable(run)
+        if options.huber and not is_smooth:
+            note_rejected_lines(run, observed, monitor.holdout)
+    return smooth_axes if is_smooth else []
