@@ -1,3 +1,5 @@
+import time
+
 import dask.array
 import distributed
 import numpy as np
@@ -6,6 +8,7 @@ import pytest
 
 import tfgd
 from tfgd import datasets
+from tfgd.operators import cluster
 
 from .support import assert_close, error
 
@@ -17,8 +20,8 @@ PROBLEM = datasets.make_problem((24, 24, 4), 2, 2400, psd=True, rng=0)
 def client():
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with (
-        distributed.LocalCluster(n_workers=2, **options) as cluster,
-        distributed.Client(cluster, set_as_default=False) as client,
+        distributed.LocalCluster(n_workers=2, **options) as workers,
+        distributed.Client(workers, set_as_default=False) as client,
     ):
         yield client
 
@@ -70,12 +73,15 @@ def test_a_bad_entry_on_a_worker_is_named(on_workers):
         tfgd.recover(on_workers, PROBLEM.y, psd=True)
 
 
-def test_a_killed_worker_changes_nothing(client, on_workers):
+@pytest.mark.parametrize("pause", [0, 0.5])
+def test_a_killed_worker_changes_nothing(pause, client, on_workers, monkeypatch):
+    monkeypatch.setattr(cluster, "_WATCH_SECONDS", 0.002)  # as if every read were a long one
     victim = psutil.Process(min(client.run(lambda: psutil.Process().pid).values()))
 
     def kill(state):
         if state.n_iter == 8:
             victim.kill()
+            time.sleep(pause)  # the next call then finds no connection, instead of losing one
 
     assert error(tfgd.recover(on_workers, PROBLEM.y, psd=True, callback=kill), PROBLEM.X) < 1e-8
     assert not victim.is_running()

@@ -25,7 +25,7 @@ class Study:
     seed: int = 0
     quick: bool = False
     full_grid: bool = False
-    budget: float = 5.0
+    budget: float = 20.0
 
     def rng(self, *labels):
         """A stream that depends on the labels alone, not on what ran before."""

@@ -17,6 +17,7 @@ Transform = str | Array
 Outcome = TypeVar("Outcome")
 
 MAX_CACHED_PLANS = 32
+_COMPLEX = {4: np.dtype(np.complex64), 8: np.dtype(np.complex128)}
 _LONGEST_DCT_BY_MATRIX = 160  # up to here a matrix product beats FFTW's scalar DCT
 
 
@@ -126,7 +127,7 @@ class Tubes:
 
     def stacks(self, spectrum: Array) -> tuple[Array, Array]:
         """Views of the real slices and of the complex ones."""
-        pairs = spectrum[self.n_real :].reshape(-1).view(np.result_type(spectrum, np.complex64))
+        pairs = spectrum[self.n_real :].reshape(-1).view(_COMPLEX[spectrum.itemsize])
         shape = (self.n_slices - self.n_real, *spectrum.shape[1:])
         return spectrum[: self.n_real], pairs.reshape(shape)
 

@@ -29,6 +29,7 @@ class Operator(ABC):
     _row_gain: float | None = None  # g, where M M* is g times the identity
     _stored_bytes = 0  # what one read moves, where rows are stored and can be read in parts
     _reads_per_gradient = 2
+    _is_remote = False  # each read, however small, costs a round trip
 
     def forward(self, X: ArrayLike) -> Array:
         """M(X), of shape (m,)."""

@@ -64,6 +64,7 @@ class Chunks:
 
     def __init__(self, delayed: Sequence[Any], nbytes: int) -> None:
         self._client = _client()
+        self._known_groups: dict[str | int, list[int]] | None = None
         if self._client is not None:
             self._chunks = self._client.compute(list(delayed))
         elif fits_in_memory(2 * nbytes):
@@ -91,7 +92,7 @@ class Chunks:
             ]
             values = dask.compute(*calls, num_workers=current_threads())
             return [([index], value) for index, value in enumerate(values)]
-        groups = self._groups()
+        groups, self._known_groups = self._known_groups or self._groups(), None
         shares = {
             holder: ([self._chunks[i] for i in group], [arguments[i] for i in group])
             for holder, group in groups.items()
@@ -99,7 +100,9 @@ class Chunks:
         values = None
         if all(isinstance(holder, str) for holder in groups):
             values = self._client.sync(self._call_holders, task, shares, shared)
-        if values is None:
+        if values is not None:
+            self._known_groups = groups
+        else:
             submit = partial(self._client.submit, _on_worker, task, pure=False)
             values = self._client.gather([submit(*share, shared) for share in shares.values()])
         return list(zip(groups.values(), values, strict=True))
@@ -107,7 +110,7 @@ class Chunks:
     def _groups(self) -> dict[str | int, list[int]]:
         """By worker; a chunk that none holds yet stands alone, under its index.
 
-        Asked anew each time: after a worker is lost, its chunks are rebuilt elsewhere.
+        Asked anew after a failed call: a lost worker's chunks are rebuilt elsewhere.
         """
         holders = self._client.who_has(self._chunks)
         groups: dict[str | int, list[int]] = defaultdict(list)
@@ -122,7 +125,8 @@ class Chunks:
 
         None if one fails, so that ordinary tasks can recover, or raise the error.
         """
-        call = partial(self._client.run, _on_held, task, on_error="ignore", asynchronous=True)
+        # Here, on the client's own event loop, its methods return awaitables.
+        call = partial(self._client.run, _on_held, task, on_error="ignore")
         replies = asyncio.gather(
             *(
                 call([chunk.key for chunk in chunks], arguments, shared, workers=[holder])
@@ -130,7 +134,7 @@ class Chunks:
             )
         )
         while (await asyncio.wait([replies], timeout=_WATCH_SECONDS))[1]:
-            holders = await self._client.who_has(self._chunks, asynchronous=True)
+            holders = await self._client.who_has(self._chunks)
             if not set(shares) <= set().union(*holders.values()):
                 replies.cancel()
                 await asyncio.gather(replies, return_exceptions=True)

@@ -62,6 +62,7 @@ class DaskOperator(Operator):
     """The rows never move. A read sends the iterate and y, and gets back partial gradients."""
 
     _reads_per_gradient = 1
+    _is_remote = True
 
     def __init__(
         self, chunks: Chunks, bounds: list[int], layout: RowLayout, dtype: np.dtype[Any]

@@ -17,9 +17,15 @@ _STREAMED_BYTES = 1 << 24  # below this, the steps cost more than the reads they
 
 
 def _stream(
-    model: TensorModel, runs: list[Run], losses: list[Loss], starts: list[StreamingStart]
+    model: TensorModel,
+    runs: list[Run],
+    losses: list[Loss],
+    searches: list[RankSearch],
+    zero: Factors,
 ) -> None:
-    operator, blocks = runs[0].measured.operator, block_count(len(runs))
+    operator = runs[0].measured.operator
+    blocks = block_count(len(runs), operator._is_remote)
+    starts = [StreamingStart(zero, search, operator.m, blocks) for search in searches]
     for block in range(blocks):
         part = block, blocks
         requests = [(loss, start.factors) for loss, start in zip(losses, starts, strict=True)]
@@ -78,7 +84,7 @@ def solve_auto(runs: list[Run], *, is_unchecked: bool = False) -> None:
         and not options.huber
         and not any(given)
     ):
-        _stream(model, runs, losses, [StreamingStart(zero, s, measured.m) for s in searches])
+        _stream(model, runs, losses, searches, zero)
     doubts_local = is_unchecked and measured.picked_entries is not None
     descents = [
         Descent(run, loss, conditioner, search, run.factors or zero).steps(

@@ -13,19 +13,23 @@ from .noise import Bulk
 from .ranks import RankSearch
 from .stepper import Stepper
 
-_IDLE_REVIEWS = 3  # in a row, after which the ranks wait for a whole read
+_FEWEST_BLOCKS, _MOST_BLOCKS = 8, 12
+_IDLE_SHARE = (
+    0.25  # of the blocks: idle reviews in a row, after which the ranks wait for a whole read
+)
 _BLOWN_UP = 4  # times |y|^2: the blocks do not resemble each other
 
 
-def block_count(sides: int) -> int:
+def block_count(sides: int, is_remote: bool) -> int:
     """Right-hand sides share a block's read, but each pays for its own step."""
-    return max(8, 13 - sides)
+    return _FEWEST_BLOCKS if is_remote else max(_FEWEST_BLOCKS, _MOST_BLOCKS + 1 - sides)
 
 
 class StreamingStart:
-    def __init__(self, zero: Factors, search: RankSearch, m: int) -> None:
+    def __init__(self, zero: Factors, search: RankSearch, m: int, blocks: int) -> None:
         self.factors, self._zero, self._search, self._m = zero, zero, search, m
         self._given_up, self._idle_reviews = False, 0
+        self._patience = _IDLE_SHARE * blocks
         self._used_rows = self._rows = 0
         self._energy = 0.0
         self._spectrum: Array | float = 0.0
@@ -48,7 +52,7 @@ class StreamingStart:
         factors, rows = self.factors, self._rows
         bulk = Bulk.of(factors, energy, gradient.energy(), rows)
         revision = None
-        if self._idle_reviews < _IDLE_REVIEWS or not factors.rank:
+        if self._idle_reviews < self._patience or not factors.rank:
             revision = self._search.review(factors, gradient, bulk, may_drop=False)
             self._idle_reviews = 0 if revision or not factors.rank else self._idle_reviews + 1
         if revision is None and not factors.rank:
