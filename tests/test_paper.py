@@ -46,7 +46,7 @@ def test_error_scales_as_in_theorem_3b(study):
 
 def test_auto_has_the_lowest_error_in_the_tables(study):
     def error(method):
-        return study.cached(f"table-10-1-0.3-5s-{method}", pytest.fail)["error"]
+        return study.cached(f"table-10-1-0.3-{study.budget:g}s-{method}", pytest.fail)["error"]
 
     assert error("auto") < min(map(error, ("loop", "fgd", "tnn", "irtnn")))
 

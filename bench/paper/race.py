@@ -63,5 +63,5 @@ def run(study):
     for axes, noise in zip(figure.subplots(1, 2), (0.0, 0.5), strict=True):
         draw(study, axes, noise, 2, True)
     figure.axes[0].set_ylabel("relative error")
-    figure.axes[0].legend()
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     study.save("error_against_time", figure)

@@ -17,7 +17,7 @@ Transform = str | Array
 Outcome = TypeVar("Outcome")
 
 MAX_CACHED_PLANS = 32
-_COMPLEX = {4: np.dtype(np.complex64), 8: np.dtype(np.complex128)}
+_COMPLEX: dict[int, np.dtype[Any]] = {4: np.dtype(np.complex64), 8: np.dtype(np.complex128)}
 _LONGEST_DCT_BY_MATRIX = 160  # up to here a matrix product beats FFTW's scalar DCT
 
 
