@@ -18,7 +18,7 @@ from .study import LABELS, N3, solve, step_for
 NOISES, TRIALS, TOL = (0.3, 0.5, 0.7), 10, 5e-4
 NAMES = {"loop": "published loop", **{m: LABELS[m] for m in ("fgd", "auto", "tnn", "irtnn")}}
 # Reads of A in one trial, and the reading speed, to judge beforehand what is too slow.
-TYPICAL_READS, BYTES_PER_SECOND = {"loop": 100, "fgd": 45, "tnn": 60, "irtnn": 120}, 15e9
+TYPICAL_READS, BYTES_PER_SECOND = {"loop": 100, "fgd": 45, "tnn": 60, "irtnn": 400}, 15e9
 LONGEST_TRIAL = 4  # times the budget
 
 
