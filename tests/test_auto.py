@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.ndimage
@@ -7,6 +9,8 @@ import tfgd
 from bench.solver import with_condition_number
 from tfgd import datasets, reference
 from tfgd.solvers.auto import reader
+from tfgd.solvers.auto.conditioning import Conditioner
+from tfgd.solvers.measured import Measured
 
 from .support import assert_close, error, measure, orthogonal_matrix
 
@@ -225,3 +229,12 @@ def test_uneven_rows_of_an_operator_without_a_matrix(rng):
     result = tfgd.recover(scipy.sparse.linalg.aslinearoperator(A), A @ X.ravel(), shape=X.shape)
     assert error(result, X) < 1e-8
     assert result.n_iter < 60
+
+
+@both_models
+def test_chance_does_not_make_a_gaussian_operator_uneven(psd):
+    options = SimpleNamespace(psd=psd, axis=2, transform="fft")
+    for seed in range(600):
+        operator = tfgd.DenseOperator.gaussian((12, 12, 3), 24, rng=seed)
+        measured = Measured(operator, options)
+        assert Conditioner(measured, []).is_even, seed

@@ -51,9 +51,11 @@ class Conditioner:
             )
             cosines = gram / np.sqrt(np.outer(energy, energy) + 1e-300)
             bulk_edge = (1 + math.sqrt(2 * len(sample) / measured.size)) ** 2
+            # Taking the symmetric part halves a row's energy, but keeps its sum.
+            chance = energy.sum() * (1 + measured.options.psd)
             may_have_spike = (
                 np.linalg.eigvalsh(cosines)[-1] > 2 * bulk_edge - 1
-                or np.sum(sample.sum(axis=1) ** 2) > _SPIKE * energy.sum()
+                or np.sum(sample.sum(axis=1) ** 2) > _SPIKE * chance
             )
         if may_be_uneven and (rows := _row_energy(measured)) is not None:
             if not 0 < rows.max() < math.inf:
