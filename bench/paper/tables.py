@@ -83,7 +83,7 @@ class Size:
 
 def _rows(size, noise, cells):
     label = {"n": size.n, "rank": size.rank, "noise": noise}
-    paper = ERRORS.get((size.n, size.rank, noise), (None,) * 3)
+    paper = map(str, ERRORS.get((size.n, size.rank, noise), "---"))
     errors = {**label, **dict(zip(("paper FGD", "paper TNN", "paper IR"), paper, strict=True))}
     times = {**label, "operator": "raw" if cells["auto"]["raw"] else "packed"}
     for method, cell in cells.items():

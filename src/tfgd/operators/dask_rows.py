@@ -38,6 +38,10 @@ def _read(chunks: list[Array], sides: list[Any], shared: Any) -> tuple[list[Any]
         if with_gradient and total is None:
             total = np.zeros((len(y), chunk.shape[1]), chunk.dtype)
         residuals.append(None if x is None else np.zeros((len(x), len(chunk)), chunk.dtype))
+        # Arrays arrive as views into a message, at any alignment.
+        x, y, weights = (
+            v if v is None else _checks.native(v, chunk.dtype) for v in (x, y, weights)
+        )
         _local(chunk, first_row)._read(x, y, weights, residuals[-1], total, part)
     return residuals, total
 
