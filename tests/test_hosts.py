@@ -185,6 +185,7 @@ def test_a_thousand_shapes_do_not_grow_memory(rng):
             operator = tfgd.MaskOperator(np.ones((1 + case % 3, 1 + case // 3 % 4, 1 + case % 41)))
             tfgd.recover(operator, rng.random(operator.m), 1, **options)
         gc.collect()
+        sys._clear_type_cache()  # it holds a few hundred names, by chance
         return sys.getallocatedblocks()
 
     early, late = solve_many(0, 123), solve_many(123, 984)
