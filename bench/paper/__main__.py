@@ -24,7 +24,7 @@ def main(arguments=None):
     parser.add_argument("--full-grid", action="store_true", help="every cell of the phase diagram")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument(
-        "--budget", type=float, default=20, metavar="SECONDS",
+        "--budget", type=float, default=Study.budget, metavar="SECONDS",
         help="for a slow method's trials on one row of the tables (default: %(default)s)",
     )  # fmt: skip
     parser.add_argument("--out", type=Path, default=Path("out/paper"), metavar="FOLDER")

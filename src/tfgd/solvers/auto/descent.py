@@ -39,19 +39,26 @@ class _Move:
 
 class Descent:
     def __init__(
-        self, run: Run, loss: Loss, conditioner: Conditioner, search: RankSearch, start: Factors
+        self,
+        run: Run,
+        loss: Loss,
+        conditioner: Conditioner,
+        search: RankSearch,
+        start: Factors,
+        *,
+        doubts_local: bool = False,
     ) -> None:
+        """With doubts_local, an exact fit must find its weakest local components again."""
         self._run, self._loss, self._conditioner, self._search = run, loss, conditioner, search
         self._factors, self._m = start, run.measured.m
         self._stopping, self._gamble = StoppingRule(run.measured), Gamble(run.measured)
         self._stepper: Stepper | None = None
         self._scale = 1.0  # the step length learnt so far
         self._next_review, self._review_gap = 0, 1
-        self._reweightings = 0
+        self._reweightings, self._doubts_local = 0, doubts_local
 
-    def steps(self, *, doubts_local: bool = False) -> Steps:
-        """With doubts_local, an exact fit must find its weakest local components again."""
-        run, self._doubts_local = self._run, doubts_local
+    def steps(self) -> Steps:
+        run = self._run
         run.begin(self._factors, tol=0.0, max_iter=_MAX_ITER)
         if not run.running:
             return
@@ -119,7 +126,8 @@ class Descent:
             move.stepper.shorten(_shortening(excess, move.fall, energy))
         else:
             if not revised:
-                reason, self._stepper = self._stopping.reason_when_stuck(self._fit, move.fall), None
+                reason = self._stopping.reason_when_stuck(self._fit, move.fall)
+                self._stepper = None  # under tol=0 the run goes on, from a fresh direction
                 self._run.advice = "no step lowers the residual; test A with tfgd.check_adjoint"
                 return self._record(self._factors, 0.0, reason)
         self._scale = self._secant_scale(point, fit) if revised else move.stepper.scale

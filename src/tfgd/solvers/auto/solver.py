@@ -87,9 +87,9 @@ def solve_auto(runs: list[Run], *, is_unchecked: bool = False) -> None:
         _stream(model, runs, losses, searches, zero)
     doubts_local = is_unchecked and measured.picked_entries is not None
     descents = [
-        Descent(run, loss, conditioner, search, run.factors or zero).steps(
-            doubts_local=doubts_local
-        )
+        Descent(
+            run, loss, conditioner, search, run.factors or zero, doubts_local=doubts_local
+        ).steps()
         for run, loss, search in zip(runs, losses, searches, strict=True)
     ]
     run_in_step(model, descents)

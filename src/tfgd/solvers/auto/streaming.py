@@ -14,9 +14,8 @@ from .ranks import RankSearch
 from .stepper import Stepper
 
 _FEWEST_BLOCKS, _MOST_BLOCKS = 8, 12
-_IDLE_SHARE = (
-    0.25  # of the blocks: idle reviews in a row, after which the ranks wait for a whole read
-)
+# Once this share of the blocks in a row has changed no rank, the ranks wait for a whole read.
+_IDLE_SHARE = 0.25
 _BLOWN_UP = 4  # times |y|^2: the blocks do not resemble each other
 
 

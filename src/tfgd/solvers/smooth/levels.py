@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._checks import Array
 from ...algebra._entries import entry_indices
-from ..factors import Factors
+from ..factors import Factors, on_stacks
 from ..observed import Observed
 from ..run import Run
 
@@ -50,10 +50,7 @@ class Levels:
         """The factors of the data, from those of the levelled data."""
 
         def scaled(spectrum: Array, scales: Array) -> Array:
-            spectrum = spectrum.copy()
-            for stack in factors.tubes.stacks(spectrum):
-                stack *= scales[:, None]
-            return spectrum
+            return on_stacks(factors.tubes, lambda stack: (stack * scales[:, None],), spectrum)[0]
 
         left = scaled(factors.left, self.rows)
         right = left if factors.psd else scaled(factors.right, self.columns)
