@@ -54,20 +54,30 @@ py.extension_module(
   install: true,
 )
 
+# Bytecode in the source tree would otherwise be installed too.
+excluded = ['_kernels', '__pycache__']
+foreach package : [
+  'algebra',
+  'api',
+  'cli',
+  'io',
+  'methods',
+  'operators',
+  'priors',
+  'priors/groups',
+  'priors/low_rank',
+  'priors/smooth',
+  'problem',
+  'run',
+  'selection',
+]
+  excluded += package + '/__pycache__'
+endforeach
+
 install_subdir(
   'src/tfgd',
   install_dir: py.get_install_dir(),
   install_tag: 'python-runtime',
   exclude_files: ['_core.pyx'],
-  exclude_directories: [
-    '_kernels',
-    '__pycache__',
-    'algebra/__pycache__',
-    'cli/__pycache__',
-    'io/__pycache__',
-    'operators/__pycache__',
-    'solvers/__pycache__',
-    'solvers/auto/__pycache__',
-    'solvers/smooth/__pycache__',
-  ],
+  exclude_directories: excluded,
 )

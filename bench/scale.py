@@ -131,7 +131,7 @@ def dask_rows():
         return A
 
     def read_time(A):
-        operator = tfgd.operators.door.as_operator(A, None, "C")
+        operator = tfgd.operators.convert.as_operator(A, None, "C")
         return 1e3 * median_time(partial(operator.gradient, X, y[: len(A)]), 11)[0]
 
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}

@@ -8,9 +8,9 @@ import scipy.sparse.linalg
 import tfgd
 from bench.solver import with_condition_number
 from tfgd import datasets, reference
-from tfgd.solvers.auto import reader
-from tfgd.solvers.auto.conditioning import Conditioner
-from tfgd.solvers.measured import Measured
+from tfgd.priors.low_rank import reader
+from tfgd.priors.low_rank.conditioning import Conditioner
+from tfgd.problem.measured import Measured
 
 from .support import assert_close, error, measure, orthogonal_matrix
 

@@ -6,7 +6,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 import tfgd
-from tfgd.solvers.observed import observed_entries
+from tfgd.problem.observed import observed_entries
 
 
 @pytest.fixture

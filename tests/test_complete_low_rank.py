@@ -6,7 +6,7 @@ import scipy.sparse
 from scipy.ndimage import gaussian_filter1d
 
 import tfgd
-from tfgd.solvers.smooth import dispatch
+from tfgd.selection import race
 
 
 def error(estimate, truth):
@@ -24,7 +24,7 @@ def low_rank(kind="plain", shape=(100, 80, 10), rank=4, seed=0):
 
 @pytest.fixture
 def no_smooth_models(monkeypatch):
-    monkeypatch.delattr(dispatch, "Tuner")
+    monkeypatch.delattr(race, "Tuner")
 
 
 @pytest.mark.parametrize("kind", ["plain", "positive", "offset", "smooth"])

@@ -7,9 +7,10 @@ from scipy.ndimage import gaussian_filter
 
 import tfgd
 from tfgd import _core
-from tfgd.solvers.observed import observed_entries
-from tfgd.solvers.smooth import dispatch, edges, separable
-from tfgd.solvers.smooth.smoothness import find_smooth_axes
+from tfgd.priors.smooth import edges, separable
+from tfgd.problem.observed import observed_entries
+from tfgd.selection import race
+from tfgd.selection.smoothness import find_smooth_axes
 
 
 def scene(shape=(48, 60, 3)):
@@ -144,7 +145,7 @@ def test_a_model_that_runs_away_is_replaced(plain, monkeypatch):
 
 
 def test_a_lack_of_memory_is_reported(monkeypatch):
-    monkeypatch.setattr(dispatch, "fits_in_memory", lambda _: False)
+    monkeypatch.setattr(race, "fits_in_memory", lambda _: False)
     with pytest.warns(tfgd.RecoveryWarning, match="only low rank was used"):
         tfgd.complete(TRUTH, MASK, 3)
 

@@ -9,7 +9,7 @@ import scipy.fft
 import tfgd
 from tfgd import _core, reference
 from tfgd._tubes import Tubes, dct3
-from tfgd.algebra._entries import EntryPattern
+from tfgd.algebra.entries import EntryPattern
 
 from .support import assert_close, orthogonal_matrix
 

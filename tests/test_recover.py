@@ -1,4 +1,4 @@
-"""What all methods share: the door, the result, and its files."""
+"""What all methods share: the checks, the result, and its files."""
 
 import dataclasses
 import pickle

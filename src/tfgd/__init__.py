@@ -2,10 +2,10 @@
 
 from . import _load_core, datasets, reference  # noqa: F401
 from ._version import __version__
-from .algebra._decompositions import column_space, prox_tnn, psd_factor, teigh, tqr, tsvd
-from .algebra._matrices import bcirc, bdiag, fold, unfold
-from .algebra._product import tidentity, tinv, tprod, ttranspose
-from .algebra._properties import (
+from .algebra.decompositions import column_space, prox_tnn, psd_factor, teigh, tqr, tsvd
+from .algebra.matrices import bcirc, bdiag, fold, unfold
+from .algebra.product import tidentity, tinv, tprod, ttranspose
+from .algebra.properties import (
     condition_number,
     is_f_diagonal,
     is_orthogonal,
@@ -16,13 +16,13 @@ from .algebra._properties import (
     spectral_norm,
     tubal_rank,
 )
+from .api.complete import complete
+from .api.recover import recover
+from .operators.convert import check_adjoint
 from .operators.dense import DenseOperator, load_operator
-from .operators.door import check_adjoint
 from .operators.mask import MaskOperator
 from .operators.random_transform import RandomTransformOperator
-from .solvers.complete import complete
-from .solvers.recover import recover
-from .solvers.result import RecoveryWarning, Result, load_result
+from .run.result import RecoveryWarning, Result, load_result
 
 __all__ = [
     "DenseOperator",

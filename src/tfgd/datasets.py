@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 
 from . import _checks
 from ._checks import Array, Seed, Shape
-from .algebra._product import tprod, ttranspose
+from .algebra.product import tprod, ttranspose
 from .operators.gaussian import gaussian_rows
 
 __all__ = ["Problem", "degrees_of_freedom", "error_floor", "low_rank_tensor", "make_problem"]

@@ -17,7 +17,7 @@ from tfgd.io.reading import ARRAY_SUFFIXES, TEXT_SUFFIXES, read_array, reading, 
 from tfgd.io.text import read_table
 from tfgd.io.variable import UNNAMED
 from tfgd.io.writing import Output
-from tfgd.operators.door import as_operator
+from tfgd.operators.convert import as_operator
 from tfgd.operators.storage import MAGIC
 
 

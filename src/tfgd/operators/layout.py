@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from .._checks import Array, Shape
-from ..algebra._product import transposed
+from ..algebra.product import transposed
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""The public calls: check the input once, build a Problem, and wrap the Result."""

@@ -1,0 +1,1 @@
+"""What tensors are likely. No prior knows of another, nor of the call that it serves."""

@@ -1,0 +1,1 @@
+"""Low tubal rank: preconditioned descent on the factors, with ranks from the data."""

@@ -1,0 +1,136 @@
+"""Weights that make an uneven operator behave like a Gaussian one."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ..._checks import FLOAT64, OWN_SEED, Array
+from ...problem.measured import Measured, norm
+from .loss import Loss, Spike
+
+_UNEVEN = 4  # the ratio of row energies that is worth weights
+_SPIKE = 4  # times the mean of the operator's squared singular values
+_POWER_STEPS = 2
+_EVIDENCE = 10  # in log-likelihood, to change the weights
+
+
+def _has_heavy_tails(y: Array) -> bool:
+    """Large rows too rare for a sample still show in their measurements."""
+    squares = y * y
+    return bool(len(y) * (squares @ squares) > (4 + 30 / math.sqrt(len(y))) * squares.sum() ** 2)
+
+
+def _row_energy(measured: Measured) -> Array | None:
+    if (energy := measured.operator._row_energy()) is not None:
+        measured.passes += 1
+        return energy
+    is_uneven = _has_heavy_tails(measured.probe_image / measured.gain)
+    return measured.probed_row_energy() if is_uneven else None
+
+
+def _log_likelihood(residual: Array, weights: Array) -> float:
+    return float(np.log(weights).sum() - len(weights) * np.log(weights @ residual**2 + 1e-300)) / 2
+
+
+class Conditioner:
+    """An operator that a sample shows to be even costs no reads here."""
+
+    def __init__(self, measured: Measured, sides: list[Array]) -> None:
+        self._measured = measured
+        self._energy: Array | None = None
+        sample, is_tight = measured.sample, measured.operator._row_gain is not None
+        may_be_uneven = may_have_spike = not is_tight
+        if sample is not None:
+            sample = sample / measured.gain
+            gram = sample @ sample.T
+            energy = gram.diagonal()
+            may_be_uneven = energy.max() >= _UNEVEN * energy.min() or any(
+                map(_has_heavy_tails, sides)
+            )
+            cosines = gram / np.sqrt(np.outer(energy, energy) + 1e-300)
+            bulk_edge = (1 + math.sqrt(2 * len(sample) / measured.size)) ** 2
+            # Taking the symmetric part halves a row's energy, but keeps its sum.
+            chance = energy.sum() * (1 + measured.options.psd)
+            may_have_spike = (
+                np.linalg.eigvalsh(cosines)[-1] > 2 * bulk_edge - 1
+                or np.sum(sample.sum(axis=1) ** 2) > _SPIKE * chance
+            )
+        if may_be_uneven and (rows := _row_energy(measured)) is not None:
+            if not 0 < rows.max() < math.inf:
+                raise ValueError("A's entries are too large or small to square; rescale them")
+            if rows.max() >= _UNEVEN * rows.min():
+                self._energy = rows / rows.mean()
+        self._may_have_spike = may_have_spike
+        self.is_even = self._energy is None and not may_have_spike
+
+    def loss(self, y: Array, robust: bool) -> Loss:
+        loss = Loss(y, robust=robust)
+        if self.is_even:
+            return loss
+        if self._energy is None:
+            return replace(self._unweighted, y=y, robust=robust)
+        return self._weighted(loss, self._likeliest_weights(loss, y))
+
+    def refit(self, loss: Loss, residual: Array) -> Loss | None:
+        """New weights, if the residual shows that the noise is shared out differently."""
+        if self._energy is None or loss.weights is None or loss.robust:
+            return None
+        weights = self._likeliest_weights(loss, residual)
+        evidence = _log_likelihood(residual, weights) - _log_likelihood(residual, loss.weights)
+        return self._weighted(loss, weights) if evidence > _EVIDENCE else None
+
+    def _likeliest_weights(self, loss: Loss, residual: Array) -> Array:
+        """A residual's variance is the row's energy times the error, plus a noise floor."""
+        assert self._energy is not None
+        energy = self._energy
+        live = energy > 0
+        low = max(float(energy[live].min()), 1e-24)
+        if loss.robust:  # outliers would pass for a floor
+            return 1 / (energy + low)
+        floors = np.geomspace(low / 10, energy.max() * 100, 30)
+        best = max(floors, key=lambda f: _log_likelihood(residual[live], 1 / (energy[live] + f)))
+        weights: Array = 1 / (energy + best)
+        return weights
+
+    @cached_property
+    def _unweighted(self) -> Loss:
+        m = self._measured.m
+        return self._weighted(Loss(np.zeros(m)), np.ones(m))
+
+    def _weighted(self, loss: Loss, weights: Array) -> Loss:
+        """The loss with these weights, scaled to a mean curvature of 1."""
+        measured = self._measured
+        probe = measured.probe_image / measured.gain
+        spike = self._spike(weights, probe) if self._may_have_spike else None
+        curvature = Loss(loss.y, weights, spike=spike)(probe).energy
+        if spike is not None:
+            root = math.sqrt(curvature)
+            spike = Spike(spike.direction * root, spike.stiffness, spike.gradient / root)
+        leverage = None
+        if self._energy is not None:
+            leverage = weights * self._energy / np.mean(weights * self._energy)
+        return replace(loss, weights=weights / curvature, leverage=leverage, spike=spike)
+
+    def _spike(self, weights: Array, probe: Array) -> Spike | None:
+        """The top singular pair by power steps, from the constant tensor, where a mean lies."""
+        measured = self._measured
+        tensor = measured.symmetrised(
+            1 + np.random.default_rng(OWN_SEED + 2).standard_normal(measured.shape)
+        )
+        for _ in range(_POWER_STEPS):
+            images, gradients = measured.gradients(
+                [tensor / (norm(tensor) or 1)], np.zeros((1, measured.m)), weights[None]
+            )
+            tensor = measured.symmetrised(gradients[0].astype(FLOAT64))
+        image = images[0].astype(FLOAT64)
+        length = math.sqrt(weights @ image**2)
+        if not length:
+            return None
+        direction, top = image / length, (norm(tensor) / length) ** 2
+        rest = probe - (weights * direction) @ probe * direction
+        typical = float(weights @ rest**2) * max(1, measured.size / measured.m)
+        if not top > _SPIKE * typical > 1e-20 * top:
+            return None
+        return Spike(direction, typical / (top - typical), tensor / length)

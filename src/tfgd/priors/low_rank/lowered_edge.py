@@ -1,0 +1,73 @@
+"""Getting off a false noise floor.
+
+With few measurements to spare, components that are not yet fitted look like noise. The
+gamble lowers the noise edge and fits more than seems safe. It is won when the error
+that cross-validation predicts has halved; if it is lost, the earlier estimate stands.
+"""
+
+import math
+
+import numpy as np
+
+from ...algebra.factors import Factors, freedom
+from ...problem.measured import Measured
+from .models import Fit
+
+# Unfitted components stand out at about 2.6 spare measurements to each of their unknowns.
+_SPARE_MEASUREMENTS = 3
+_FEW = 50  # measurements, below which that average law says little
+_LOWERED_EDGES = (0.75, 0.55)
+_ITERATIONS_PER_EDGE = 30
+
+
+class Gamble:
+    def __init__(self, measured: Measured) -> None:
+        self._measured = measured
+        self._stage = self._iterations = 0
+        self._stake: tuple[Factors, Fit] | None = None
+        self._score_to_beat = math.inf
+
+    @property
+    def is_on(self) -> bool:
+        return self._stake is not None
+
+    @property
+    def edge_share(self) -> float:
+        return _LOWERED_EDGES[self._stage] if self.is_on else 1.0
+
+    def _score(self, factors: Factors, fit: Fit) -> float:
+        """Generalised cross-validation."""
+        return fit.misfit.energy / max(1e-9, 1 - factors.freedom / self._measured.m) ** 2
+
+    def _may_hide_signal(self, factors: Factors, fit: Fit, bound: int) -> bool:
+        measured, (n1, n2, _) = self._measured, self._measured.shape
+        ranks = np.minimum(bound, factors.ranks + (2 if fit.misfit.energy > 0.01 else 1))
+        if measured.options.rank or (fit.misfit.energy > 0.5 and measured.m < measured.size):
+            ranks = np.maximum(ranks, bound)
+        unfitted = freedom(factors.tubes, n1, n2, ranks, factors.psd) - factors.freedom
+        spare = measured.m - factors.freedom
+        return unfitted > 0 and spare < _SPARE_MEASUREMENTS * unfitted + _FEW
+
+    def begin(self, factors: Factors, fit: Fit, bound: int) -> bool:
+        """Start from this floor, unless it is surely real or a gamble from it was lost."""
+        score = self._score(factors, fit)
+        if score > 1.01 * self._score_to_beat or not self._may_hide_signal(factors, fit, bound):
+            return False
+        self._stake, self._score_to_beat = (factors, fit), score / 2
+        self._stage = self._iterations = 0
+        return True
+
+    def is_spent(self, factors: Factors, fit: Fit) -> bool:
+        """Count an iteration, and end a gamble that is won. True once this edge is used up."""
+        self._iterations += 1
+        if self.is_on and self._score(factors, fit) < self._score_to_beat:
+            self._stake = None
+        return self.is_on and self._iterations > _ITERATIONS_PER_EDGE
+
+    def lower_or_fold(self) -> tuple[Factors, Fit] | None:
+        """Go to the next edge. After the last, give back the estimate to return to."""
+        self._stage, self._iterations = self._stage + 1, 0
+        if self._stage < len(_LOWERED_EDGES):
+            return None
+        stake, self._stake = self._stake, None
+        return stake

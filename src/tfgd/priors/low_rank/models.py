@@ -1,0 +1,174 @@
+"""From factors to the misfit and its gradient, by way of the full tensor or of single entries."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Protocol
+
+import numpy as np
+
+from ..._checks import FLOAT64, Array
+from ..._tubes import Tubes
+from ...algebra.entries import EntryPattern
+from ...algebra.factors import Factors
+from ...operators.base import Part
+from ...operators.mask import MaskOperator
+from ...problem.measured import Measured
+from .loss import Loss, Misfit
+from .noise import MaskEdge
+from .reader import Reader
+
+Request = tuple[Loss, Factors]
+
+
+class Gradient(Protocol):
+    """The loss's gradient G by the tensor; for T-PSD, its symmetric part."""
+
+    def times(self, right: Array) -> Array: ...
+    def adjoint_times(self, left: Array) -> Array: ...
+    def energy(self) -> float: ...
+
+
+@dataclass(frozen=True)
+class DenseGradient:
+    tubes: Tubes
+    spectrum: Array
+
+    def times(self, right: Array) -> Array:
+        return self.tubes.multiply(self.spectrum, right)
+
+    def adjoint_times(self, left: Array) -> Array:
+        return self.tubes.multiply(self.spectrum, left, adjoint_a=True)
+
+    def energy(self) -> float:
+        return self.tubes.inner(self.spectrum, self.spectrum)
+
+
+@dataclass(frozen=True)
+class SparseGradient:
+    pattern: EntryPattern
+    values: Array
+    psd: bool
+
+    def times(self, right: Array) -> Array:
+        product = self.pattern.times(self.values, right)
+        return (product + self.adjoint_times(right)) / 2 if self.psd else product
+
+    def adjoint_times(self, left: Array) -> Array:
+        return self.pattern.adjoint_times(self.values, left)
+
+    def energy(self) -> float:
+        return float(self.values @ self.values)
+
+
+class Fit:
+    """An evaluated point. Its gradient is finished only if the point is accepted."""
+
+    def __init__(
+        self,
+        loss: Loss,
+        residual: Array,
+        gradient: Callable[[Misfit], Gradient],
+        mask_edge: MaskEdge | None,
+    ) -> None:
+        self.residual, self.misfit = residual, loss(residual)
+        self._loss, self._gradient, self._mask_edge = loss, gradient, mask_edge
+
+    @cached_property
+    def entry_edge(self) -> float:
+        return 0.0 if self._mask_edge is None else self._mask_edge(self.misfit.pull)
+
+    def accept(self) -> None:
+        if self._loss.robust:
+            self._loss.fit_corner(self.residual)
+            self.misfit = self._loss(self.residual)
+
+    @cached_property
+    def gradient(self) -> Gradient:
+        return self._gradient(self.misfit)
+
+
+class TensorModel:
+    def __init__(self, measured: Measured, sides: int) -> None:
+        measured.require_room(6 * sides)
+        self._measured, self._tubes = measured, measured.tubes(FLOAT64)
+        self._reader, self._edge = Reader(measured), None
+        if measured.picked_entries is not None:
+            self._edge = MaskEdge(measured, measured.picked_entries)
+
+    def in_order(self, y: Array) -> Array:
+        return y
+
+    def _dense(self, tensor: Array) -> DenseGradient:
+        return DenseGradient(self._tubes, self._tubes.forward(self._measured.symmetrised(tensor)))
+
+    def _robust_gradient(self, misfit: Misfit) -> DenseGradient:
+        return self._dense(self._measured.adjoint(misfit.pull))
+
+    def _squared_gradient(self, loss: Loss, tensor: Array, misfit: Misfit) -> DenseGradient:
+        if loss.spike is not None:
+            tensor = tensor - misfit.shed * loss.spike.gradient
+        return self._dense(tensor)
+
+    def evaluate(self, requests: list[Request]) -> list[Fit]:
+        """All requests share one read."""
+        losses = [loss for loss, _ in requests]
+        tensors = [factors.tensor() for _, factors in requests]
+        if losses[0].robust:  # the corner depends on the whole residual, so two reads
+            return [
+                Fit(
+                    loss, self._measured.forward(tensor) - loss.y, self._robust_gradient, self._edge
+                )
+                for loss, tensor in zip(losses, tensors, strict=True)
+            ]
+        return [
+            Fit(loss, residual, partial(self._squared_gradient, loss, gradient), self._edge)
+            for loss, residual, gradient in zip(
+                losses, *self._reader.read(losses, tensors), strict=True
+            )
+        ]
+
+    def evaluate_part(self, requests: list[Request], part: Part) -> list[tuple[float, Array]]:
+        """The squared residual of some rows, and their gradient's spectrum."""
+        residuals, gradients = self._reader.read_part(
+            [loss for loss, _ in requests], [factors.tensor() for _, factors in requests], part
+        )
+        return [
+            (float(np.vdot(residual, residual)), self._dense(gradient).spectrum)
+            for residual, gradient in zip(residuals, gradients, strict=True)
+        ]
+
+
+class EntryModel:
+    """For a mask: touches only the observed entries."""
+
+    def __init__(self, measured: Measured, mask: MaskOperator) -> None:
+        self._measured = measured
+        tubes = measured.tubes(FLOAT64)
+        self._pattern = EntryPattern(mask.shape, mask._positions, measured.options.axis, tubes)
+        self._edge = MaskEdge(measured, self.in_order(mask._positions))
+
+    def in_order(self, y: Array) -> Array:
+        ordered: Array = y[self._pattern.order]
+        return ordered
+
+    def _gradient(self, misfit: Misfit) -> SparseGradient:
+        measured = self._measured
+        return SparseGradient(self._pattern, misfit.pull / measured.gain, measured.options.psd)
+
+    def evaluate(self, requests: list[Request]) -> list[Fit]:
+        self._measured.passes += 1
+        fits = []
+        for loss, factors in requests:
+            residual = self._pattern.values(factors.left / self._measured.gain, factors.right)
+            residual -= loss.y
+            fits.append(Fit(loss, residual, self._gradient, self._edge))
+        return fits
+
+
+def make_model(measured: Measured, sides: int) -> TensorModel | EntryModel:
+    operator, share = measured.operator, measured.m / measured.size
+    # An entry costs about n3 times what it does within a whole tensor.
+    if isinstance(operator, MaskOperator) and (share * measured.shape[2] <= 4 or share < 0.1):
+        return EntryModel(measured, operator)
+    return TensorModel(measured, sides)

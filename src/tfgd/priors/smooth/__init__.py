@@ -1,0 +1,1 @@
+"""Smoothness: a learned spectrum, and models that refine it."""

@@ -1,0 +1,187 @@
+"""Interpolation under a Gaussian prior whose spectrum is learned on the way.
+
+The coefficients in the basis are independent, with variances S. ADMM filters by S / (S + t),
+where the level t makes the filter's mean gain equal the observed share. The filter's input is
+then close to the truth plus white noise of variance t, so its power estimates S + t.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..._checks import FLOAT32, Array
+from ..grid import Grid, rms
+from .separable import (
+    LONGEST_BY_MATRIX,
+    Basis,
+    LocalMean,
+    along,
+    hat_functions,
+    interpolate,
+    pool,
+    roughness,
+)
+
+LEARNING_STEPS = 26
+_FIRST_UPDATE, _UPDATE_EVERY = 3, 2
+_FIRST_ROTATION, _ROTATE_EVERY = 9, 6
+_DAMPING = 3  # a pseudo-count in each knot's update
+_LEAST_VARIANCE = 1e-12
+_FLAT_BELOW = 0.01  # the roughness at which the first spectrum levels off
+_MEAN_WEIGHT = 10  # of the mean along an unordered axis, over all its other coefficients
+_LARGEST_MEAN_GAIN = 0.8  # a gain of 1 would leave no noise to learn from
+_START_WIDTHS, _START_COUNT = (81, 27, 9, 3), 0.3
+_SAMPLED_VARIANCES = 1 << 15
+_ENTRIES_PER_ANGLE = 4  # the least for learning an axis's basis
+
+
+def _coarse_to_fine(grid: Grid, smooth_axes: Sequence[int]) -> Array:
+    """Local means over ever smaller boxes. The start matters inside holes."""
+    estimate, seen = np.zeros_like(grid.values), grid.values * grid.mask
+    for width in _START_WIDTHS:
+        widths = [width if axis in smooth_axes else 1 for axis in range(3)]
+        mean, trust = LocalMean.box(seen.shape, widths), _START_COUNT / math.prod(widths)
+        estimate = (mean(seen) + trust * estimate) / (mean(grid.mask) + trust)
+    return estimate
+
+
+def _first_variances(shape: Sequence[int], smooth_axes: Sequence[int]) -> Array:
+    """A thin plate along the smooth axes; along the others only the mean is special."""
+    variances: Array = (roughness(shape, smooth_axes) + _FLAT_BELOW) ** -2
+    for axis, length in enumerate(shape):
+        if axis not in smooth_axes:
+            weights = np.where(np.arange(length), 1, _MEAN_WEIGHT * length)
+            variances = variances * along(weights, axis)
+    variances /= variances.mean()
+    return variances
+
+
+def _rotated(coefficients: Array, rotation: Array, axis: int) -> Array:
+    return np.ascontiguousarray(
+        np.moveaxis(np.tensordot(rotation, coefficients, (1, axis)), 0, axis)
+    )
+
+
+class _Twin:
+    """The same iteration on a draw from the prior.
+
+    When the gaps are clumped the filter's input noise is not white. The twin's input shows what
+    power to expect if the variances are right.
+    """
+
+    def __init__(self, shape: Sequence[int], rng: np.random.Generator) -> None:
+        self._draw = rng.standard_normal(shape, np.float32)
+        self._dual = np.zeros(shape, FLOAT32)
+        self.coefficients: Array = np.zeros(shape, FLOAT32)
+
+    def filter_input(self, grid: Grid, basis: Basis, variances: Array) -> Array:
+        truth = basis.inverse(self._draw * np.sqrt(variances))
+        estimate = basis.inverse(self.coefficients)
+        return basis.forward(replace(grid, values=truth).constraint_step(estimate, self._dual))
+
+
+class Kriging:
+    def __init__(self, grid: Grid, smooth_axes: Sequence[int], rng: np.random.Generator) -> None:
+        shape, size = grid.values.shape, grid.values.size
+        self.basis, self._hats = Basis(shape), [hat_functions(length) for length in shape]
+        self.estimate, self.dual = _coarse_to_fine(grid, smooth_axes), np.zeros(shape, FLOAT32)
+        self.mean_gain = min(grid.share, _LARGEST_MEAN_GAIN)
+        self._sample = np.arange(size)
+        if size > _SAMPLED_VARIANCES:
+            self._sample = np.sort(rng.integers(size, size=_SAMPLED_VARIANCES))
+        self.level = 0.1
+        self._set_variances(_first_variances(shape, smooth_axes))
+        self._twin = _Twin(shape, rng) if grid.is_clumped() else None
+        self._rotatable = [
+            axis
+            for axis, length in enumerate(shape)
+            if 1 < length <= LONGEST_BY_MATRIX
+            and _ENTRIES_PER_ANGLE * length**2 < self.mean_gain * size
+            and (axis == np.argmin(shape) or axis not in smooth_axes)
+            and grid.covers(axis)
+        ]
+
+    def step(self, grid: Grid) -> None:
+        """An iteration with the spectrum held fixed."""
+        self._filter(self.basis.forward(grid.constraint_step(self.estimate, self.dual)))
+
+    def learning_step(self, grid: Grid, index: int) -> None:
+        noisy = self.basis.forward(grid.constraint_step(self.estimate, self.dual))
+        twin = self._twin
+        expected = None if twin is None else twin.filter_input(grid, self.basis, self.variances)
+        if index == 0:  # the start's misfit is no evidence of a lasting pull
+            self.dual[...] = 0
+        if index >= _FIRST_ROTATION and (index - _FIRST_ROTATION) % _ROTATE_EVERY == 0:
+            for axis in self._rotatable:
+                noisy = self._rotate(noisy, axis)
+        if index >= _FIRST_UPDATE and (index - _FIRST_UPDATE) % _UPDATE_EVERY == 0:
+            self._learn_variances(noisy, expected)
+        if twin is not None and expected is not None:
+            twin.coefficients = expected * self._gain
+        self._filter(noisy)
+
+    def restart(self, estimate: Array) -> None:
+        self.estimate = estimate
+
+    def noise_variance(self) -> float:
+        """The spectrum's white floor."""
+        return float(np.quantile(self.variances.take(self._sample), 0.25))
+
+    def noise_in(self, tensor: Array, variance: float) -> Array:
+        """The part of a tensor that white noise of this variance explains."""
+        share = np.minimum(variance / self.variances, 1)
+        return self.basis.inverse(self.basis.forward(tensor) * share)
+
+    def _filter(self, noisy: Array) -> None:
+        noisy *= self._gain
+        self.estimate = self.basis.inverse(noisy)
+
+    def _set_variances(self, variances: Array) -> None:
+        sample = variances.take(self._sample)
+        for _ in range(3):  # Newton's method on log t
+            gain = sample / (sample + self.level)
+            mean = float(gain.mean())
+            step = (mean - self.mean_gain) / (abs(mean - rms(gain) ** 2) + 1e-6)
+            self.level *= math.exp(min(max(step, -2), 2))
+        self.variances, self._power = variances, variances + self.level
+        self._gain = variances / self._power
+
+    def _learn_variances(self, noisy: Array, expected: Array | None) -> None:
+        """Scale the variances around each knot by the power found over the power expected."""
+        weights = self._gain / self._power
+        found = pool(weights * noisy * noisy, self._hats)
+        due = pool(self._gain if expected is None else weights * expected**2, self._hats)
+        variances = interpolate(np.log((found + _DAMPING) / (due + _DAMPING)), self._hats)
+        np.exp(variances, out=variances)
+        variances *= self.variances
+        old_power = self._power
+        self._set_variances(np.maximum(variances, _LEAST_VARIANCE, out=variances))
+        if expected is not None:
+            expected *= np.sqrt(self._power / old_power)
+
+    def _rotate(self, noisy: Array, axis: int) -> Array:
+        """Give the axis its Karhunen-Loeve basis, if that is worth its parameters."""
+        length = noisy.shape[axis]
+        # A product with ones is far faster than a mean along a short last axis.
+        signal = np.moveaxis(self.variances, axis, 2) @ np.full(length, 1 / length, FLOAT32)
+        weights = np.sqrt(signal) / (signal + self.level)
+        fibres = (np.moveaxis(noisy, axis, 0) * weights).reshape(length, -1)
+        rotation = np.linalg.eigh(fibres @ fibres.T)[1][:, ::-1].T.copy()
+        rotated = _rotated(noisy, rotation, axis)
+        if axis not in self.basis.rotated:
+            hats = list(self._hats)
+            hats[axis] = np.eye(length, dtype=FLOAT32)
+            counts = np.einsum("i,j,k", *(matrix.sum(axis=1) for matrix in hats))
+            before, after = (
+                np.maximum(pool(coefficients**2, hats) / counts, self.level)
+                for coefficients in (noisy, rotated)
+            )
+            if (counts * np.log(before / after)).sum() < length * (length - 1):  # Akaike's rule
+                return noisy
+            self.variances = np.maximum(interpolate(after, hats) - self.level, self.level / 10)
+            self._power = self.variances + self.level
+            self._gain = self.variances / self._power
+        self.basis.rotate(axis, rotation)
+        return rotated

@@ -1,0 +1,1 @@
+"""A solve in progress: its history, stopping and checkpoint, and its Result."""

@@ -1,0 +1,73 @@
+"""Saving a run at intervals, so that it can go on after it is killed."""
+
+import hashlib
+import math
+import os
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from .._checks import OWN_SEED, Array
+from ..operators.mask import MaskOperator
+from ..problem.measured import Measured, norm
+from . import result_file
+from .result import Result
+
+_WORK_PER_SAVE = 20  # so saving takes at most a twentieth of the time
+_SAME = 1e-5  # relative: a y that is computed again may round differently
+
+
+def _sketch(y: Array) -> Array:
+    rng = np.random.default_rng(OWN_SEED)
+    return np.array([(rng.random(len(y)) - 0.5) @ y for _ in range(4)])
+
+
+class Checkpoint:
+    def __init__(self, path: str, measured: Measured, y: Array) -> None:
+        folder = os.path.dirname(os.path.abspath(path))
+        if not os.path.isdir(folder):
+            raise FileNotFoundError(
+                f"checkpoint is {path!r}; expected a path in a folder that exists"
+            )
+        options, operator = measured.options, measured.operator
+        settings = (
+            operator.shape,
+            operator.m,
+            options.method,
+            options.psd,
+            options.rank,
+            options.axis,
+        )
+        digest = hashlib.sha256(repr((*settings, options.huber, options.lam)).encode())
+        digest.update(np.asarray(options.transform).tobytes())
+        if isinstance(operator, MaskOperator):
+            digest.update(operator._positions.data)
+        self._path, self._problem, self._gain = path, digest.hexdigest(), measured.gain
+        self._sketch = _sketch(y)
+        self._next_save = -math.inf
+
+    def load(self) -> tuple[Result, dict[str, Array]] | None:
+        if not os.path.exists(self._path):
+            return None
+        fields, state = result_file.read(self._path)
+        if not (
+            str(state.get("problem")) == self._problem
+            and math.isclose(state["gain"], self._gain, rel_tol=_SAME)
+            and norm(state["sketch"] - self._sketch) <= _SAME * norm(self._sketch)
+        ):
+            raise ValueError(
+                f"checkpoint {self._path!r} belongs to another problem or method; "
+                "expected one from this call, so delete it or choose another path"
+            )
+        return Result(**fields), state
+
+    def is_due(self) -> bool:
+        return time.perf_counter() >= self._next_save
+
+    def save(self, result: Callable[[], Result], state: Callable[[], Mapping[str, Any]]) -> None:
+        start = time.perf_counter()
+        marks = {"problem": self._problem, "gain": self._gain, "sketch": self._sketch}
+        result_file.write(self._path, vars(result()), {**state(), **marks})
+        self._next_save = start + _WORK_PER_SAVE * (time.perf_counter() - start)

@@ -1,0 +1,125 @@
+"""What every method returns."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._atomic import StrPath
+from .._checks import FLOAT64, Array, Shape
+from .._memory import require_memory
+from .._threads import ThreadScope
+from .._tubes import Transform, Tubes
+from ..algebra.entries import EntryPattern
+from . import result_file
+
+HISTORY_DTYPE = np.dtype(
+    [("residual", "f8"), ("change", "f8"), ("rank", "i8"), ("passes", "i8"), ("seconds", "f8")]
+)
+
+
+class RecoveryWarning(UserWarning):
+    """A run did not converge, or its data cannot determine the answer."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    """An estimate and how it was reached.
+
+    factors: (L, R) with tensor = L * R^T; the same array twice for a T-PSD tensor.
+    slice_ranks: the rank of each transformed slice, of shape (n3,).
+    stop_reason: "exact", "noise" or "tol" if converged; else "max_iter", "stalled",
+        "diverged", "callback" or "interrupted". A callback sees "running".
+    n_passes: reads of the operator.
+    history: one record per iteration: residual (relative to y), change (relative to the
+        estimate), rank, passes and seconds.
+    noise_level: the estimated standard deviation of the noise in a measurement.
+    holdout_error: the relative error on entries held out of the fit, by `complete`.
+    """
+
+    factors: tuple[Array, Array] = field(repr=False)
+    shape: tuple[int, ...]
+    slice_ranks: Array = field(repr=False)
+    method: str
+    converged: bool
+    stop_reason: str
+    message: str = field(repr=False)
+    n_iter: int
+    n_passes: int
+    history: np.recarray[Any, Any] = field(repr=False)
+    noise_level: float | None
+    holdout_error: float | None
+    transform: Transform = field(repr=False)
+    axis: int = field(repr=False)
+    # Sorted flat positions and values of the entries that override the product.
+    _kept: tuple[Array, Array] | None = field(default=None, repr=False)
+
+    @property
+    def rank(self) -> int:
+        """The tubal rank of L * R^T."""
+        return int(self.slice_ranks.max())
+
+    @cached_property
+    def tensor(self) -> Array:
+        """The estimate, formed on first use."""
+        dtype = self.factors[0].dtype
+        require_memory(
+            math.prod(self.shape) * dtype.itemsize * (1 if self.axis == 2 else 2),
+            f"a tensor of shape {self.shape}",
+            "use predict(i, j, k) or factors",
+        )
+        with ThreadScope():
+            tubes, left, right = self._spectra(dtype)
+            tensor = _checks.tubes_back(tubes.expand(left, right), self.axis)
+        if self._kept is not None:
+            tensor.put(*self._kept)
+        return tensor.reshape(self.shape)
+
+    def predict(self, i: ArrayLike, j: ArrayLike, k: ArrayLike = 0) -> Any:
+        """tensor[i, j, k] for integers or arrays of them, without forming the tensor."""
+        shape = self._full_shape
+        indices = [_index(*args) for args in zip("ijk", (i, j, k), shape, strict=True)]
+        wanted = np.asarray(np.ravel_multi_index(indices, shape))
+        positions = wanted.ravel()
+        values = np.empty(positions.size, self.factors[0].dtype)
+        with ThreadScope():
+            tubes, left, right = self._spectra(FLOAT64)
+            pattern = EntryPattern(shape, positions, self.axis, tubes)
+            values[pattern.order] = pattern.values(left, right)
+        if self._kept is not None:
+            kept, kept_values = self._kept
+            nearest = np.searchsorted(kept, positions).clip(max=len(kept) - 1)
+            values = np.where(kept[nearest] == positions, kept_values[nearest], values)
+        return values.reshape(wanted.shape)[()]
+
+    def save(self, path: StrPath) -> None:
+        """Write an .npz archive under exactly this name, for `tfgd.load_result`."""
+        result_file.write(path, vars(self))
+
+    @property
+    def _full_shape(self) -> Shape:
+        return _checks.tensor_shape((*self.shape, 1)[:3])
+
+    def _spectra(self, dtype: np.dtype[Any]) -> tuple[Tubes, Array, Array]:
+        tubes = Tubes(self._full_shape[self.axis], self.transform, dtype)
+        left, right = (tubes.forward(_checks.tubes_last(f, self.axis)) for f in self.factors)
+        return tubes, left, right
+
+
+def _index(name: str, value: ArrayLike, size: int) -> Array:
+    index = np.asarray(value)
+    if index.size and index.dtype.kind not in "iu":
+        raise TypeError(f"{name} has dtype {index.dtype}; expected integers")
+    outside = index[(index < -size) | (index >= size)]
+    if outside.size:
+        raise IndexError(f"{name} holds {outside[0]}; expected an index from 0 to {size - 1}")
+    return index.astype(np.int64) % size
+
+
+def load_result(path: StrPath) -> Result:
+    """Read a file written by `Result.save`, or a checkpoint."""
+    return Result(**result_file.read(path)[0])

@@ -1,0 +1,75 @@
+"""Where a run starts."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._checks import FLOAT64, Array
+from .._tubes import Tubes
+from ..algebra.factors import Factors
+from ..algebra.slices import balanced_factors
+from ..problem.measured import Measured
+from .result import Result
+
+Start = str | tuple[Array, Array]  # "spectral", "random", or factors with their tubes last
+
+
+def checked_init(init: Any, measured: Measured) -> Start:
+    options, (n1, n2, n3) = measured.options, measured.shape
+    if init is None or isinstance(init, str):
+        return _checks.choice("init", "spectral" if init is None else init, ("spectral", "random"))
+    if isinstance(init, Result):
+        if init.axis != options.axis or not np.array_equal(init.transform, options.transform):
+            raise ValueError("init has another transform or axis; expected those of this call")
+        pair = init.factors
+    elif isinstance(init, tuple | list) and len(init) in (1, 2) and np.ndim(init[0]) == 3:
+        pair = init[0], init[-1]
+    elif options.psd:
+        pair = init, init
+    else:
+        raise ValueError("init is a single factor; expected a pair (L, R), or psd=True")
+    left, right = (_checks.tensor("init", factor, options.axis, FLOAT64) for factor in pair)
+    width = left.shape[1]
+    if (left.shape, right.shape) != ((n1, width, n3), (n2, width, n3)):
+        raise ValueError(
+            f"init has factors of shapes {left.shape} and {right.shape}; "
+            f"expected ({n1}, r, {n3}) and ({n2}, r, {n3})"
+        )
+    if (
+        options.method == "fgd"
+        and not isinstance(init, Result)
+        and options.rank not in (None, width)
+    ):
+        raise ValueError(f"init has {width} columns; expected rank={options.rank} of them")
+    return left, right
+
+
+def random_factors(measured: Measured, tubes: Tubes, rank: int, size: float) -> Factors:
+    """Gaussian factors whose product has this norm."""
+    rng, (n1, n2, n3) = measured.options.rng, measured.shape
+    left = right = tubes.forward(rng.standard_normal((n1, rank, n3)))
+    if not measured.options.psd:
+        right = tubes.forward(rng.standard_normal((n2, rank, n3)))
+    factors = Factors(tubes, left, right, np.full(tubes.n_slices, rank))
+    scale = math.sqrt(size / factors.norm())
+    return factors.mapped(lambda spectrum: scale * spectrum)
+
+
+def given_factors(start: Start, measured: Measured, tubes: Tubes, unit: float) -> Factors | None:
+    """The start in the solver's units; None if it is to come from the data."""
+    if isinstance(start, str):
+        if start == "spectral":
+            return None
+        return random_factors(measured, tubes, measured.options.rank or 1, 0.1)
+    left, right = (tubes.forward(factor / math.sqrt(unit)) for factor in start)
+    if measured.options.psd:
+        left = right = (left + right) / 2
+    return Factors(tubes, left, right, np.full(tubes.n_slices, left.shape[2]))
+
+
+def spectral_factors(tubes: Tubes, tensor: Array, rank: int, psd: bool) -> Factors:
+    """Balanced factors of this width whose product is nearest to the tensor."""
+    left, right, _ = balanced_factors(tubes, tubes.forward(tensor), psd, lambda v: v[:rank], rank)
+    return Factors(tubes, left, right, np.full(tubes.n_slices, rank))

@@ -1,0 +1,1 @@
+"""Choosing between priors on held-out measurements."""

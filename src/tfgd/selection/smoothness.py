@@ -1,0 +1,60 @@
+"""Along which axes the data are smooth, judged from a sample of the observed entries."""
+
+import math
+
+import numpy as np
+
+from .._checks import Array
+from ..priors.grid import tamed
+from ..priors.smooth.separable import MOST_CHANNELS
+from ..problem.observed import Observed
+
+_SAMPLED_ENTRIES = 15_000
+_FEWEST_FIBRES = 8
+_FEWEST_PAIRS = 300
+
+
+def _sampled_fibres(
+    observed: Observed, axis: int, rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    """The fibre, place in it and value of some fibres' entries, in that order."""
+    length, stride = observed.shape[axis], math.prod(observed.shape[axis + 1 :])
+    count = math.prod(observed.shape) // length
+    wanted = max(_FEWEST_FIBRES, count * _SAMPLED_ENTRIES // len(observed.values))
+    chosen = np.zeros(count, bool)
+    chosen[rng.choice(count, min(wanted, count), replace=False)] = True
+    keys, values = [], []
+    for positions, part in observed.chunks():
+        lines = positions // stride
+        blocks = lines // length
+        fibres = positions - (lines - blocks) * stride
+        keep = np.flatnonzero(chosen[fibres])
+        keys.append(fibres[keep] * length + lines[keep] % length)
+        values.append(part[keep])
+    key = np.concatenate(keys)
+    order = np.argsort(key)
+    return *np.divmod(key[order], length), np.concatenate(values)[order].astype(float)
+
+
+def _is_smooth(observed: Observed, axis: int, robust: bool, rng: np.random.Generator) -> bool:
+    """Whether successive entries are clearly closer than after a shuffle of each fibre."""
+    fibres, places, values = _sampled_fibres(observed, axis, rng)
+    pairs = np.flatnonzero(fibres[1:] == fibres[:-1])
+    if not len(pairs) or not values.any():
+        return False
+    values = (tamed(values) if robust else values) / np.abs(values).max()
+    gaps = np.diff(places)[pairs]
+    pairs = pairs[gaps <= np.sort(gaps)[: _FEWEST_PAIRS + 1][-1]]  # the closest ones
+    shuffled = values[np.argsort(fibres + rng.random(len(fibres)) / 2)]
+    near, far = (np.abs(np.diff(series)[pairs]).mean() for series in (values, shuffled))
+    # Chance alone orders a short axis a little, and a small sample too.
+    chance = 0.5 / math.sqrt(observed.shape[axis]) + 2 / math.sqrt(len(pairs))
+    return bool(near < (1 - chance) * far)
+
+
+def find_smooth_axes(observed: Observed, robust: bool, rng: np.random.Generator) -> list[int]:
+    return [
+        axis
+        for axis, length in enumerate(observed.shape)
+        if length > MOST_CHANNELS and _is_smooth(observed, axis, robust, rng)
+    ]

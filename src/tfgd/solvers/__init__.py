@@ -1,1 +1,0 @@
-"""The solvers, one per method, and what they share. Use the names in `tfgd`."""
