@@ -10,7 +10,7 @@ from bench.solver import with_condition_number
 from tfgd import datasets, reference
 from tfgd.priors.low_rank import reader
 from tfgd.priors.low_rank.conditioning import Conditioner
-from tfgd.problem.measured import Measured
+from tfgd.problem.scaled import ScaledOperator
 
 from .support import assert_close, error, measure, orthogonal_matrix
 
@@ -236,5 +236,5 @@ def test_chance_does_not_make_a_gaussian_operator_uneven(psd):
     options = SimpleNamespace(psd=psd, axis=2, transform="fft")
     for seed in range(600):
         operator = tfgd.DenseOperator.gaussian((12, 12, 3), 24, rng=seed)
-        measured = Measured(operator, options)
-        assert Conditioner(measured, []).is_even, seed
+        scaled = ScaledOperator(operator, options)
+        assert Conditioner(scaled, []).is_even, seed

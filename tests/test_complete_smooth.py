@@ -6,11 +6,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.ndimage import gaussian_filter
 
 import tfgd
-from tfgd import _core
-from tfgd.priors.smooth import edges, separable
-from tfgd.problem.observed import observed_entries
-from tfgd.selection import race
-from tfgd.selection.smoothness import find_smooth_axes
+from tfgd.priors import annealing
+from tfgd.priors.smooth import separable
+from tfgd.selection import choice
 
 
 def scene(shape=(48, 60, 3)):
@@ -96,11 +94,14 @@ def test_missing_rows_are_named_and_filled():
     assert error(tensor[~mask], TRUTH[~mask]) < 0.03
 
 
-def test_smoothness_is_found_axis_by_axis():
+def test_smoothness_is_found_axis_by_axis(monkeypatch):
+    found = []
+    monkeypatch.setattr(choice, "race", lambda _, axes, **how: found.append(axes))
     rng = np.random.default_rng(4)
     shuffled = TRUTH[rng.permutation(48)]
     for data, axes in (TRUTH, [0, 1]), (shuffled, [1]), (shuffled[:, rng.permutation(60)], []):
-        assert find_smooth_axes(observed_entries(data, MASK), False, rng) == axes
+        tfgd.complete(data, MASK)
+        assert found.pop() == axes
 
 
 def test_max_iter_warns_and_a_warm_start_goes_on(plain):
@@ -131,43 +132,17 @@ def test_an_interrupt_keeps_the_estimate_and_the_checkpoint_goes_on(plain, tmp_p
     assert resumed.converged and error(resumed.tensor) < 1.05 * error(plain.tensor)
 
 
-def test_a_model_that_runs_away_is_replaced(plain, monkeypatch):
-    step = edges.Edges.step
+def test_a_fit_that_runs_away_says_so_and_keeps_its_last_estimate(plain, monkeypatch):
+    def unstable(self, constraint):
+        self.estimate = 100 * self.estimate
 
-    def unstable(self, grid):
-        step(self, grid)
-        if grid.mask.sum() == MASK.sum():
-            self.estimate = 100 * self.estimate
-
-    monkeypatch.setattr(edges.Edges, "step", unstable)
-    result = tfgd.complete(TRUTH, MASK)
-    assert result.converged and error(result.tensor) < 1.5 * error(plain.tensor)
+    monkeypatch.setattr(annealing.Annealed, "step", unstable)
+    with pytest.warns(tfgd.RecoveryWarning, match="ran away"):
+        result = tfgd.complete(TRUTH, MASK)
+    assert not result.converged and error(result.tensor) < 1.5 * error(plain.tensor)
 
 
 def test_a_lack_of_memory_is_reported(monkeypatch):
-    monkeypatch.setattr(race, "fits_in_memory", lambda _: False)
+    monkeypatch.setattr(choice, "fits_in_memory", lambda _: False)
     with pytest.warns(tfgd.RecoveryWarning, match="only low rank was used"):
         tfgd.complete(TRUTH, MASK, 3)
-
-
-@pytest.mark.parametrize("shape", [(1, 1, 1), (2, 3, 5), (37, 41, 29)])
-@pytest.mark.parametrize("threads", [1, 2])
-def test_kernels_match_numpy(shape, threads):
-    rng = np.random.default_rng(0)
-    a, b, c, d = rng.standard_normal((4, *shape), np.float32)
-    gains = rng.random((3, *shape), np.float32)
-
-    dual, misfit = d.copy(), b * (a - c)
-    target = _core.constraint_step(a, b, c, dual, 1.5, threads)
-    assert_allclose([dual, target], [d + 1.5 * misfit, c + d + 2.5 * misfit], atol=1e-4)
-
-    state = a.copy()
-    _core.mix_into(state, b, c, gains, threads)
-    assert_allclose(state, (gains * [a, b, c]).sum(axis=0), atol=1e-5)
-
-    expected = np.zeros(shape)
-    for axis, weights in enumerate(gains):
-        np.moveaxis(weights, axis, 0)[-1] = 0
-        expected -= np.diff(weights * np.diff(a, axis=axis, append=0), axis=axis, prepend=0)
-    strides = np.int64(a.strides) // a.itemsize
-    assert_allclose(_core.weighted_laplacian(a, gains, strides, threads), expected, atol=1e-5)

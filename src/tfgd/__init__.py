@@ -1,4 +1,4 @@
-"""Recovery and completion of tensors of low tubal rank."""
+"""Recovery and completion of tensors from few, noisy measurements."""
 
 from . import _load_core, datasets, reference  # noqa: F401
 from ._version import __version__
@@ -20,16 +20,22 @@ from .api.complete import complete
 from .api.recover import recover
 from .operators.convert import check_adjoint
 from .operators.dense import DenseOperator, load_operator
+from .operators.fourier import FourierOperator
 from .operators.mask import MaskOperator
+from .operators.public import Operator
 from .operators.random_transform import RandomTransformOperator
+from .operators.snapshot import SnapshotOperator
 from .run.result import RecoveryWarning, Result, load_result
 
 __all__ = [
     "DenseOperator",
+    "FourierOperator",
     "MaskOperator",
+    "Operator",
     "RandomTransformOperator",
     "RecoveryWarning",
     "Result",
+    "SnapshotOperator",
     "__version__",
     "bcirc",
     "bdiag",

@@ -1,3 +1,4 @@
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -34,11 +35,34 @@ def pack_rows(
 def sampled_gradient(
     x: _Array, positions: _Array, y: _Array, residual: _Array, gradient: _Array, threads: int
 ) -> None: ...
+def read_snapshot(
+    masks: _Array,
+    x: _Array | None,
+    residual: _Array,
+    weights: _Array | None,
+    gradient: _Array | None,
+    threads: int,
+) -> None: ...
 def constraint_step(
-    values: _Array, mask: _Array, estimate: _Array, dual: _Array, relaxation: float, threads: int
+    values: _Array,
+    mask: _Array,
+    estimate: _Array,
+    dual: _Array,
+    relaxation: float,
+    ridge: float,
+    threads: int,
 ) -> _Array: ...
-def weighted_laplacian(field: _Array, weights: _Array, strides: _Array, threads: int) -> _Array: ...
-def mix_into(state: _Array, first: _Array, second: _Array, gains: _Array, threads: int) -> None: ...
+def match_patches(
+    field: _Array, patch: Sequence[int], window: Sequence[int], references: _Array, threads: int
+) -> _Array: ...
+def group_noise(
+    field: _Array, patch: Sequence[int], groups: _Array, edge: float, threads: int
+) -> tuple[_Array, _Array]: ...
+def block_noise(
+    field: _Array, bases: Sequence[_Array], strips: _Array, bar: float, threads: int
+) -> _Array: ...
+
+GROUP_MEMBERS: int
 
 class TubeKernel:
     n: int

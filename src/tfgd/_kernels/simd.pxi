@@ -38,6 +38,36 @@ cdef extern from "streams.h" nogil:
         double *right_out
         double *scratch
 
+    enum:
+        MEMBERS, LONGEST_RUN, LARGEST_PATCH, LARGEST_WINDOW, SLACK
+
+    ctypedef struct PatchSearch:
+        const float *field
+        ptrdiff_t[3] shape, patch, window
+        ptrdiff_t count
+        const int64_t *references
+        int64_t *groups
+
+    ctypedef struct GroupFilter:
+        const float *field
+        ptrdiff_t[3] shape, patch
+        ptrdiff_t count, first
+        const int64_t *groups
+        float edge
+        float *total
+        float *weight
+        float *scratch
+
+    ctypedef struct BlockFilter:
+        const float *field
+        ptrdiff_t[3] shape, block
+        ptrdiff_t count, first, pitch
+        const int64_t *strips
+        const float *bases[3]
+        float bar
+        float *total
+        float *scratch
+
     ctypedef struct Kernels:
         void (*stream_rows[2])(const RowStream *) noexcept nogil
         void (*stream_sides[2])(const RowStream *, ptrdiff_t, ptrdiff_t) noexcept nogil
@@ -47,6 +77,9 @@ cdef extern from "streams.h" nogil:
         void (*small_product[2])(const MatrixProduct *) noexcept nogil
         void (*entry_values)(const EntryStream *) noexcept nogil
         void (*entry_products)(const EntryStream *) noexcept nogil
+        void (*match_patches)(const PatchSearch *) noexcept nogil
+        void (*filter_groups)(const GroupFilter *) noexcept nogil
+        void (*filter_blocks)(const BlockFilter *) noexcept nogil
 
     const Kernels *tfgd_kernels(const char *instruction_set)
     int tfgd_has_openmp()

@@ -42,6 +42,11 @@
 #include "small_product.h"
 
 #include "entries.h"
+#include "vector.h"
+
+#include "blocks.h"
+#include "groups.h"
+#include "matching.h"
 
 const Kernels KERNEL_TABLE = {
     {stream_rows_float, stream_rows_double},
@@ -52,4 +57,7 @@ const Kernels KERNEL_TABLE = {
     {small_product_float, small_product_double},
     entry_values,
     entry_products,
+    match_patches,
+    filter_groups,
+    filter_blocks,
 };

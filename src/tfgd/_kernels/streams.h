@@ -51,6 +51,40 @@ typedef struct {
     double *scratch;              /* 2 * width * n3 */
 } EntryStream;
 
+/* Patches of a float32 field are named by the flat index of their first corner. */
+enum {
+    MEMBERS = 32,          /* of a group */
+    LONGEST_RUN = 8,       /* a patch's side along the last axis */
+    LARGEST_PATCH = 512,   /* in entries */
+    LARGEST_WINDOW = 4096, /* in candidates, with the last axis rounded up to 16 */
+    SLACK = 64,            /* floats after an array that vectors may touch */
+};
+
+typedef struct {
+    const float *field;
+    ptrdiff_t shape[3], patch[3], window[3], count;
+    const int64_t *references;
+    int64_t *groups; /* (count, MEMBERS) */
+} PatchSearch;
+
+/* The sums start at the field's entry `first`. A patch's weight is summed at its corner. */
+typedef struct {
+    const float *field;
+    ptrdiff_t shape[3], patch[3], count, first;
+    const int64_t *groups;
+    float edge;
+    float *total, *weight, *scratch;
+} GroupFilter;
+
+typedef struct {
+    const float *field;
+    ptrdiff_t shape[3], block[3], count, first, pitch;
+    const int64_t *strips;
+    const float *bases[3]; /* orthogonal, with the mean in the first row */
+    float bar;             /* the squared coefficient that is half noise */
+    float *total, *scratch;
+} BlockFilter;
+
 /* Arrays of two are indexed by 0 for float and 1 for double. */
 typedef struct {
     void (*stream_rows[2])(const RowStream *);
@@ -62,6 +96,9 @@ typedef struct {
     void (*small_product[2])(const MatrixProduct *);
     void (*entry_values)(const EntryStream *);
     void (*entry_products)(const EntryStream *);
+    void (*match_patches)(const PatchSearch *);
+    void (*filter_groups)(const GroupFilter *);
+    void (*filter_blocks)(const BlockFilter *);
 } Kernels;
 
 /* NULL when that instruction set was not built or this processor lacks it. */

@@ -1,65 +1,116 @@
 """tfgd.recover."""
 
 import time
-from functools import partial
-from typing import Any
+from typing import Any, TypeVar, Unpack, overload
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
-from .._atomic import StrPath
-from .._checks import FLOAT64, Array, Seed, Shape
+from .._checks import FLOAT64, Array, Shape
 from .._threads import ThreadScope
 from .._tubes import is_fourier
-from ..operators.base import Operator
+from ..operators.base import NativeOperator
+from ..operators.complex_rows import is_complex, stacked_parts, with_stacked_parts
 from ..operators.convert import as_operator
-from ..priors.low_rank.solver import solve_auto
-from ..problem.measured import Measured
-from ..problem.options import Callback, Init, Options
-from .driver import drive, make_runs, warn_if_too_few
+from ..problem.scaled import ScaledOperator
+from ..run.result import Result
+from .driver import drive, make_runs
+from .options import SharedOptions, checked_options, shows_shared_options
+
+_Scalar = TypeVar("_Scalar", bound=np.generic)
 
 
-def _checked_measurements(y: ArrayLike, operator: Operator) -> Array:
+def _checked_measurements(y: Array, m: int) -> Array:
     values = _checks.real_array("y", y)
-    if values.ndim not in (1, 2) or len(values) != operator.m:
+    if values.ndim not in (1, 2) or len(values) != m:
         raise ValueError(
-            f"y has shape {values.shape}; expected ({operator.m},) or ({operator.m}, k), "
+            f"y has shape {values.shape}; expected ({m},) or ({m}, k), "
             "one row for each of A's measurements"
         )
     return _checks.finite_array("y", values, FLOAT64)
 
 
+def real_equations(
+    A: Any, y: Any, shape: Shape | None, order: str, real: bool
+) -> tuple[NativeOperator, Array]:
+    """A real operator and its measurements."""
+    for name, value in ("A", A), ("y", y):
+        if not real and is_complex(value):
+            raise TypeError(
+                f"{name} has dtype {value.dtype}; expected real numbers, "
+                "or real=True if the tensor is real"
+            )
+    if real and not isinstance(y, np.ndarray) and np.iscomplexobj(y):
+        y = np.asarray(y)
+    # A matrix-free operator need not declare that it is complex.
+    is_undeclared = hasattr(A, "matvec") or (
+        hasattr(A, "forward") and not isinstance(A, NativeOperator)
+    )
+    if not (is_complex(A) or (is_complex(y) and is_undeclared)):
+        operator = as_operator(A, shape, order)
+        # A real A leaves only noise in the imaginary part.
+        return operator, _checked_measurements(y.real if is_complex(y) else y, operator.m)
+    operator = as_operator(with_stacked_parts(A), shape, order)
+    for part in (y.real, y.imag) if is_complex(y) else (y,):
+        _checked_measurements(part, operator.m // 2)
+    return operator, stacked_parts(np.asarray(y, complex))
+
+
+@overload
+def recover(
+    A: Any,
+    y: np.ndarray[tuple[int], np.dtype[_Scalar]],
+    rank: int | None = None,
+    *,
+    shape: Shape | None = None,
+    order: str = "C",
+    real: bool = False,
+    **options: Unpack[SharedOptions],
+) -> Result: ...
+@overload
+def recover(
+    A: Any,
+    y: np.ndarray[tuple[int, int], np.dtype[_Scalar]],
+    rank: int | None = None,
+    *,
+    shape: Shape | None = None,
+    order: str = "C",
+    real: bool = False,
+    **options: Unpack[SharedOptions],
+) -> list[Result]: ...
+@overload
 def recover(
     A: Any,
     y: ArrayLike,
     rank: int | None = None,
     *,
-    psd: bool = False,
     shape: Shape | None = None,
     order: str = "C",
-    method: str = "auto",
-    step: float | None = None,
-    init: Init = None,
-    tol: float | None = None,
-    max_iter: int | None = None,
-    callback: Callback | None = None,
-    progress: bool = False,
-    threads: int | None = None,
-    rng: Seed = None,
-    transform: str | ArrayLike = "fft",
-    axis: int = 2,
-    loss: str = "squared",
-    lam: float | None = None,
-    penalty: str | None = None,
-    checkpoint: StrPath | None = None,
-) -> Any:
-    """Recover a tensor X of low tubal rank from measurements y = M(X) + noise.
+    real: bool = False,
+    **options: Unpack[SharedOptions],
+) -> Result: ...
+@shows_shared_options
+def recover(
+    A: Any,
+    y: ArrayLike,
+    rank: int | None = None,
+    *,
+    shape: Shape | None = None,
+    order: str = "C",
+    real: bool = False,
+    **options: Unpack[SharedOptions],
+) -> Result | list[Result]:
+    """Recover a tensor X from measurements y = M(X) + noise.
 
     Returns a Result, or a list of k of them for y of shape (m, k).
 
     A: an (m, n1, n2, n3) array, memory-mapped or Dask too; a tfgd operator; or, with
         shape and order, an (m, N) array, sparse matrix or LinearOperator.
     rank: an upper bound, and None lets the data decide. For "fgd", the factors' width.
+    real: X is real, although A or y is complex.
+    prior: "low_rank", "smooth" or "groups" of similar patches. "auto" keeps low rank where
+        that explains the data, and otherwise chooses on held-out measurements.
     psd: X is T-PSD, F * F^T.
     method: "auto"; the paper's "fgd", which takes step; "tnn", which takes lam; or
         "irtnn", which takes penalty: "lp", "scad", "mcp" or "log".
@@ -78,37 +129,18 @@ def recover(
     (2, 'exact')
     """
     started = time.perf_counter()
-    with ThreadScope(threads):
-        operator = as_operator(A, shape, order)
-        values = _checked_measurements(y, operator)
-        options = Options.checked(
-            operator.shape,
-            ("auto", "fgd", "tnn", "irtnn"),
-            rank=rank,
-            psd=psd,
-            method=method,
-            step=step,
-            init=init,
-            tol=tol,
-            max_iter=max_iter,
-            callback=callback,
-            progress=progress,
-            rng=rng,
-            transform=transform,
-            axis=axis,
-            loss=loss,
-            lam=lam,
-            penalty=penalty,
-            checkpoint=checkpoint,
-        )
-        if operator.symmetric and not (psd and options.axis == 2 and is_fourier(options.transform)):
+    with ThreadScope(options.get("threads")):
+        operator, values = real_equations(A, y, shape, order, _checks.flag("real", real))
+        checked = checked_options(operator.shape, ("auto", "fgd", "tnn", "irtnn"), rank, options)
+        if operator.symmetric and not (
+            checked.psd and checked.axis == 2 and is_fourier(checked.transform)
+        ):
             raise ValueError(
                 "A was prepared with symmetric=True and sees only the symmetric part of a "
                 "tensor; expected psd=True, with the default transform and axis"
             )
-        if method != "auto":
+        if checked.method != "auto":
             operator = operator._for_many_reads()
-        runs = make_runs(Measured(operator, options), values, started)
-        warn_if_too_few(runs[0].measured)
-        results = drive(runs, partial(solve_auto, is_unchecked=True), as_list=values.ndim == 2)
+        runs = make_runs(ScaledOperator(operator, checked), values, started)
+        results = drive(runs, as_list=values.ndim == 2)
     return results if values.ndim == 2 else results[0]

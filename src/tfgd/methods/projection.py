@@ -10,7 +10,8 @@ from .. import _core
 from .._checks import FLOAT64, OWN_SEED, Array
 from .._memory import fits_in_memory
 from .._threads import current_threads, host_blas
-from ..problem.measured import Measured, norm
+from ..algebra.norms import norm
+from ..problem.scaled import ScaledOperator
 
 Projection = Callable[[Array], Array]
 
@@ -20,20 +21,20 @@ _INNER_STEPS, _INNER_REDUCTION = 200, 0.1
 
 
 def least_squares(
-    measured: Measured, starts: list[Array], y: Array, reduction: float, steps: int
+    scaled: ScaledOperator, starts: list[Array], y: Array, reduction: float, steps: int
 ) -> list[Array]:
     """The best fit nearest to each start, by conjugate gradients that share each read."""
     targets, points = np.tile(y, (len(starts), 1)), np.array(starts)
-    gradients = measured.gradients(starts, targets)[1]
+    gradients = scaled.gradients(starts, targets)[1]
     directions = -gradients
     sizes = [norm(gradient) for gradient in gradients]
-    rounding = 4 * float(np.finfo(measured.dtype).eps)
+    rounding = 4 * float(np.finfo(scaled.dtype).eps)
     goals = [max(reduction * size, rounding) for size in sizes]
     for _ in range(steps):
         active = [side for side, size in enumerate(sizes) if size > goals[side]]
         if not active:
             break
-        images, products = measured.gradients(list(directions), np.zeros_like(targets))
+        images, products = scaled.gradients(list(directions), np.zeros_like(targets))
         for side in active:
             length = (sizes[side] / norm(images[side])) ** 2
             points[side] += length * directions[side]
@@ -44,16 +45,16 @@ def least_squares(
     return list(points)
 
 
-def _orthonormal_rows(measured: Measured, y: Array) -> tuple[Array, Array] | None:
+def _orthonormal_rows(scaled: ScaledOperator, y: Array) -> tuple[Array, Array] | None:
     """The same equations with orthonormal rows, if they are stored, few and independent."""
-    m = measured.m
-    if m > min(_MOST_ROWS_TO_FACTOR, measured.size) or not fits_in_memory(24 * m * measured.size):
+    m = scaled.m
+    if m > min(_MOST_ROWS_TO_FACTOR, scaled.size) or not fits_in_memory(24 * m * scaled.size):
         return None
-    if (stored := measured.operator._sample_rows(m)) is None:
+    if (stored := scaled.operator._sample_rows(m)) is None:
         return None
-    measured.passes += 1
-    rows = np.moveaxis(stored, 1 + measured.options.axis, 3).reshape(m, -1).astype(FLOAT64)
-    rows /= measured.gain
+    scaled.passes += 1
+    rows = np.moveaxis(stored, 1 + scaled.options.axis, 3).reshape(m, -1).astype(FLOAT64)
+    rows /= scaled.gain
     y = y.astype(FLOAT64)
     with host_blas():
         for top in range(0, m, _ROWS_PER_PANEL):
@@ -72,43 +73,41 @@ def _orthonormal_rows(measured: Measured, y: Array) -> tuple[Array, Array] | Non
     return rows, y
 
 
-def make_projection(measured: Measured, y: Array) -> Projection:
+def make_projection(scaled: ScaledOperator, y: Array) -> Projection:
     """The cheapest way there is for this operator."""
-    if measured.operator._row_gain is not None:
-        share = measured.m / measured.size
-        return lambda tensor: tensor - share * measured.gradient(tensor, y)[1]
+    if scaled.operator._row_gain is not None:
+        share = scaled.m / scaled.size
+        return lambda tensor: tensor - share * scaled.gradient(tensor, y)[1]
 
-    if (equations := _orthonormal_rows(measured, y)) is not None:
+    if (equations := _orthonormal_rows(scaled, y)) is not None:
         rows, targets = equations
 
         def by_orthonormal_rows(tensor: Array) -> Array:
             x = tensor.astype(FLOAT64, copy=False).reshape(1, -1)
             excess, residual = np.zeros_like(x), np.empty((1, len(rows)))
             _core.read_rows(rows, 0, x, targets[None], None, residual, excess, current_threads())
-            measured.passes += 1
+            scaled.passes += 1
             return (x - excess).reshape(tensor.shape).astype(tensor.dtype, copy=False)
 
         return by_orthonormal_rows
 
-    correction = np.zeros(measured.shape, measured.dtype)
+    correction = np.zeros(scaled.shape, scaled.dtype)
 
     def by_iteration(tensor: Array) -> Array:
         nonlocal correction  # the last one is a good start, and lies in the adjoint's range
-        (fit,) = least_squares(measured, [tensor + correction], y, _INNER_REDUCTION, _INNER_STEPS)
+        (fit,) = least_squares(scaled, [tensor + correction], y, _INNER_REDUCTION, _INNER_STEPS)
         correction = fit - tensor
         return fit
 
     return by_iteration
 
 
-def only_fit(measured: Measured, y: Array, tol: float) -> Array | None:
+def only_fit(scaled: ScaledOperator, y: Array, tol: float) -> Array | None:
     """The least-squares fit, if the measurements leave no other."""
-    if measured.m <= measured.size:
+    if scaled.m <= scaled.size:
         return None
-    other = np.random.default_rng(OWN_SEED).standard_normal(measured.shape) / math.sqrt(
-        measured.size
-    )
-    starts = [np.zeros(measured.shape, measured.dtype), other.astype(measured.dtype)]
-    first, second = least_squares(measured, starts, y, tol, 10 * _INNER_STEPS)
+    other = np.random.default_rng(OWN_SEED).standard_normal(scaled.shape) / math.sqrt(scaled.size)
+    starts = [np.zeros(scaled.shape, scaled.dtype), other.astype(scaled.dtype)]
+    first, second = least_squares(scaled, starts, y, tol, 10 * _INNER_STEPS)
     # A null space of even one dimension keeps about 1 / sqrt(size) of the other start.
-    return first if norm(first - second) <= 0.01 / math.sqrt(measured.size) else None
+    return first if norm(first - second) <= 0.01 / math.sqrt(scaled.size) else None

@@ -9,8 +9,8 @@ import numpy as np
 from .._checks import Array
 from .._tubes import Tubes
 from ..algebra.factors import Factors
+from ..algebra.norms import norm, relative
 from ..algebra.slices import balanced_factors
-from ..problem.measured import norm, relative
 from ..run.run import Run
 from ..run.start import given_factors
 
@@ -35,16 +35,16 @@ def shrunk(run: Run, tubes: Tubes, tensor: Array, shrink: Callable[[Array], Arra
 
 
 def start_or_zero(run: Run, tubes: Tubes) -> Factors:
-    start = given_factors(run.init, run.measured, tubes, run.unit)
-    return start or Factors.zero(tubes, *run.measured.shape[:2], run.options.psd)
+    start = given_factors(run.init, run.problem.scaled, tubes, run.problem.unit)
+    return start or Factors.zero(tubes, *run.problem.scaled.shape[:2], run.options.psd)
 
 
 class _Fista:
     """One read a step: the gradient at an extrapolated point is extrapolated too."""
 
     def __init__(self, run: Run, weights: Weights) -> None:
-        run.measured.require_room(12)
-        self.run, self.weights, self.tubes = run, weights, run.measured.tubes()
+        run.problem.scaled.require_room(12)
+        self.run, self.weights, self.tubes = run, weights, run.problem.scaled.tubes()
         self.factors = start_or_zero(run, self.tubes)
         self.now = self.before = self._evaluate(self.factors)
         self.lipschitz = float(run.resumed.get("lipschitz", 1.0))
@@ -52,7 +52,7 @@ class _Fista:
 
     def _evaluate(self, factors: Factors) -> tuple[Array, Array, Array]:
         tensor = factors.tensor()
-        return tensor, *self.run.measured.gradient(tensor, self.run.y)
+        return tensor, *self.run.problem.scaled.gradient(tensor, self.run.problem.y)
 
     def _shrink(self, values: Array, lam: float) -> Array:
         return values - self.weights(values, lam) / self.lipschitz
@@ -84,7 +84,7 @@ class _Fista:
 
 def solve_rtnnm(run: Run) -> None:
     assert run.options.lam is not None
-    lam = run.options.lam / run.measured.gain / run.y_unit
+    lam = run.options.lam / run.problem.scaled.gain / run.problem.y_unit
     fista = _Fista(run, lambda values, lam: np.full_like(values, lam))
     run.state = lambda: {"lipschitz": fista.lipschitz}
     run.begin(fista.factors, tol=1e-6, max_iter=5000)
@@ -95,7 +95,7 @@ def solve_rtnnm(run: Run) -> None:
 
 def solve_irtnn(run: Run) -> None:
     fista = _Fista(run, _WEIGHTS[run.options.penalty])
-    correlation = run.measured.adjoint(run.y) if fista.factors.rank else fista.now[2]
+    correlation = run.problem.scaled.adjoint(run.problem.y) if fista.factors.rank else fista.now[2]
     first_lam = 0.9 * float(np.abs(correlation).max())
     share, steps = float(run.resumed.get("share", 1.0)), 0  # lam / first_lam
     run.state = lambda: {"lipschitz": fista.lipschitz, "share": share}

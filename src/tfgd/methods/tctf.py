@@ -4,9 +4,9 @@ import numpy as np
 
 from .._checks import Array
 from ..algebra.factors import Factors, freedom, orthonormal, scaled_columns
-from ..problem.measured import norm, relative
+from ..algebra.norms import norm, relative
 from ..run.run import Run
-from ..run.start import given_factors, random_factors
+from ..run.start import given_factors, is_random, random_factors
 
 _LARGE_GAP = 10  # times the mean of the other ratios of neighbouring eigenvalues
 _NEGLIGIBLE = 0.05  # of the eigenvalues' sum: a gap above more than this is not cut
@@ -31,26 +31,24 @@ def _cut_at_gap(factors: Factors) -> Factors:
 
 
 def solve_tctf(run: Run) -> None:
-    measured, (n1, n2, _) = run.measured, run.measured.shape
-    measured.require_room(6)
-    tubes, share = measured.tubes(), measured.m / measured.size
+    scaled, (n1, n2, _) = run.problem.scaled, run.problem.scaled.shape
+    scaled.require_room(6)
+    tubes, share = scaled.tubes(), scaled.m / scaled.size
     rank = run.options.rank or max(  # by default, two entries or more to each unknown
-        (
-            r
-            for r in range(1, min(n1, n2) + 1)
-            if 2 * freedom(tubes, n1, n2, r, False) <= measured.m
-        ),
+        (r for r in range(1, min(n1, n2) + 1) if 2 * freedom(tubes, n1, n2, r, False) <= scaled.m),
         default=1,
     )
-    start = None if run.init == "random" else given_factors(run.init, measured, tubes, run.unit)
-    factors = start.truncated(rank) if start else random_factors(measured, tubes, rank, 1e-3)
+    start = (
+        None if is_random(run.init) else given_factors(run.init, scaled, tubes, run.problem.unit)
+    )
+    factors = start.truncated(rank) if start else random_factors(scaled, tubes, rank, 1e-3)
     may_cut = bool(run.resumed.get("may_cut", True))
     run.state = lambda: {"may_cut": may_cut}
     run.begin(factors, tol=max(1e-7, 8 * float(np.finfo(tubes.dtype).eps)), max_iter=2000)
     tensor = factors.tensor()
     if start is None:  # the gaps begin at the mean
-        tensor[...] = run.y.mean() * measured.gain
-    _, gradient = measured.gradient(tensor, run.y)
+        tensor[...] = run.problem.y.mean() * scaled.gain
+    _, gradient = scaled.gradient(tensor, run.problem.y)
     while run.running:
         filled = tubes.forward(tensor - share * gradient)
         # Least squares for one factor and then the other, with the first kept orthonormal.
@@ -60,6 +58,6 @@ def solve_tctf(run: Run) -> None:
         if may_cut and (cut := _cut_at_gap(factors)) is not factors:
             factors, may_cut = cut, False
         previous, tensor = tensor, factors.tensor()
-        residual, gradient = measured.gradient(tensor, run.y)
+        residual, gradient = scaled.gradient(tensor, run.problem.y)
         run.estimate_noise(norm(residual), factors.freedom)
         run.record(factors, norm(residual), relative(norm(tensor - previous), norm(previous)))

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from .._checks import Array
-from ..problem.measured import norm, relative
+from ..algebra.norms import norm, relative
 from ..run.run import Run
 from .projection import make_projection, only_fit
 from .proximal import shrunk, solve_rtnnm, start_or_zero
@@ -23,19 +23,19 @@ def _less(values: Array, threshold: float) -> Array:
 def solve_tnn(run: Run) -> None:
     if run.options.lam is not None:
         return solve_rtnnm(run)
-    measured = run.measured
-    measured.require_room(12)
-    tubes = measured.tubes()
+    scaled = run.problem.scaled
+    scaled.require_room(12)
+    tubes = scaled.tubes()
     factors = start_or_zero(run, tubes)
     run.begin(factors, tol=max(_DEFAULT_TOL, 32 * float(np.finfo(tubes.dtype).eps)), max_iter=1000)
-    accuracy = min(run.tol / 100, 1e-3 / math.sqrt(measured.size))
-    if run.running and (fit := only_fit(measured, run.y, accuracy)) is not None:
+    accuracy = min(run.tol / 100, 1e-3 / math.sqrt(scaled.size))
+    if run.running and (fit := only_fit(scaled, run.problem.y, accuracy)) is not None:
         factors = shrunk(run, tubes, fit, partial(_less, threshold=_DEFAULT_TOL))
-        residual = norm(measured.forward(factors.tensor()) - run.y)
+        residual = norm(scaled.forward(factors.tensor()) - run.problem.y)
         run.estimate_noise(residual, factors.freedom)
         return run.record(factors, residual, 0.0, reason="tol")
 
-    project = make_projection(measured, run.y)
+    project = make_projection(scaled, run.problem.y)
     low_rank = factors.tensor()
     dual = run.resumed.get("dual", np.zeros_like(low_rank))  # scaled by the threshold
     fit = project(low_rank - dual)

@@ -1,8 +1,7 @@
-"""What every operator offers."""
+"""What the solvers ask of an operator."""
 
 import math
-from abc import ABC, abstractmethod
-from typing import Any
+from abc import abstractmethod
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,20 +9,18 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._checks import Array, Shape
 from .._threads import ThreadScope
+from .public import Operator
 
 Part = tuple[int, int]  # (index, count): one of count disjoint shares of the rows
 
 
-class Operator(ABC):
-    """A linear map M from tensors of `shape` to `m` measurements.
+class NativeOperator(Operator):
+    """One of tfgd's own operators, or its wrapper of a user's. It is real.
 
     A subclass gives `_forward` and `_adjoint`, whose input is already checked. The
     other private members are optional: they let a solver read fewer bytes.
     """
 
-    shape: Shape
-    m: int
-    dtype: np.dtype[Any]
     symmetric = False  # sees only the symmetric part of a tensor
 
     _row_gain: float | None = None  # g, where M M* is g times the identity
@@ -48,8 +45,8 @@ class Operator(ABC):
             residuals, gradients = self._gradients(tensor[None], target[None])
         return residuals[0], gradients[0]
 
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}(shape={self.shape}, m={self.m}, dtype={self.dtype})"
+    def gram_diagonal(self) -> ArrayLike | None:
+        return self._row_gain
 
     def _checked_tensor(self, X: ArrayLike) -> Array:
         return self._checked("X", X, self.shape)
@@ -80,7 +77,7 @@ class Operator(ABC):
         weighted = residuals if weights is None else weights * residuals
         return residuals, stacked([self._adjoint(values) for values in weighted])
 
-    def _for_many_reads(self) -> "Operator":
+    def _for_many_reads(self) -> "NativeOperator":
         """This operator, after any set-up that only a long solve repays."""
         return self
 
@@ -99,7 +96,7 @@ class Operator(ABC):
         """The size of `_compact`, or None where such a copy must not be made."""
         return None
 
-    def _compact(self, symmetric: bool, scale: float) -> "Operator":
+    def _compact(self, symmetric: bool, scale: float) -> "NativeOperator":
         """scale times this operator in float32, and packed if symmetric."""
         raise NotImplementedError(f"{type(self).__name__} stores no rows")
 

@@ -1,4 +1,4 @@
-"""From whatever a user passes as A to an Operator."""
+"""From whatever a user passes as A to a NativeOperator."""
 
 from typing import Any
 
@@ -7,16 +7,17 @@ import scipy.sparse
 
 from .. import _checks
 from .._checks import Seed, Shape
-from .base import Operator, tensor_layout
+from .base import NativeOperator, tensor_layout
+from .complex_rows import is_complex, with_stacked_parts
 from .dense import DenseOperator
 from .foreign import MatrixFreeOperator, SparseOperator, UserOperator
 from .layout import RowLayout
 
 
-def as_operator(A: Any, shape: Shape | None, order: str) -> Operator:
+def as_operator(A: Any, shape: Shape | None, order: str) -> NativeOperator:
     """Copies nothing and reads nothing of a dense A."""
     _checks.choice("order", order, ("C", "F"))
-    if isinstance(A, Operator):
+    if isinstance(A, NativeOperator):
         if shape is not None and _checks.tensor_shape(shape) != A.shape:
             raise ValueError(f"shape is {shape}; expected {A.shape}, that of the operator")
         return A
@@ -38,8 +39,10 @@ def check_adjoint(A: Any, *, shape: Shape | None = None, order: str = "C", rng: 
     """Test <M(X), y> = <X, M*(y)> on random X and y, for any A that `recover` takes.
 
     Returns the relative mismatch. Raises ValueError if it is more than rounding explains.
+    A complex A is tested on real X, by the real parts of those products.
     """
-    operator, rng = as_operator(A, shape, order), _checks.generator(rng)
+    operator = as_operator(with_stacked_parts(A) if is_complex(A) else A, shape, order)
+    rng = _checks.generator(rng)
     mismatch = 0.0
     for _ in range(3):
         X, y = rng.standard_normal(operator.shape), rng.standard_normal(operator.m)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import _checks
 from .._checks import FLOAT32, Array, Shape
-from .base import Operator, Part, evenly_spaced, part_range, tensor_layout
+from .base import NativeOperator, Part, evenly_spaced, part_range, tensor_layout
 from .cluster import Chunks
 from .dense import DenseOperator
 from .layout import RowLayout
@@ -62,7 +62,7 @@ def _by_chunk(outcomes: list[tuple[list[int], Any]]) -> list[Array]:
     return [found[index] for index in sorted(found)]
 
 
-class DaskOperator(Operator):
+class DaskOperator(NativeOperator):
     """The rows never move. A read sends the iterate and y, and gets back partial gradients."""
 
     _reads_per_gradient = 1

@@ -11,13 +11,13 @@ from .._checks import FLOAT32, Array, Seed, Shape
 from .._memory import fits_in_memory, require_memory
 from .._threads import ThreadScope, current_threads
 from . import storage
-from .base import Operator, Part, evenly_spaced, part_range, tensor_layout
+from .base import NativeOperator, Part, evenly_spaced, part_range, tensor_layout
 from .gaussian import gaussian_rows
 from .layout import RowLayout
 from .rows import file_mapping, row_blocks
 
 
-class DenseOperator(Operator):
+class DenseOperator(NativeOperator):
     """M(X)[i] = <A[i], X>, for A of shape (m, n1, n2, n3), or (m, N) with shape and order.
 
     A contiguous float32 or float64 array is used in place, so do not change it while the

@@ -8,11 +8,12 @@ import scipy.sparse
 from .. import _checks
 from .._checks import Array, Shape
 from .._threads import host_blas
-from .base import Operator, Part, stacked, tensor_layout
+from .base import NativeOperator, Part, stacked, tensor_layout
 from .layout import RowLayout
+from .public import Operator
 
 
-class _Foreign(Operator):
+class _Foreign(NativeOperator):
     def _call(self, method: str, function: Any, argument: Array, size: int) -> Array:
         with host_blas():
             return self._checked_output(method, function(argument), size)
@@ -92,10 +93,18 @@ class UserOperator(_Foreign):
     def _adjoint(self, values: Array) -> Array:
         return self._call("adjoint", self._source.adjoint, values, self._size).reshape(self.shape)
 
+    def gram_diagonal(self) -> Array | None:
+        given = self._source.gram_diagonal() if hasattr(self._source, "gram_diagonal") else None
+        if given is None:
+            return None
+        return self._checked_output("gram_diagonal", given, self.m if np.ndim(given) else 1)
+
     def _gradients(
         self, tensors: Array, y: Array, weights: Array | None = None, part: Part | None = None
     ) -> tuple[Array, Array]:
-        if not hasattr(self._source, "gradient") or (weights is not None and np.ptp(weights)):
+        fused = getattr(self._source, "gradient", None)
+        is_fused = fused is not None and getattr(fused, "__func__", None) is not Operator.gradient
+        if not is_fused or (weights is not None and np.ptp(weights)):
             return super()._gradients(tensors, y, weights)
         residuals, gradients = [], []
         for tensor, target in zip(tensors, y, strict=True):

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from .. import _checks, _core
 from .._checks import Array, Shape
 from .._threads import current_threads
-from .base import Operator, Part
+from .base import NativeOperator, Part
 
 
 def checked_mask(mask: ArrayLike) -> Array:
@@ -30,7 +30,7 @@ def three_axes(name: str, shape: tuple[int, ...]) -> Shape:
     return _checks.tensor_shape((*shape, 1)[:3])
 
 
-class MaskOperator(Operator):
+class MaskOperator(NativeOperator):
     """M(X) = X[mask], for a boolean or 0/1 mask that is true where X is observed.
 
     >>> MaskOperator([[[1, 0, 1]]]).forward([[[4, 5, 6]]])

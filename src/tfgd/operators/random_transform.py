@@ -9,11 +9,11 @@ from .. import _checks
 from .._checks import Array, Seed, Shape
 from .._memory import require_memory
 from .._tubes import dct3
-from .base import Operator
+from .base import NativeOperator
 from .mask import MaskOperator
 
 
-class RandomTransformOperator(Operator):
+class RandomTransformOperator(NativeOperator):
     """Random signs, the DCT along all three axes, then m of the coefficients at random.
 
     It is scaled to keep |X| on average, as a matrix from N(0, 1/m) does.

@@ -1,7 +1,6 @@
 """The observed entries of a tensor, from any of the ways to say which they are."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,9 +10,6 @@ import scipy.sparse
 from .. import _checks
 from .._checks import Array, Shape
 from ..operators.mask import checked_mask, three_axes
-
-_CHUNK = 1 << 18
-_NAMED_SLICES = 8
 
 
 @dataclass(frozen=True)
@@ -33,30 +29,6 @@ class Observed:
         if keep.all():
             return self
         return Observed(self.given_shape, self.positions[keep], self.values[keep], self.n_repeats)
-
-    def chunks(self) -> Iterator[tuple[Array, Array]]:
-        """Positions and values, in pieces that keep temporary arrays small."""
-        for start in range(0, len(self.positions), _CHUNK):
-            yield self.positions[start : start + _CHUNK], self.values[start : start + _CHUNK]
-
-    def empty_slices(self, axis: int) -> Array:
-        """The indices along this axis at which nothing is observed."""
-        length, stride = self.shape[axis], math.prod(self.shape[axis + 1 :])
-        empty = np.ones(length, bool)
-        for positions, _ in self.chunks():
-            empty[positions // stride % length] = False
-            if not empty.any():
-                break
-        return np.flatnonzero(empty)
-
-
-def describe_slices(indices: Array, axis: int, tube_axis: int) -> str:
-    """As in "rows 3, 7 (axis 0)"."""
-    noun = "frontal slice" if axis == tube_axis else ("row", "column")[axis - (axis > tube_axis)]
-    listed = ", ".join(map(str, indices[:_NAMED_SLICES]))
-    if len(indices) > _NAMED_SLICES:
-        listed += f" and {len(indices) - _NAMED_SLICES} more"
-    return f"{noun}{'s' * (len(indices) > 1)} {listed} (axis {axis})"
 
 
 def _flat_positions(name: str, entries: Any) -> Array:

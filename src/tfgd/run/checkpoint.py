@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from .._checks import OWN_SEED, Array
+from ..algebra.norms import norm
 from ..operators.mask import MaskOperator
-from ..problem.measured import Measured, norm
+from ..problem.problem import Problem
 from . import result_file
 from .result import Result
 
@@ -25,13 +26,13 @@ def _sketch(y: Array) -> Array:
 
 
 class Checkpoint:
-    def __init__(self, path: str, measured: Measured, y: Array) -> None:
+    def __init__(self, path: str, problem: Problem) -> None:
         folder = os.path.dirname(os.path.abspath(path))
         if not os.path.isdir(folder):
             raise FileNotFoundError(
                 f"checkpoint is {path!r}; expected a path in a folder that exists"
             )
-        options, operator = measured.options, measured.operator
+        options, operator = problem.options, problem.scaled.operator
         settings = (
             operator.shape,
             operator.m,
@@ -42,10 +43,12 @@ class Checkpoint:
         )
         digest = hashlib.sha256(repr((*settings, options.huber, options.lam)).encode())
         digest.update(np.asarray(options.transform).tobytes())
+        if options.method == "auto" and options.prior != "auto":
+            digest.update(options.prior.encode())
         if isinstance(operator, MaskOperator):
             digest.update(operator._positions.data)
-        self._path, self._problem, self._gain = path, digest.hexdigest(), measured.gain
-        self._sketch = _sketch(y)
+        self._path, self._problem, self._gain = path, digest.hexdigest(), problem.scaled.gain
+        self._sketch = _sketch(problem.y) * problem.y_unit
         self._next_save = -math.inf
 
     def load(self) -> tuple[Result, dict[str, Array]] | None:

@@ -15,6 +15,7 @@ from .._memory import require_memory
 from .._threads import ThreadScope
 from .._tubes import Transform, Tubes
 from ..algebra.entries import EntryPattern
+from ..algebra.slices import balanced_factors
 from . import result_file
 
 HISTORY_DTYPE = np.dtype(
@@ -30,7 +31,7 @@ class RecoveryWarning(UserWarning):
 class Result:
     """An estimate and how it was reached.
 
-    factors: (L, R) with tensor = L * R^T; the same array twice for a T-PSD tensor.
+    prior: "low_rank", "smooth" or "groups": the one that made most of the answer.
     slice_ranks: the rank of each transformed slice, of shape (n3,).
     stop_reason: "exact", "noise" or "tol" if converged; else "max_iter", "stalled",
         "diverged", "callback" or "interrupted". A callback sees "running".
@@ -38,13 +39,13 @@ class Result:
     history: one record per iteration: residual (relative to y), change (relative to the
         estimate), rank, passes and seconds.
     noise_level: the estimated standard deviation of the noise in a measurement.
-    holdout_error: the relative error on entries held out of the fit, by `complete`.
+    holdout_error: the relative error on measurements held out of the fit, if any were.
     """
 
-    factors: tuple[Array, Array] = field(repr=False)
     shape: tuple[int, ...]
     slice_ranks: Array = field(repr=False)
     method: str
+    prior: str | None
     converged: bool
     stop_reason: str
     message: str = field(repr=False)
@@ -55,7 +56,9 @@ class Result:
     holdout_error: float | None
     transform: Transform = field(repr=False)
     axis: int = field(repr=False)
-    # Sorted flat positions and values of the entries that override the product.
+    # The factors, or the whole tensor with three axes.
+    _fit: tuple[Array, Array] | Array = field(repr=False)
+    # Sorted flat positions and values of the entries that override the fit.
     _kept: tuple[Array, Array] | None = field(default=None, repr=False)
 
     @property
@@ -64,8 +67,31 @@ class Result:
         return int(self.slice_ranks.max())
 
     @cached_property
+    def factors(self) -> tuple[Array, Array]:
+        """(L, R) with L * R^T the fit; the same array twice for a T-PSD tensor.
+
+        Where the fit is not of low rank, they come from a t-SVD on first use.
+        """
+        if isinstance(self._fit, tuple):
+            return self._fit
+        with ThreadScope():
+            tubes = Tubes(self._fit.shape[self.axis], self.transform, FLOAT64)
+            spectrum = tubes.forward(_checks.tubes_last(self._fit, self.axis))
+            left, right = (
+                _checks.tubes_back(tubes.inverse(side), self.axis).astype(self._fit.dtype)
+                for side in balanced_factors(tubes, spectrum, False, np.asarray, self.rank)[:2]
+            )
+        return left, right
+
+    @cached_property
     def tensor(self) -> Array:
         """The estimate, formed on first use."""
+        tensor = self._product() if isinstance(self._fit, tuple) else self._fit.copy()
+        if self._kept is not None:
+            tensor.put(*self._kept)
+        return tensor.reshape(self.shape)
+
+    def _product(self) -> Array:
         dtype = self.factors[0].dtype
         require_memory(
             math.prod(self.shape) * dtype.itemsize * (1 if self.axis == 2 else 2),
@@ -74,10 +100,17 @@ class Result:
         )
         with ThreadScope():
             tubes, left, right = self._spectra(dtype)
-            tensor = _checks.tubes_back(tubes.expand(left, right), self.axis)
-        if self._kept is not None:
-            tensor.put(*self._kept)
-        return tensor.reshape(self.shape)
+            return _checks.tubes_back(tubes.expand(left, right), self.axis)
+
+    def _fit_at(self, positions: Array) -> Array:
+        if not isinstance(self._fit, tuple):
+            return self._fit.take(positions)
+        values = np.empty(positions.size, self.factors[0].dtype)
+        with ThreadScope():
+            tubes, left, right = self._spectra(FLOAT64)
+            pattern = EntryPattern(self._full_shape, positions, self.axis, tubes)
+            values[pattern.order] = pattern.values(left, right)
+        return values
 
     def predict(self, i: ArrayLike, j: ArrayLike, k: ArrayLike = 0) -> Any:
         """tensor[i, j, k] for integers or arrays of them, without forming the tensor."""
@@ -85,11 +118,7 @@ class Result:
         indices = [_index(*args) for args in zip("ijk", (i, j, k), shape, strict=True)]
         wanted = np.asarray(np.ravel_multi_index(indices, shape))
         positions = wanted.ravel()
-        values = np.empty(positions.size, self.factors[0].dtype)
-        with ThreadScope():
-            tubes, left, right = self._spectra(FLOAT64)
-            pattern = EntryPattern(shape, positions, self.axis, tubes)
-            values[pattern.order] = pattern.values(left, right)
+        values = self._fit_at(positions)
         if self._kept is not None:
             kept, kept_values = self._kept
             nearest = np.searchsorted(kept, positions).clip(max=len(kept) - 1)

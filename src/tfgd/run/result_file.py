@@ -10,14 +10,15 @@ import numpy as np
 
 from .. import _checks
 from .._atomic import StrPath, atomic_path
-from .._checks import Array
+from .._checks import Array, Shape
 from .._memory import require_memory
 from .._tubes import checked_transform
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _SUMMARY = (
     "shape",
     "method",
+    "prior",
     "converged",
     "stop_reason",
     "message",
@@ -30,18 +31,22 @@ _SUMMARY = (
 _STATE_PREFIX = "state_"
 
 
+def _fit_arrays(fit: tuple[Array, Array] | Array) -> dict[str, Array]:
+    if not isinstance(fit, tuple):
+        return {"fit": fit}
+    left, right = fit
+    return {"left": left} if right is left else {"left": left, "right": right}
+
+
 def write(path: StrPath, fields: Mapping[str, Any], state: Mapping[str, Any] | None = None) -> None:
     """`fields` are a Result's; `state` is what else a solver needs to go on."""
-    left, right = fields["factors"]
     arrays = {
         "format_version": FORMAT_VERSION,
         "summary": json.dumps({name: fields[name] for name in _SUMMARY}),
-        "left": left,
+        **_fit_arrays(fields["_fit"]),
         **{name: fields[name] for name in ("slice_ranks", "history", "transform")},
         **{_STATE_PREFIX + name: value for name, value in (state or {}).items()},
     }
-    if right is not left:
-        arrays["right"] = right
     if fields["_kept"] is not None:
         arrays["kept_positions"], arrays["kept_values"] = fields["_kept"]
     with atomic_path(path) as temporary, open(temporary, "wb") as file:
@@ -63,20 +68,32 @@ def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Array:
         return np.lib.format.read_array(file, allow_pickle=False)
 
 
-def _fields(arrays: dict[str, Array]) -> dict[str, Any]:
-    _checks.integer("its format version", arrays["format_version"].item(), 1, FORMAT_VERSION)
-    summary = json.loads(arrays["summary"].item())
-    fields = {name: summary[name] for name in _SUMMARY}
-    fields["shape"] = tuple(fields["shape"])
-    axis = _checks.tube_axis(fields["axis"])
-    n1, n2, n3 = _checks.tubes_last_shape(_checks.tensor_shape((*fields["shape"], 1)[:3]), axis)
+def _checked_fit(arrays: dict[str, Array], shape: Shape, axis: int) -> tuple[Array, Array] | Array:
+    if "fit" in arrays:
+        if arrays["fit"].shape != shape:
+            raise ValueError(f"its fit has shape {arrays['fit'].shape}, for a tensor of {shape}")
+        return arrays["fit"]
+    n1, n2, n3 = _checks.tubes_last_shape(shape, axis)
     factors = arrays["left"], arrays.get("right", arrays["left"])
     found = [_checks.tubes_last(factor, axis).shape for factor in factors]
     if found != [(n1, found[0][1], n3), (n2, found[0][1], n3)]:
-        raise ValueError(f"its factors have shapes {found}, for a tensor of {fields['shape']}")
+        raise ValueError(f"its factors have shapes {found}, for a tensor of {shape}")
+    return factors
+
+
+def _fields(arrays: dict[str, Array]) -> dict[str, Any]:
+    version = arrays["format_version"].item()
+    _checks.integer("its format version", version, 1, FORMAT_VERSION)
+    summary = json.loads(arrays["summary"].item())
+    if version == 1:  # it did not record the prior, and only held-out entries could change that
+        summary["prior"] = "low_rank" if summary["holdout_error"] is None else None
+    fields = {name: summary[name] for name in _SUMMARY}
+    fields["shape"] = tuple(fields["shape"])
+    axis, shape = _checks.tube_axis(fields["axis"]), _checks.tensor_shape((*fields["shape"], 1)[:3])
     transform = arrays["transform"]
-    fields["transform"] = checked_transform(transform if transform.ndim else transform.item(), n3)
-    fields["factors"], fields["slice_ranks"] = factors, arrays["slice_ranks"]
+    transform = transform if transform.ndim else transform.item()
+    fields["transform"] = checked_transform(transform, shape[axis])
+    fields["_fit"], fields["slice_ranks"] = _checked_fit(arrays, shape, axis), arrays["slice_ranks"]
     fields["history"] = arrays["history"].view(np.recarray)
     if "kept_positions" in arrays:
         fields["_kept"] = arrays["kept_positions"], arrays["kept_values"]

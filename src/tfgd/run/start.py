@@ -10,19 +10,22 @@ from .._checks import FLOAT64, Array
 from .._tubes import Tubes
 from ..algebra.factors import Factors
 from ..algebra.slices import balanced_factors
-from ..problem.measured import Measured
+from ..problem.scaled import ScaledOperator
 from .result import Result
 
-Start = str | tuple[Array, Array]  # "spectral", "random", or factors with their tubes last
+# "spectral", "random", or with their tubes last, factors or a whole tensor.
+Start = str | tuple[Array, Array] | Array
 
 
-def checked_init(init: Any, measured: Measured) -> Start:
-    options, (n1, n2, n3) = measured.options, measured.shape
+def checked_init(init: Any, scaled: ScaledOperator) -> Start:
+    options, (n1, n2, n3) = scaled.options, scaled.shape
     if init is None or isinstance(init, str):
         return _checks.choice("init", "spectral" if init is None else init, ("spectral", "random"))
     if isinstance(init, Result):
         if init.axis != options.axis or not np.array_equal(init.transform, options.transform):
             raise ValueError("init has another transform or axis; expected those of this call")
+        if not isinstance(init._fit, tuple) and init._fit.shape == scaled.operator.shape:
+            return _checks.tensor("init", init._fit, options.axis, FLOAT64)
         pair = init.factors
     elif isinstance(init, tuple | list) and len(init) in (1, 2) and np.ndim(init[0]) == 3:
         pair = init[0], init[-1]
@@ -46,25 +49,29 @@ def checked_init(init: Any, measured: Measured) -> Start:
     return left, right
 
 
-def random_factors(measured: Measured, tubes: Tubes, rank: int, size: float) -> Factors:
+def random_factors(scaled: ScaledOperator, tubes: Tubes, rank: int, size: float) -> Factors:
     """Gaussian factors whose product has this norm."""
-    rng, (n1, n2, n3) = measured.options.rng, measured.shape
+    rng, (n1, n2, n3) = scaled.options.rng, scaled.shape
     left = right = tubes.forward(rng.standard_normal((n1, rank, n3)))
-    if not measured.options.psd:
+    if not scaled.options.psd:
         right = tubes.forward(rng.standard_normal((n2, rank, n3)))
     factors = Factors(tubes, left, right, np.full(tubes.n_slices, rank))
     scale = math.sqrt(size / factors.norm())
     return factors.mapped(lambda spectrum: scale * spectrum)
 
 
-def given_factors(start: Start, measured: Measured, tubes: Tubes, unit: float) -> Factors | None:
+def given_factors(
+    start: Start, scaled: ScaledOperator, tubes: Tubes, unit: float
+) -> Factors | None:
     """The start in the solver's units; None if it is to come from the data."""
     if isinstance(start, str):
         if start == "spectral":
             return None
-        return random_factors(measured, tubes, measured.options.rank or 1, 0.1)
+        return random_factors(scaled, tubes, scaled.options.rank or 1, 0.1)
+    if not isinstance(start, tuple):
+        return spectral_factors(tubes, start / unit, min(start.shape[:2]), scaled.options.psd)
     left, right = (tubes.forward(factor / math.sqrt(unit)) for factor in start)
-    if measured.options.psd:
+    if scaled.options.psd:
         left = right = (left + right) / 2
     return Factors(tubes, left, right, np.full(tubes.n_slices, left.shape[2]))
 
@@ -73,3 +80,17 @@ def spectral_factors(tubes: Tubes, tensor: Array, rank: int, psd: bool) -> Facto
     """Balanced factors of this width whose product is nearest to the tensor."""
     left, right, _ = balanced_factors(tubes, tubes.forward(tensor), psd, lambda v: v[:rank], rank)
     return Factors(tubes, left, right, np.full(tubes.n_slices, rank))
+
+
+def is_random(start: Start) -> bool:
+    return isinstance(start, str) and start == "random"
+
+
+def given_tensor(start: Start, scaled: ScaledOperator, unit: float) -> Array | None:
+    """The user's own start in the solver's units."""
+    if isinstance(start, np.ndarray):
+        return start / unit
+    factors = (
+        None if is_random(start) else given_factors(start, scaled, scaled.tubes(FLOAT64), unit)
+    )
+    return None if factors is None else factors.tensor()

@@ -1,50 +1,89 @@
-"""Warnings about a finished completion."""
+"""Warnings about a finished run."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from .._checks import Array
 from ..algebra.entries import EntryPattern, entry_indices
-from ..algebra.factors import Factors
+from ..algebra.factors import Factors, freedom
+from ..algebra.robust import outlier_bar
+from ..operators.mask import MaskOperator
 from ..priors.low_rank.trimming import Lines
-from ..problem.observed import Observed, describe_slices
+from ..problem.slices import describe_slices, empty_slices
 from ..run.run import Run
-from .holdout import Holdout, outlier_bar
+from .holdout import Holdout
 
-_NO_BETTER_THAN_ZERO = 0.9
+_NO_BETTER_THAN_ZERO, _NOT_EXACT = 0.9, 0.01
 
 
 def note_if_unpredictable(run: Run) -> None:
+    if run.stop_reason == "exact" and (run.holdout_error or 0) > _NOT_EXACT:
+        run.stop_reason = "stalled"
+        run.advice = (
+            "the measurements are fitted exactly, but held-out ones are predicted with a relative "
+            f"error of {run.holdout_error:.2g}; they may be too few, or repeat one another"
+        )
     if run.notes or (run.holdout_error or 0) < _NO_BETTER_THAN_ZERO:
         return
     run.notes.append(
-        f"the fit predicts held-out entries no better than zeros do (relative error "
+        f"the fit predicts held-out measurements no better than zeros do (relative error "
         f"{run.holdout_error:.2f}); the data may be neither smooth nor of low tubal rank, or "
-        f"need more than {run.measured.m} observed entries"
+        f"need more than {run.problem.scaled.m} measurements"
     )
 
 
-def rejections(
-    factors: Factors, run: Run, observed: Observed, holdout: Holdout
-) -> tuple[int, list[Array]]:
+def rejections(factors: Factors, run: Run, holdout: Holdout) -> tuple[int, list[Array]]:
     """How many entries a robust fit takes for outliers, and the rows and columns where most are.
 
     The held-out error leaves outliers out, so it cannot show such lines.
     """
-    shape, axis = observed.shape, run.options.axis
-    pattern = EntryPattern(shape, observed.positions, axis, factors.tubes)
-    fitted = pattern.values(factors.left, factors.right) / run.measured.gain
-    misses, positions = np.abs(fitted - run.y[pattern.order]), observed.positions[pattern.order]
+    shape, axis = run.problem.scaled.operator.shape, run.options.axis
+    if (positions := run.problem.positions) is None:
+        return 0, [np.empty(0, int)] * 2
+    pattern = EntryPattern(shape, positions, axis, factors.tubes)
+    fitted = pattern.values(factors.left, factors.right) / run.problem.scaled.gain
+    misses, positions = np.abs(fitted - run.problem.y[pattern.order]), positions[pattern.order]
     rejected = misses > outlier_bar(misses, holdout.harmless)
     sides = (Lines(entry_indices(shape, positions, axis, side)) for side in (0, 1))
     return int(rejected.sum()), [lines.mostly(rejected) for lines in sides]
 
 
-def note_rejected_lines(run: Run, observed: Observed, holdout: Holdout) -> None:
-    assert run.factors is not None
-    tube_axis, (_, sides) = run.options.axis, rejections(run.factors, run, observed, holdout)
+def note_rejected_lines(run: Run, holdout: Holdout) -> None:
+    tube_axis, (_, sides) = run.options.axis, rejections(run.factors, run, holdout)
     for axis, lines in zip((axis for axis in range(3) if axis != tube_axis), sides, strict=True):
         if lines.size:
             run.notes.append(
                 f"most entries of {describe_slices(lines, axis, tube_axis)} were taken for "
                 "outliers; do not rely on the values there"
             )
+
+
+def _too_few(run: Run) -> Iterator[str]:
+    scaled, rank = run.problem.scaled, run.options.rank or 1
+    unknowns = freedom(scaled.tubes(), *scaled.shape[:2], rank, run.options.psd)
+    if scaled.m < unknowns and not run.smooth_axes:  # smoothness needs no count
+        yield (
+            f"too few measurements: there are {scaled.m}, and a tensor of tubal rank {rank} has "
+            f"{unknowns} degrees of freedom; measure more" + ", or lower the rank" * (rank > 1)
+        )
+
+
+def doubts(run: Run) -> Iterator[str]:
+    yield from _too_few(run)
+    asked_for = run.stop_reason == "max_iter" and 0 in (run.options.tol, run.options.max_iter)
+    if run.stop_reason in ("max_iter", "stalled", "diverged") and not asked_for:
+        yield run.message()
+    yield from run.notes
+    if not isinstance(mask := run.problem.scaled.operator, MaskOperator):
+        return
+    for axis in range(3):
+        if (empty := empty_slices(mask.shape, mask._positions, axis)).size:
+            outcome = (
+                "filled from the neighbours, by smoothness along that axis"
+                if axis in run.smooth_axes
+                else "not filled from the neighbours, as no smoothness along that axis was used; "
+                "do not rely on the values there"
+            )
+            slices = describe_slices(empty, axis, run.options.axis)
+            yield f"nothing is observed in {slices}: {outcome}"

@@ -1,60 +1,55 @@
-"""Continuing the chosen smooth models on all observed entries, and factorising the answer."""
-
-import numpy as np
+"""Continuing the chosen models on all measurements."""
 
 from .._checks import Array
 from ..algebra.factors import Factors
-from ..priors.grid import rms
-from ..priors.smooth.factor_fit import FactorFit
+from ..algebra.norms import rms
+from ..priors.task import Model
+from ..run.report import Deferred
 from ..run.run import Run
-from .tuning import Blend, Tuned, blended
+from .tuning import Tuner
 
 _MAX_ITER = 300
-_SETTLED = 0.015  # a step this share of the held-out error is not worth another
 _LEAST_STEP = 2e-6  # float32 rounding, in standardised data
 _RUNAWAY = 10  # times the held-out error or the first step
 
 
-def _noise_variance(tuned: Tuned) -> float:
-    return min(tuned.kriging.noise_variance(), tuned.error**2)
+def _answer(tuner: Tuner, cut: float | None) -> Factors | Deferred:
+    standard, full, faint_noise = tuner.standard, tuner.standard.full, tuner.task.faint_noise
+
+    def finished(model: Model) -> Array:
+        if not model.interpolates:
+            return model.estimate
+        fit: Array = model.estimate + full.misfit(model.estimate)
+        if faint_noise:  # white noise does not reach the missing entries
+            fit -= full.mask * faint_noise[1](fit)
+        return fit
+
+    answer = tuner.blend.weighed(finished)
+    return standard.deferred(answer) if cut is None else standard.truncation(answer).factors(cut)
 
 
-def _final_factors(tuned: Tuned, blend: Blend) -> Factors:
-    canvas, grid = tuned.canvas, tuned.canvas.full
-    total = np.zeros_like(grid.values)
-    for weight, model in blend:
-        fit = model.estimate
-        if not isinstance(model, FactorFit):
-            # These models interpolate, and white noise does not reach the missing entries.
-            fit = fit + grid.misfit(fit)
-            fit -= grid.mask * tuned.kriging.noise_in(fit, _noise_variance(tuned))
-        total += weight * fit
-    return canvas.truncation(total).factors(tuned.truncation_share * canvas.energy(tuned.error))
-
-
-def finish_smooth(run: Run, tuned: Tuned, start: Array | None) -> None:
-    canvas, blend = tuned.canvas, tuned.blend
-    for _, model in blend:
-        model.restart(model.estimate if start is None else start)
-    estimate = blended(blend)
-    run.noise_level = _noise_variance(tuned) ** 0.5 * canvas.full.scale
-    tol = max(_SETTLED * tuned.error, _LEAST_STEP) / canvas.size
-    run.begin(canvas.deferred(estimate), tol=tol, max_iter=run.n_iter + _MAX_ITER)
-    limit = None
+def finish_blend(run: Run, tuner: Tuner, cut: float | None, start: Array | None) -> None:
+    """With a `cut`, the answer is a t-SVD without components of that energy."""
+    standard, blend, error = tuner.standard, tuner.blend, tuner.task.error
+    for _, model in blend.members:
+        model.restart(model.estimate if start is None else standard.estimate(start))
+    estimate, limit = blend.estimate(), None
+    noise = tuner.task.noise or (tuner.task.faint_noise or [0.0])[0]
+    run.prior, run.noise_level = blend.prior, noise * standard.y_scale
+    settled = max(model.settles_at for _, model in blend.members) * error
+    tol = max(settled, _LEAST_STEP) / standard.size
+    run.begin(standard.deferred(estimate), tol=tol, max_iter=run.n_iter + _MAX_ITER)
     while run.running:
-        for _, model in blend:
-            model.step(canvas.full)
-        run.measured.passes += 1
-        step = rms(blended(blend) - estimate)
-        limit = limit or _RUNAWAY * max(tuned.error, min(step, 1.0))
+        for _, model in blend.members:
+            model.step(standard.full)
+        run.problem.scaled.passes += run.problem.positions is not None
+        earlier, estimate = estimate, blend.estimate()
+        step = rms(estimate - earlier)
+        limit = limit or _RUNAWAY * max(error, min(step, 1.0))
         if not step <= limit:  # also NaN
-            if blend == [(1.0, tuned.kriging)]:
-                run.stop_reason, run.advice = "diverged", "the smooth fit ran away"
-                return
-            # The kriging's filter never amplifies, whatever it has learned.
-            blend, estimate, limit = [(1.0, tuned.kriging)], tuned.kriging.estimate, None
-            continue
-        estimate, change = blended(blend), step / canvas.size
+            run.stop_reason, run.advice = "diverged", f"the {run.prior} fit ran away"
+            return
+        change = step / standard.size
         is_last = (run.tol > 0 and change <= run.tol) or run.n_iter + 1 >= run.max_iter
-        factors = _final_factors(tuned, blend) if is_last else canvas.deferred(estimate)
-        run.record(factors, canvas.residual(canvas.full, estimate), change)
+        shown = _answer(tuner, cut) if is_last else standard.deferred(estimate)
+        run.record(shown, standard.residual(standard.full, estimate), change)

@@ -4,7 +4,8 @@ import math
 
 from .._checks import Array
 from ..algebra.factors import Factors
-from ..run.run import Deferred, Run
+from ..run.report import Deferred
+from ..run.run import Run
 from .holdout import Holdout
 
 
@@ -13,15 +14,12 @@ class Stopped(Exception):
 
 
 class Monitor:
-    """A later fit's estimates are shown only once they beat the earlier fits'."""
+    """The run shows the estimate that has predicted best so far."""
 
-    def __init__(self, run: Run, holdout: Holdout, start: Factors) -> None:
+    def __init__(self, run: Run, holdout: Holdout) -> None:
+        assert run.estimate is not None
         self.run, self.holdout = run, holdout
-        self._shown: tuple[Factors | Deferred, float] = start, 1.0
-        self._miss = self._bar = math.inf
-
-    def next_fit(self) -> None:
-        self._bar = self._miss
+        self._shown, self._miss = (run.estimate, 1.0), math.inf
 
     def forget(self) -> None:
         self._miss = math.inf
@@ -29,8 +27,8 @@ class Monitor:
     def report(
         self, estimate: Factors | Deferred, predicted: Array, residual: float, change: float
     ) -> None:
-        """`predicted` is the estimate at the held-out entries."""
-        if (miss := self.holdout.miss(predicted)) <= self._bar:
+        """`predicted` is the estimate's held-out measurements."""
+        if (miss := self.holdout.miss(predicted)) <= self._miss:
             self._shown, self._miss = (estimate, residual), miss
             self.run.holdout_error = self.holdout.relative_error(predicted)
         else:

@@ -5,26 +5,28 @@ import math
 import numpy as np
 
 from .._checks import Array
-from ..priors.grid import tamed
+from ..algebra.robust import tamed
 from ..priors.smooth.separable import MOST_CHANNELS
-from ..problem.observed import Observed
+from ..problem.problem import Problem
+from ..problem.slices import chunks
 
 _SAMPLED_ENTRIES = 15_000
 _FEWEST_FIBRES = 8
 _FEWEST_PAIRS = 300
 
 
-def _sampled_fibres(
-    observed: Observed, axis: int, rng: np.random.Generator
-) -> tuple[Array, Array, Array]:
+def _sampled_fibres(problem: Problem, axis: int) -> tuple[Array, Array, Array]:
     """The fibre, place in it and value of some fibres' entries, in that order."""
-    length, stride = observed.shape[axis], math.prod(observed.shape[axis + 1 :])
-    count = math.prod(observed.shape) // length
-    wanted = max(_FEWEST_FIBRES, count * _SAMPLED_ENTRIES // len(observed.values))
+    shape, rng = problem.scaled.operator.shape, problem.options.rng
+    assert problem.positions is not None
+    length, stride = shape[axis], math.prod(shape[axis + 1 :])
+    count = math.prod(shape) // length
+    wanted = max(_FEWEST_FIBRES, count * _SAMPLED_ENTRIES // len(problem.y))
     chosen = np.zeros(count, bool)
     chosen[rng.choice(count, min(wanted, count), replace=False)] = True
     keys, values = [], []
-    for positions, part in observed.chunks():
+    for chunk in chunks(len(problem.y)):
+        positions, part = problem.positions[chunk], problem.y[chunk]
         lines = positions // stride
         blocks = lines // length
         fibres = positions - (lines - blocks) * stride
@@ -36,9 +38,10 @@ def _sampled_fibres(
     return *np.divmod(key[order], length), np.concatenate(values)[order].astype(float)
 
 
-def _is_smooth(observed: Observed, axis: int, robust: bool, rng: np.random.Generator) -> bool:
+def _is_smooth(problem: Problem, axis: int) -> bool:
     """Whether successive entries are clearly closer than after a shuffle of each fibre."""
-    fibres, places, values = _sampled_fibres(observed, axis, rng)
+    robust, rng = problem.options.huber, problem.options.rng
+    fibres, places, values = _sampled_fibres(problem, axis)
     pairs = np.flatnonzero(fibres[1:] == fibres[:-1])
     if not len(pairs) or not values.any():
         return False
@@ -48,13 +51,13 @@ def _is_smooth(observed: Observed, axis: int, robust: bool, rng: np.random.Gener
     shuffled = values[np.argsort(fibres + rng.random(len(fibres)) / 2)]
     near, far = (np.abs(np.diff(series)[pairs]).mean() for series in (values, shuffled))
     # Chance alone orders a short axis a little, and a small sample too.
-    chance = 0.5 / math.sqrt(observed.shape[axis]) + 2 / math.sqrt(len(pairs))
+    chance = 0.5 / math.sqrt(problem.scaled.operator.shape[axis]) + 2 / math.sqrt(len(pairs))
     return bool(near < (1 - chance) * far)
 
 
-def find_smooth_axes(observed: Observed, robust: bool, rng: np.random.Generator) -> list[int]:
+def find_smooth_axes(problem: Problem) -> list[int]:
     return [
         axis
-        for axis, length in enumerate(observed.shape)
-        if length > MOST_CHANNELS and _is_smooth(observed, axis, robust, rng)
+        for axis, length in enumerate(problem.scaled.operator.shape)
+        if length > MOST_CHANNELS and _is_smooth(problem, axis)
     ]

@@ -40,20 +40,13 @@ class Truncation:
         return self._parts.with_values(self._parts.values * keep).factors()
 
 
-def quick_factors(tubes: Tubes, tensor: Array, bound: int | None) -> Factors:
+def quick_factors(tubes: Tubes, tensor: Array, rank: int) -> Factors:
     """Unbalanced, and with no SVD: for callbacks, checkpoints and Ctrl-C."""
-    spectrum, (n1, n2, n3) = tubes.forward(tensor), tensor.shape
-    rank = bound or min(n1, n2)
-    if rank == min(n1, n2):
-        identity = tubes.from_slices([np.eye(rank)] * tubes.n_slices)
-        if rank == n2:
-            return Factors(tubes, spectrum, identity, np.full(tubes.n_slices, rank))
-        left, right = identity, tubes.from_slices(list(map(adjoint, tubes.slices(spectrum))))
-    else:
-        right = np.random.default_rng(0).standard_normal((n3, n2, rank))
-        for _ in range(1 + _POWER_STEPS):
-            left = orthonormal(tubes, tubes.multiply(spectrum, right))
-            right = tubes.multiply(spectrum, left, adjoint_a=True)
+    spectrum, (_, n2, n3) = tubes.forward(tensor), tensor.shape
+    right = np.random.default_rng(0).standard_normal((n3, n2, rank))
+    for _ in range(1 + _POWER_STEPS):
+        left = orthonormal(tubes, tubes.multiply(spectrum, right))
+        right = tubes.multiply(spectrum, left, adjoint_a=True)
     return Factors(tubes, left, right, np.full(tubes.n_slices, rank))
 
 

@@ -12,7 +12,6 @@ import numpy as np
 from ..._checks import FLOAT64
 from ...algebra.entries import entry_indices
 from ...algebra.factors import Factors
-from ...operators.mask import MaskOperator
 from ...run.run import Run
 from ...run.start import given_factors
 from .conditioning import Conditioner
@@ -20,7 +19,7 @@ from .descent import Descent
 from .locality import is_local
 from .loss import Loss
 from .models import Gradient, make_model
-from .noise import Bulk
+from .noise import NoiseEdge
 from .ranks import RankSearch, Revision
 from .solver import run_in_step
 from .trimming import Lines, TrimmedLoss
@@ -30,11 +29,11 @@ _COMPARABLE = 0.5  # a new component over the largest new one: the rest may be i
 
 class _CautiousSearch(RankSearch):
     def review(
-        self, factors: Factors, gradient: Gradient, bulk: Bulk, **stage: bool
+        self, factors: Factors, gradient: Gradient, noise: NoiseEdge, **stage: bool
     ) -> Revision | None:
         if not stage.get("final"):
             return None
-        revision = super().review(factors, gradient, bulk, **stage)
+        revision = super().review(factors, gradient, noise, **stage)
         if revision is None:
             return None
         parts = revision.added.components()
@@ -45,20 +44,22 @@ class _CautiousSearch(RankSearch):
         return replace(revision, added=added)
 
 
-def solve_cautiously(runs: list[Run], *, rescuing: bool = False) -> None:
-    """As solve_auto, for one run whose `init` holds factors. See Lines for the rescue."""
+def descend_cautiously(runs: list[Run], *, rescuing: bool = False) -> None:
+    """As `descend`, for one run whose `init` holds factors. See Lines for the rescue."""
     (run,) = runs
-    measured, options, mask = run.measured, run.options, run.measured.operator
-    start = given_factors(run.init, measured, measured.tubes(FLOAT64), run.unit)
-    assert start is not None and isinstance(mask, MaskOperator)
-    model, conditioner = make_model(measured, 1), Conditioner(measured, [run.y])
-    y = model.in_order(run.y)
-    if options.huber:
-        positions, sides = model.in_order(mask._positions), (0, 1) if rescuing else ()
-        indices = (entry_indices(mask.shape, positions, options.axis, side) for side in sides)
+    scaled, options, positions = run.problem.scaled, run.options, run.problem.positions
+    start = given_factors(run.init, scaled, scaled.tubes(FLOAT64), run.problem.unit)
+    assert start is not None
+    model, conditioner = make_model(scaled, 1), Conditioner(scaled, [run.problem.y])
+    y = model.in_order(run.problem.y)
+    if options.huber and positions is not None:
+        positions, sides = model.in_order(positions), (0, 1) if rescuing else ()
+        indices = (
+            entry_indices(scaled.operator.shape, positions, options.axis, side) for side in sides
+        )
         loss: Loss = TrimmedLoss(y, list(map(Lines, indices)))
     else:
-        loss = conditioner.loss(y, False)
-    search = _CautiousSearch(measured, options.rng)
+        loss = conditioner.loss(y, options.huber)
+    search = _CautiousSearch(scaled, options.rng)
     descent = Descent(run, loss, conditioner, search, start.truncated(options.rank))
     run_in_step(model, [descent.steps()])

@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from ..._checks import FLOAT64, OWN_SEED, Array
-from ...problem.measured import Measured, norm
+from ...algebra.norms import norm
+from ...problem.scaled import ScaledOperator
 from .loss import Loss, Spike
 
 _UNEVEN = 4  # the ratio of row energies that is worth weights
@@ -22,12 +23,12 @@ def _has_heavy_tails(y: Array) -> bool:
     return bool(len(y) * (squares @ squares) > (4 + 30 / math.sqrt(len(y))) * squares.sum() ** 2)
 
 
-def _row_energy(measured: Measured) -> Array | None:
-    if (energy := measured.operator._row_energy()) is not None:
-        measured.passes += 1
+def _row_energy(scaled: ScaledOperator) -> Array | None:
+    if (energy := scaled.operator._row_energy()) is not None:
+        scaled.passes += 1
         return energy
-    is_uneven = _has_heavy_tails(measured.probe_image / measured.gain)
-    return measured.probed_row_energy() if is_uneven else None
+    is_uneven = _has_heavy_tails(scaled.probes.probe_image / scaled.gain)
+    return scaled.probes.row_energy(scaled.gain) if is_uneven else None
 
 
 def _log_likelihood(residual: Array, weights: Array) -> float:
@@ -37,27 +38,27 @@ def _log_likelihood(residual: Array, weights: Array) -> float:
 class Conditioner:
     """An operator that a sample shows to be even costs no reads here."""
 
-    def __init__(self, measured: Measured, sides: list[Array]) -> None:
-        self._measured = measured
+    def __init__(self, scaled: ScaledOperator, sides: list[Array]) -> None:
+        self._scaled = scaled
         self._energy: Array | None = None
-        sample, is_tight = measured.sample, measured.operator._row_gain is not None
+        sample, is_tight = scaled.probes.sample, scaled.operator._row_gain is not None
         may_be_uneven = may_have_spike = not is_tight
         if sample is not None:
-            sample = sample / measured.gain
+            sample = sample / scaled.gain
             gram = sample @ sample.T
             energy = gram.diagonal()
             may_be_uneven = energy.max() >= _UNEVEN * energy.min() or any(
                 map(_has_heavy_tails, sides)
             )
             cosines = gram / np.sqrt(np.outer(energy, energy) + 1e-300)
-            bulk_edge = (1 + math.sqrt(2 * len(sample) / measured.size)) ** 2
+            bulk_edge = (1 + math.sqrt(2 * len(sample) / scaled.size)) ** 2
             # Taking the symmetric part halves a row's energy, but keeps its sum.
-            chance = energy.sum() * (1 + measured.options.psd)
+            chance = energy.sum() * (1 + scaled.options.psd)
             may_have_spike = (
                 np.linalg.eigvalsh(cosines)[-1] > 2 * bulk_edge - 1
                 or np.sum(sample.sum(axis=1) ** 2) > _SPIKE * chance
             )
-        if may_be_uneven and (rows := _row_energy(measured)) is not None:
+        if may_be_uneven and (rows := _row_energy(scaled)) is not None:
             if not 0 < rows.max() < math.inf:
                 raise ValueError("A's entries are too large or small to square; rescale them")
             if rows.max() >= _UNEVEN * rows.min():
@@ -96,13 +97,13 @@ class Conditioner:
 
     @cached_property
     def _unweighted(self) -> Loss:
-        m = self._measured.m
+        m = self._scaled.m
         return self._weighted(Loss(np.zeros(m)), np.ones(m))
 
     def _weighted(self, loss: Loss, weights: Array) -> Loss:
         """The loss with these weights, scaled to a mean curvature of 1."""
-        measured = self._measured
-        probe = measured.probe_image / measured.gain
+        scaled = self._scaled
+        probe = scaled.probes.probe_image / scaled.gain
         spike = self._spike(weights, probe) if self._may_have_spike else None
         curvature = Loss(loss.y, weights, spike=spike)(probe).energy
         if spike is not None:
@@ -115,22 +116,22 @@ class Conditioner:
 
     def _spike(self, weights: Array, probe: Array) -> Spike | None:
         """The top singular pair by power steps, from the constant tensor, where a mean lies."""
-        measured = self._measured
-        tensor = measured.symmetrised(
-            1 + np.random.default_rng(OWN_SEED + 2).standard_normal(measured.shape)
+        scaled = self._scaled
+        tensor = scaled.symmetrised(
+            1 + np.random.default_rng(OWN_SEED + 2).standard_normal(scaled.shape)
         )
         for _ in range(_POWER_STEPS):
-            images, gradients = measured.gradients(
-                [tensor / (norm(tensor) or 1)], np.zeros((1, measured.m)), weights[None]
+            images, gradients = scaled.gradients(
+                [tensor / (norm(tensor) or 1)], np.zeros((1, scaled.m)), weights[None]
             )
-            tensor = measured.symmetrised(gradients[0].astype(FLOAT64))
+            tensor = scaled.symmetrised(gradients[0].astype(FLOAT64))
         image = images[0].astype(FLOAT64)
         length = math.sqrt(weights @ image**2)
         if not length:
             return None
         direction, top = image / length, (norm(tensor) / length) ** 2
         rest = probe - (weights * direction) @ probe * direction
-        typical = float(weights @ rest**2) * max(1, measured.size / measured.m)
+        typical = float(weights @ rest**2) * max(1, scaled.size / scaled.m)
         if not top > _SPIKE * typical > 1e-20 * top:
             return None
         return Spike(direction, typical / (top - typical), tensor / length)

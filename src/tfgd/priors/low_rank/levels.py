@@ -12,8 +12,7 @@ import numpy as np
 from ..._checks import Array
 from ...algebra.entries import entry_indices
 from ...algebra.factors import Factors, on_stacks
-from ...problem.observed import Observed
-from ...run.run import Run
+from ...problem.problem import Problem
 
 _UNEVEN = 4  # the largest line's root mean square over the median line's
 _ROUNDS = 3
@@ -33,14 +32,18 @@ class Levels:
     at_entries: Array
 
     @classmethod
-    def if_uneven(cls, run: Run, observed: Observed) -> Self | None:
-        (n1, n2, _), axis = run.measured.shape, run.options.axis
-        i, j = (entry_indices(observed.shape, observed.positions, axis, side) for side in (0, 1))
+    def if_uneven(cls, problem: Problem) -> Self | None:
+        if (positions := problem.positions) is None:
+            return None
+        (n1, n2, _), axis = problem.scaled.shape, problem.options.axis
+        i, j = (
+            entry_indices(problem.scaled.operator.shape, positions, axis, side) for side in (0, 1)
+        )
         rows, columns = np.ones(n1), np.ones(n2)
         for _ in range(_ROUNDS):
-            rows *= _excess(i, (run.y / rows[i] / columns[j]) ** 2, n1)
-            columns *= _excess(j, (run.y / rows[i] / columns[j]) ** 2, n2)
-        if run.options.psd:
+            rows *= _excess(i, (problem.y / rows[i] / columns[j]) ** 2, n1)
+            columns *= _excess(j, (problem.y / rows[i] / columns[j]) ** 2, n2)
+        if problem.options.psd:
             rows = columns = np.sqrt(rows * columns)
         if max(rows.max(), columns.max()) < _UNEVEN:
             return None
@@ -49,9 +52,9 @@ class Levels:
     def restored(self, factors: Factors) -> Factors:
         """The factors of the data, from those of the levelled data."""
 
-        def scaled(spectrum: Array, scales: Array) -> Array:
+        def weighted(spectrum: Array, scales: Array) -> Array:
             return on_stacks(factors.tubes, lambda stack: (stack * scales[:, None],), spectrum)[0]
 
-        left = scaled(factors.left, self.rows)
-        right = left if factors.psd else scaled(factors.right, self.columns)
+        left = weighted(factors.left, self.rows)
+        right = left if factors.psd else weighted(factors.right, self.columns)
         return Factors(factors.tubes, left, right, factors.ranks)

@@ -12,8 +12,7 @@ from ..._tubes import Tubes
 from ...algebra.entries import EntryPattern
 from ...algebra.factors import Factors
 from ...operators.base import Part
-from ...operators.mask import MaskOperator
-from ...problem.measured import Measured
+from ...problem.scaled import ScaledOperator
 from .loss import Loss, Misfit
 from .noise import MaskEdge
 from .reader import Reader
@@ -89,21 +88,21 @@ class Fit:
 
 
 class TensorModel:
-    def __init__(self, measured: Measured, sides: int) -> None:
-        measured.require_room(6 * sides)
-        self._measured, self._tubes = measured, measured.tubes(FLOAT64)
-        self._reader, self._edge = Reader(measured), None
-        if measured.picked_entries is not None:
-            self._edge = MaskEdge(measured, measured.picked_entries)
+    def __init__(self, scaled: ScaledOperator, sides: int) -> None:
+        scaled.require_room(6 * sides)
+        self._scaled, self._tubes = scaled, scaled.tubes(FLOAT64)
+        self._reader, self._edge = Reader(scaled), None
+        if scaled.probes.picked_entries is not None:
+            self._edge = MaskEdge(scaled, scaled.probes.picked_entries)
 
     def in_order(self, y: Array) -> Array:
         return y
 
     def _dense(self, tensor: Array) -> DenseGradient:
-        return DenseGradient(self._tubes, self._tubes.forward(self._measured.symmetrised(tensor)))
+        return DenseGradient(self._tubes, self._tubes.forward(self._scaled.symmetrised(tensor)))
 
     def _robust_gradient(self, misfit: Misfit) -> DenseGradient:
-        return self._dense(self._measured.adjoint(misfit.pull))
+        return self._dense(self._scaled.adjoint(misfit.pull))
 
     def _squared_gradient(self, loss: Loss, tensor: Array, misfit: Misfit) -> DenseGradient:
         if loss.spike is not None:
@@ -116,9 +115,7 @@ class TensorModel:
         tensors = [factors.tensor() for _, factors in requests]
         if losses[0].robust:  # the corner depends on the whole residual, so two reads
             return [
-                Fit(
-                    loss, self._measured.forward(tensor) - loss.y, self._robust_gradient, self._edge
-                )
+                Fit(loss, self._scaled.forward(tensor) - loss.y, self._robust_gradient, self._edge)
                 for loss, tensor in zip(losses, tensors, strict=True)
             ]
         return [
@@ -142,33 +139,33 @@ class TensorModel:
 class EntryModel:
     """For a mask: touches only the observed entries."""
 
-    def __init__(self, measured: Measured, mask: MaskOperator) -> None:
-        self._measured = measured
-        tubes = measured.tubes(FLOAT64)
-        self._pattern = EntryPattern(mask.shape, mask._positions, measured.options.axis, tubes)
-        self._edge = MaskEdge(measured, self.in_order(mask._positions))
+    def __init__(self, scaled: ScaledOperator, positions: Array) -> None:
+        self._scaled = scaled
+        tubes = scaled.tubes(FLOAT64)
+        self._pattern = EntryPattern(scaled.operator.shape, positions, scaled.options.axis, tubes)
+        self._edge = MaskEdge(scaled, self.in_order(positions))
 
     def in_order(self, y: Array) -> Array:
         ordered: Array = y[self._pattern.order]
         return ordered
 
     def _gradient(self, misfit: Misfit) -> SparseGradient:
-        measured = self._measured
-        return SparseGradient(self._pattern, misfit.pull / measured.gain, measured.options.psd)
+        scaled = self._scaled
+        return SparseGradient(self._pattern, misfit.pull / scaled.gain, scaled.options.psd)
 
     def evaluate(self, requests: list[Request]) -> list[Fit]:
-        self._measured.passes += 1
+        self._scaled.passes += 1
         fits = []
         for loss, factors in requests:
-            residual = self._pattern.values(factors.left / self._measured.gain, factors.right)
+            residual = self._pattern.values(factors.left / self._scaled.gain, factors.right)
             residual -= loss.y
             fits.append(Fit(loss, residual, self._gradient, self._edge))
         return fits
 
 
-def make_model(measured: Measured, sides: int) -> TensorModel | EntryModel:
-    operator, share = measured.operator, measured.m / measured.size
+def make_model(scaled: ScaledOperator, sides: int) -> TensorModel | EntryModel:
+    positions, share = scaled.probes.picked_entries, scaled.m / scaled.size
     # An entry costs about n3 times what it does within a whole tensor.
-    if isinstance(operator, MaskOperator) and (share * measured.shape[2] <= 4 or share < 0.1):
-        return EntryModel(measured, operator)
-    return TensorModel(measured, sides)
+    if positions is not None and (share * scaled.shape[2] <= 4 or share < 0.1):
+        return EntryModel(scaled, positions)
+    return TensorModel(scaled, sides)

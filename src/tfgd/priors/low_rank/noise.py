@@ -13,11 +13,18 @@ import numpy as np
 from ..._checks import Array
 from ...algebra.entries import entry_indices
 from ...algebra.factors import Factors, freedom
-from ...problem.measured import Measured
+from ...problem.scaled import ScaledOperator
 
 # The edge wavers by size^(-2/3) (Tracy-Widom). These multiples let about one noise
 # component in a thousand pass.
 _MARGIN_GENERAL, _MARGIN_PSD = 1.1, 1.7
+CLEAR_GAP = 3  # a sound component over the largest that the error could make
+
+
+def error_edge(factors: Factors, miss: float) -> float:
+    """In the solver's units, a measurement's error acts as white noise of that size per entry."""
+    n1, n2 = factors.left.shape[1], factors.right.shape[1]
+    return (math.sqrt(n1) + math.sqrt(n2)) * miss * math.sqrt(factors.tubes.gain)
 
 
 def stiffness(scale: float) -> float:
@@ -31,14 +38,14 @@ class MaskEdge:
     A component below it would fit the observed entries of a few rows and be wrong between them.
     """
 
-    def __init__(self, measured: Measured, positions: Array) -> None:
-        shape, axis = measured.operator.shape, measured.options.axis
+    def __init__(self, scaled: ScaledOperator, positions: Array) -> None:
+        shape, axis = scaled.operator.shape, scaled.options.axis
         self._lines = [
-            (entry_indices(shape, positions, axis, side), measured.shape[side]) for side in (0, 1)
+            (entry_indices(shape, positions, axis, side), scaled.shape[side]) for side in (0, 1)
         ]
-        per_slice = measured.tubes().gain / measured.shape[2]
-        self._scale = per_slice * (1 - measured.m / measured.size) / measured.gain**2
-        self._psd = measured.options.psd
+        per_slice = scaled.tubes().gain / scaled.shape[2]
+        self._scale = per_slice * (1 - scaled.m / scaled.size) / scaled.gain**2
+        self._psd = scaled.options.psd
 
     def __call__(self, pull: Array) -> float:
         squares = pull * pull
@@ -52,7 +59,7 @@ class MaskEdge:
 
 
 @dataclass(frozen=True)
-class Bulk:
+class NoiseEdge:
     edge: Array  # (slices, 1)
     margin: Array  # a component stands out at (1 + margin) times the edge
     curvature: float  # along a component, once all the others have adjusted to it
@@ -67,7 +74,9 @@ class Bulk:
         # The first is exact for noise; the second is not inflated by unfitted signal.
         unfitted = max(1, ambient - fitted)
         crowding = ambient / unfitted if count <= tubes.n * n1 * n2 else 1  # if rows are orthogonal
-        variance = min(gradient_energy / unfitted, crowding * spread / count)
+        # Rows that repeat one another repeat their residuals too, and only the gradient shows it.
+        repeated = (gradient_energy - (1 + 4 / math.sqrt(count)) * spread) / ambient
+        variance = min(gradient_energy / unfitted, max(crowding * spread / count, repeated))
         rows, columns = (np.maximum(n - factors.ranks[:, None], 1) for n in (n1, n2))
         edge = (np.sqrt(rows) + np.sqrt(columns)) * np.sqrt(variance * tubes.gain)
         margin = (rows * columns) ** (-1 / 3) * (_MARGIN_PSD if factors.psd else _MARGIN_GENERAL)

@@ -14,9 +14,9 @@ from ...algebra.factors import (
     on_stacks,
     orthonormal,
 )
-from ...problem.measured import Measured
+from ...problem.scaled import ScaledOperator
 from .models import Gradient
-from .noise import Bulk
+from .noise import NoiseEdge
 
 _FIRST_PROBES = 6
 # A component on the edge could come and go for ever. Dropped twice at one noise level, it
@@ -35,14 +35,14 @@ class Revision:
 class RankSearch:
     """Follows the top singular vectors of the gradient by block power steps: no full t-SVD."""
 
-    def __init__(self, measured: Measured, rng: np.random.Generator) -> None:
-        self._shape, self._m, self._rng = measured.shape, measured.m, rng
-        self.bound = measured.options.rank or min(measured.shape[:2])
-        self._seeks_elbow = measured.options.rank is None
+    def __init__(self, scaled: ScaledOperator, rng: np.random.Generator) -> None:
+        self._shape, self._m, self._rng = scaled.shape, scaled.m, rng
+        self.bound = scaled.options.rank or min(scaled.shape[:2])
+        self._seeks_elbow = scaled.options.rank is None
         # Components below this share of the largest are rounding error.
-        self._resolution = max(1e-9, 16 * float(np.finfo(measured.dtype).eps))
+        self._resolution = max(1e-9, 16 * float(np.finfo(scaled.dtype).eps))
         self._probes: Array | None = None
-        self._drops: Array = np.zeros((measured.tubes().n_slices, self.bound + 1), int)
+        self._drops: Array = np.zeros((scaled.tubes().n_slices, self.bound + 1), int)
         self._level, self._frozen = math.inf, False
 
     def forget_drops(self) -> None:
@@ -60,7 +60,7 @@ class RankSearch:
         self,
         factors: Factors,
         gradient: Gradient,
-        bulk: Bulk,
+        noise: NoiseEdge,
         *,
         final: bool = False,
         settled: bool = False,
@@ -78,22 +78,22 @@ class RankSearch:
         in_use = parts.values > 0
         basis = parts.with_values(in_use.astype(float)).factors()
         keep, cost = in_use, 0.0
-        if bulk.edge.max() < _NEW_LEVEL * self._level:
-            self._level = float(bulk.edge.max())
+        if noise.edge.max() < _NEW_LEVEL * self._level:
+            self._level = float(noise.edge.max())
             self.forget_drops()
         if self._seeks_elbow and may_drop:
             self._bound_if_nearly_low_rank(parts.values.max(axis=0))
         if may_drop and in_use.any():
-            bar = np.maximum(bulk.edge, bulk.entry_edge) * (
-                1 + bulk.margin * (1 if final else 0.25)
+            bar = np.maximum(noise.edge, noise.entry_edge) * (
+                1 + noise.margin * (1 if final else 0.25)
             )
             stays = self._drops[:, 1 : in_use.shape[1] + 1] >= _DROPS_TO_STAY
             # The gradient along each component, were it not there. Until settled, the others
             # have not adjusted to it.
             pull = _pull(parts, gradient)
-            curvature = bulk.stiffness * (bulk.curvature if settled else 1)
+            curvature = noise.stiffness * (noise.curvature if settled else 1)
             stands_out = stays | (curvature * parts.values + pull > bar)
-            keep = stands_out & (parts.values > np.maximum(floor, _WITHERED * bulk.edge * stays))
+            keep = stands_out & (parts.values > np.maximum(floor, _WITHERED * noise.edge * stays))
             keep[:, self.bound :] = False
             dropped = parts.values * ~keep
             cost = float(factors.tubes.weights @ (dropped * (dropped + np.abs(pull))).sum(axis=1))
@@ -102,16 +102,18 @@ class RankSearch:
 
         added = Factors.zero(factors.tubes, *self._shape[:2], factors.psd)
         # An uneven operator colours the gradient: there, grow by one, and only once settled.
-        is_uneven = bulk.stiffness > 1
+        is_uneven = noise.stiffness > 1
         # Under a mask, an unfinished fit's error passes for components that never leave.
-        must_wait = is_uneven or (bulk.entry_edge > 0 and factors.rank > 0)
+        must_wait = is_uneven or (noise.entry_edge > 0 and factors.rank > 0)
         if self.has_room(factors) and (settled or not must_wait):
-            bar = np.maximum(np.maximum(bulk.edge, bulk.entry_edge) * (1 + bulk.margin), 2 * floor)
+            bar = np.maximum(
+                np.maximum(noise.edge, noise.entry_edge) * (1 + noise.margin), 2 * floor
+            )
             found = self._candidates(basis, gradient, bar, final)
             wanted = self._affordable(found.values * (found.values > bar), keep.sum(axis=1), basis)
             wanted[:, 1:] &= not is_uneven
             if wanted.any():
-                sizes = np.sqrt(np.maximum(found.values**2 - bulk.edge**2, 0))
+                sizes = np.sqrt(np.maximum(found.values**2 - noise.edge**2, 0))
                 added, self._probes = found.with_values(sizes * wanted).factors(), None
         if not added.rank and keep.sum() == factors.ranks.sum():
             return None

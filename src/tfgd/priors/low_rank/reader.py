@@ -7,8 +7,9 @@ import numpy as np
 
 from ..._checks import FLOAT64, Array
 from ..._tubes import is_fourier
-from ...operators.base import Operator, Part, stacked
-from ...problem.measured import Measured, norm
+from ...algebra.norms import norm
+from ...operators.base import NativeOperator, Part, stacked
+from ...problem.scaled import ScaledOperator
 from .loss import Loss
 
 _CACHED_BYTES = 1 << 25  # an operator this small is read from cache, not memory
@@ -35,15 +36,15 @@ class _Anchor:
 
 
 class Reader:
-    def __init__(self, measured: Measured) -> None:
-        self._measured = measured
-        options, operator = measured.options, measured.operator
+    def __init__(self, scaled: ScaledOperator) -> None:
+        self._scaled = scaled
+        options, operator = scaled.options, scaled.operator
         self._symmetric = options.psd and options.axis == 2 and is_fourier(options.transform)
         self._saving = 0.0  # the share of a read that the copy saves
         if operator._stored_bytes > _CACHED_BYTES:
             nbytes = operator._compact_bytes(self._symmetric)
             self._saving = 0.0 if nbytes is None else 1 - nbytes / operator._stored_bytes
-        self._compact: Operator | None = None
+        self._compact: NativeOperator | None = None
         self._anchors: dict[int, _Anchor] = {}
         self._residuals: list[float] = []
         self._stacked: tuple[list[Loss], Array] = [], np.empty(0)
@@ -51,7 +52,7 @@ class Reader:
     def _targets(self, losses: list[Loss]) -> Array:
         if list(map(id, losses)) != list(map(id, self._stacked[0])):
             y = stacked([loss.y for loss in losses])
-            self._stacked = losses, y.astype(self._measured.dtype, copy=False)
+            self._stacked = losses, y.astype(self._scaled.dtype, copy=False)
         return self._stacked[1]
 
     def _reads_to_come(self) -> float:
@@ -69,15 +70,15 @@ class Reader:
             return  # a spike would drown the rest in float32
         work = self._reads_to_come() * max(1, len(losses) / _SIDES_PER_READ)
         if self._saving * work > _COPY_READS:
-            measured = self._measured
-            self._compact = measured.operator._compact(self._symmetric, 1 / measured.gain)
-            measured.passes += 1
+            scaled = self._scaled
+            self._compact = scaled.operator._compact(self._symmetric, 1 / scaled.gain)
+            scaled.passes += 1
 
     def read_part(
         self, losses: list[Loss], tensors: list[Array], part: Part
     ) -> tuple[Array, Array]:
         self._copy_if_it_pays(losses)
-        return self._measured.gradients(tensors, self._targets(losses), None, part, self._compact)
+        return self._scaled.gradients(tensors, self._targets(losses), None, part, self._compact)
 
     def read(self, losses: list[Loss], tensors: list[Array]) -> tuple[list[Array], list[Array]]:
         """Residuals, and gradients of the weighted squares."""
@@ -92,11 +93,11 @@ class Reader:
             if all(map(_Anchor.serves, anchors, tensors)):
                 return self._read_copy(anchors, tensors, weights)
 
-        residuals, gradients = self._measured.gradients(tensors, self._targets(losses), weights)
+        residuals, gradients = self._scaled.gradients(tensors, self._targets(losses), weights)
         residuals = residuals.astype(FLOAT64, copy=False)
         if self._saving:
             self._residuals.append(norm(residuals))
-            nothing = np.zeros(self._measured.m)
+            nothing = np.zeros(self._scaled.m)
             self._anchors = {
                 id(loss): _Anchor(loss, tensor, residual, gradient, nothing, tensor)
                 for loss, tensor, residual, gradient in zip(
@@ -110,7 +111,7 @@ class Reader:
     ) -> tuple[list[Array], list[Array]]:
         steps = [tensor - anchor.tensor for tensor, anchor in zip(tensors, anchors, strict=True)]
         targets = stacked([anchor.target for anchor in anchors])
-        moves = self._measured.gradients(steps, targets, weights, None, self._compact)
+        moves = self._scaled.gradients(steps, targets, weights, None, self._compact)
         residuals, gradients = [], []
         for anchor, tensor, residual, gradient in zip(anchors, tensors, *moves, strict=True):
             anchor.latest = tensor

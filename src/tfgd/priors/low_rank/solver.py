@@ -7,7 +7,7 @@ from ...algebra.factors import Factors, freedom
 from ...run.run import Run
 from ...run.start import given_factors
 from .conditioning import Conditioner
-from .descent import Descent
+from .descent import Descent, Watch
 from .loss import Loss
 from .models import EntryModel, Fit, Request, TensorModel, make_model
 from .ranks import RankSearch
@@ -23,7 +23,7 @@ def _stream(
     searches: list[RankSearch],
     zero: Factors,
 ) -> None:
-    operator = runs[0].measured.operator
+    operator = runs[0].problem.scaled.operator
     blocks = block_count(len(runs), operator._is_remote)
     starts = [StreamingStart(zero, search, operator.m, blocks) for search in searches]
     for block in range(blocks):
@@ -33,7 +33,7 @@ def _stream(
             runs, starts, model.evaluate_part(requests, part), strict=True
         ):
             start.take(operator._part_size(part), *found)
-            run.factors = start.factors
+            run.estimate = start.factors
 
 
 def run_in_step(
@@ -49,8 +49,8 @@ def run_in_step(
 
 
 def _note_doubts(run: Run) -> None:
-    factors, (n1, n2, _), m = run.factors, run.measured.shape, run.measured.m
-    if factors is None or run.stop_reason != "noise":
+    factors, (n1, n2, _), m = run.factors, run.problem.scaled.shape, run.problem.scaled.m
+    if run.stop_reason != "noise":
         return
     more = freedom(factors.tubes, n1, n2, min(factors.rank + 1, n1, n2), factors.psd)
     if run.history[-1][0] > 0.9:
@@ -65,33 +65,31 @@ def _note_doubts(run: Run) -> None:
         )
 
 
-def solve_auto(runs: list[Run], *, is_unchecked: bool = False) -> None:
-    """`is_unchecked` says that no held-out entries will judge the outcome."""
-    measured, options = runs[0].measured, runs[0].options
-    tubes = measured.tubes(FLOAT64)
-    zero = Factors.zero(tubes, *measured.shape[:2], options.psd)
-    given = [given_factors(run.init, measured, tubes, run.unit) for run in runs]
+def descend(runs: list[Run], goes_on: Watch | None = None) -> list[Descent]:
+    """A run that `goes_on` turns down is left running."""
+    scaled, options = runs[0].problem.scaled, runs[0].options
+    tubes = scaled.tubes(FLOAT64)
+    zero = Factors.zero(tubes, *scaled.shape[:2], options.psd)
+    given = [given_factors(run.init, scaled, tubes, run.problem.unit) for run in runs]
     for run, start in zip(runs, given, strict=True):
-        run.factors = start.truncated(options.rank) if start else zero
-    model = make_model(measured, len(runs))
-    conditioner = Conditioner(measured, [run.y for run in runs])
-    losses = [conditioner.loss(model.in_order(run.y), options.huber) for run in runs]
-    searches = [RankSearch(measured, rng) for rng in options.rng.spawn(len(runs))]
+        run.estimate = start.truncated(options.rank) if start else zero
+    model = make_model(scaled, len(runs))
+    conditioner = Conditioner(scaled, [run.problem.y for run in runs])
+    losses = [conditioner.loss(model.in_order(run.problem.y), options.huber) for run in runs]
+    searches = [RankSearch(scaled, rng) for rng in options.rng.spawn(len(runs))]
     if (
         isinstance(model, TensorModel)
-        and measured.operator._stored_bytes >= _STREAMED_BYTES
+        and scaled.operator._stored_bytes >= _STREAMED_BYTES
         and conditioner.is_even
         and not options.huber
         and not any(given)
     ):
         _stream(model, runs, losses, searches, zero)
-    doubts_local = is_unchecked and measured.picked_entries is not None
     descents = [
-        Descent(
-            run, loss, conditioner, search, run.factors or zero, doubts_local=doubts_local
-        ).steps()
+        Descent(run, loss, conditioner, search, run.factors)
         for run, loss, search in zip(runs, losses, searches, strict=True)
     ]
-    run_in_step(model, descents)
+    run_in_step(model, [descent.steps(goes_on) for descent in descents])
     for run in runs:
         _note_doubts(run)
+    return descents

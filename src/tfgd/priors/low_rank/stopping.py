@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from ...algebra.factors import Factors
-from ...problem.measured import Measured, relative
+from ...algebra.norms import relative
+from ...problem.scaled import ScaledOperator
 from .models import Fit
 from .noise import stiffness
 from .stepper import Stepper
@@ -18,9 +19,9 @@ _EXCESS_ERROR, _EXCESS_RESIDUAL = 0.025, 0.003
 
 
 class StoppingRule:
-    def __init__(self, measured: Measured) -> None:
-        self._m, self._tol = measured.m, measured.options.tol
-        self._rounding = 4 * float(np.finfo(measured.dtype).eps)
+    def __init__(self, scaled: ScaledOperator) -> None:
+        self._m, self._tol = scaled.m, scaled.options.tol
+        self._rounding = 4 * float(np.finfo(scaled.dtype).eps)
         self._last_fall, self._stiffness = math.inf, 1.0
 
     def moved(self, fall: float, scale: float) -> None:

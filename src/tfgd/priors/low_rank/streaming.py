@@ -9,7 +9,7 @@ import numpy as np
 from ..._checks import Array
 from ...algebra.factors import Factors
 from .models import DenseGradient
-from .noise import Bulk
+from .noise import NoiseEdge
 from .ranks import RankSearch
 from .stepper import Stepper
 
@@ -49,10 +49,10 @@ class StreamingStart:
 
     def _step(self, gradient: DenseGradient, energy: float) -> bool:
         factors, rows = self.factors, self._rows
-        bulk = Bulk.of(factors, energy, gradient.energy(), rows)
+        noise = NoiseEdge.of(factors, energy, gradient.energy(), rows)
         revision = None
         if self._idle_reviews < self._patience or not factors.rank:
-            revision = self._search.review(factors, gradient, bulk, may_drop=False)
+            revision = self._search.review(factors, gradient, noise, may_drop=False)
             self._idle_reviews = 0 if revision or not factors.rank else self._idle_reviews + 1
         if revision is None and not factors.rank:
             return False

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.ndimage
 
 from ..._checks import Array
-from ...selection.holdout import outlier_bar, spread
+from ...algebra.robust import outlier_bar, spread
 from .loss import Loss, Misfit
 
 _FIRST_BAR = 0.3  # of the values' spread

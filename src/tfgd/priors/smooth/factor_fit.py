@@ -12,7 +12,8 @@ import numpy as np
 from ..._checks import FLOAT32, Array
 from ..._tubes import Tubes
 from ...algebra.factors import batch_adjoint
-from ..grid import Grid
+from ..constraint import Constraint
+from ..task import Model
 from .separable import Basis, hat_functions
 
 _MOMENTUM = 0.6
@@ -69,13 +70,20 @@ class _Stack:
         return on_rows(0, left, inverse=True), on_rows(1, self.right, inverse=True)
 
 
-class FactorFit:
+class FactorFit(Model):
     def __init__(
-        self, grid: Grid, start: Array, basis: Basis, tubes: Tubes, rng: np.random.Generator
+        self,
+        constraint: Constraint,
+        start: Array,
+        basis: Basis,
+        tubes: Tubes,
+        rng: np.random.Generator,
     ) -> None:
         n1, n2, _ = start.shape
         self._tubes, self.ridge = tubes, 1.0
-        self._width = math.ceil(grid.share * n1 * n2 / (n1 + n2))  # an unknown per observation
+        self._width = math.ceil(
+            constraint.share * n1 * n2 / (n1 + n2)
+        )  # an unknown per observation
         self._stacks = [_Stack(stack, basis, self._width, rng) for stack in self._slices(start)]
         self.restart(start)
 
@@ -99,11 +107,11 @@ class FactorFit:
         for stack, right in zip(self._stacks, rights, strict=True):
             stack.right = right
 
-    def step(self, grid: Grid) -> None:
+    def step(self, constraint: Constraint) -> None:
         filled = self.estimate - self._previous
         filled *= _MOMENTUM
         filled += self.estimate
-        filled += grid.misfit(filled)
+        filled += constraint.misfit(filled)
         left, right = (self._tubes.zeros(length, self._width) for length in filled.shape[:2])
         for stack, slices, left_part, right_part in zip(
             self._stacks, self._slices(filled), self._parts(left), self._parts(right), strict=True

@@ -7,12 +7,13 @@ then close to the truth plus white noise of variance t, so its power estimates S
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from ..._checks import FLOAT32, Array
-from ..grid import Grid, rms
+from ...algebra.norms import rms
+from ..constraint import Constraint, EntryConstraint
+from ..task import Model
 from .separable import (
     LONGEST_BY_MATRIX,
     Basis,
@@ -37,13 +38,13 @@ _SAMPLED_VARIANCES = 1 << 15
 _ENTRIES_PER_ANGLE = 4  # the least for learning an axis's basis
 
 
-def _coarse_to_fine(grid: Grid, smooth_axes: Sequence[int]) -> Array:
+def _coarse_to_fine(constraint: Constraint, smooth_axes: Sequence[int]) -> Array:
     """Local means over ever smaller boxes. The start matters inside holes."""
-    estimate, seen = np.zeros_like(grid.values), grid.values * grid.mask
+    estimate, seen = np.zeros_like(constraint.values), constraint.values * constraint.mask
     for width in _START_WIDTHS:
         widths = [width if axis in smooth_axes else 1 for axis in range(3)]
         mean, trust = LocalMean.box(seen.shape, widths), _START_COUNT / math.prod(widths)
-        estimate = (mean(seen) + trust * estimate) / (mean(grid.mask) + trust)
+        estimate = (mean(seen) + trust * estimate) / (mean(constraint.mask) + trust)
     return estimate
 
 
@@ -64,11 +65,11 @@ def _rotated(coefficients: Array, rotation: Array, axis: int) -> Array:
     )
 
 
-class _Twin:
+class _SimulatedDraw:
     """The same iteration on a draw from the prior.
 
-    When the gaps are clumped the filter's input noise is not white. The twin's input shows what
-    power to expect if the variances are right.
+    When gaps are clumped, or an operator sees some frequencies better, the filter's input noise is
+    not white. This one's input shows what power to expect if the variances are right.
     """
 
     def __init__(self, shape: Sequence[int], rng: np.random.Generator) -> None:
@@ -76,41 +77,53 @@ class _Twin:
         self._dual = np.zeros(shape, FLOAT32)
         self.coefficients: Array = np.zeros(shape, FLOAT32)
 
-    def filter_input(self, grid: Grid, basis: Basis, variances: Array) -> Array:
+    def filter_input(self, constraint: Constraint, basis: Basis, variances: Array) -> Array:
         truth = basis.inverse(self._draw * np.sqrt(variances))
         estimate = basis.inverse(self.coefficients)
-        return basis.forward(replace(grid, values=truth).constraint_step(estimate, self._dual))
+        return basis.forward(constraint.of_tensor(truth).step(estimate, self._dual))
 
 
-class Kriging:
-    def __init__(self, grid: Grid, smooth_axes: Sequence[int], rng: np.random.Generator) -> None:
-        shape, size = grid.values.shape, grid.values.size
+class Kriging(Model):
+    def __init__(
+        self, constraint: Constraint, smooth_axes: Sequence[int], rng: np.random.Generator
+    ) -> None:
+        shape, size = constraint.shape, math.prod(constraint.shape)
         self.basis, self._hats = Basis(shape), [hat_functions(length) for length in shape]
-        self.estimate, self.dual = _coarse_to_fine(grid, smooth_axes), np.zeros(shape, FLOAT32)
-        self.mean_gain = min(grid.share, _LARGEST_MEAN_GAIN)
+        self.estimate, self.dual = np.zeros(shape, FLOAT32), np.zeros(shape, FLOAT32)
+        if isinstance(constraint, EntryConstraint):
+            self.estimate = _coarse_to_fine(constraint, smooth_axes)
+        self.mean_gain = min(constraint.share, _LARGEST_MEAN_GAIN)
         self._sample = np.arange(size)
         if size > _SAMPLED_VARIANCES:
             self._sample = np.sort(rng.integers(size, size=_SAMPLED_VARIANCES))
         self.level = 0.1
         self._set_variances(_first_variances(shape, smooth_axes))
-        self._twin = _Twin(shape, rng) if grid.is_clumped() else None
+        self._simulated = _SimulatedDraw(shape, rng) if constraint.is_coloured() else None
         self._rotatable = [
             axis
             for axis, length in enumerate(shape)
             if 1 < length <= LONGEST_BY_MATRIX
             and _ENTRIES_PER_ANGLE * length**2 < self.mean_gain * size
             and (axis == np.argmin(shape) or axis not in smooth_axes)
-            and grid.covers(axis)
+            and constraint.covers(axis)
         ]
 
-    def step(self, grid: Grid) -> None:
-        """An iteration with the spectrum held fixed."""
-        self._filter(self.basis.forward(grid.constraint_step(self.estimate, self.dual)))
+    @property
+    def interpolates(self) -> bool:
+        return True
 
-    def learning_step(self, grid: Grid, index: int) -> None:
-        noisy = self.basis.forward(grid.constraint_step(self.estimate, self.dual))
-        twin = self._twin
-        expected = None if twin is None else twin.filter_input(grid, self.basis, self.variances)
+    def step(self, constraint: Constraint) -> None:
+        """An iteration with the spectrum held fixed."""
+        self._filter(self.basis.forward(constraint.step(self.estimate, self.dual)))
+
+    def learning_step(self, constraint: Constraint, index: int) -> None:
+        noisy = self.basis.forward(constraint.step(self.estimate, self.dual))
+        simulated = self._simulated
+        expected = (
+            None
+            if simulated is None
+            else simulated.filter_input(constraint, self.basis, self.variances)
+        )
         if index == 0:  # the start's misfit is no evidence of a lasting pull
             self.dual[...] = 0
         if index >= _FIRST_ROTATION and (index - _FIRST_ROTATION) % _ROTATE_EVERY == 0:
@@ -118,12 +131,9 @@ class Kriging:
                 noisy = self._rotate(noisy, axis)
         if index >= _FIRST_UPDATE and (index - _FIRST_UPDATE) % _UPDATE_EVERY == 0:
             self._learn_variances(noisy, expected)
-        if twin is not None and expected is not None:
-            twin.coefficients = expected * self._gain
+        if simulated is not None and expected is not None:
+            simulated.coefficients = expected * self._gain
         self._filter(noisy)
-
-    def restart(self, estimate: Array) -> None:
-        self.estimate = estimate
 
     def noise_variance(self) -> float:
         """The spectrum's white floor."""

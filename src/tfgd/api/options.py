@@ -1,0 +1,137 @@
+"""The options that the public calls share: declared and checked here alone."""
+
+import inspect
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypedDict, TypeVar
+
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._atomic import StrPath
+from .._checks import Seed, Shape
+from .._tubes import checked_transform
+from ..problem.options import Options
+from ..run.result import Result
+
+Call = TypeVar("Call", bound=Callable[..., Any])
+
+PRIORS = ("auto", "low_rank", "smooth", "groups")
+PENALTIES = ("lp", "scad", "mcp", "log")
+
+
+class SharedOptions(TypedDict, total=False):
+    psd: bool
+    method: str
+    prior: str
+    step: float | None
+    init: str | ArrayLike | Result | Sequence[Result] | None
+    tol: float | None
+    max_iter: int | None
+    callback: Callable[[Result], object] | None
+    progress: bool
+    threads: int | None
+    rng: Seed
+    transform: str | ArrayLike
+    axis: int
+    loss: str
+    lam: float | None
+    penalty: str | None
+    checkpoint: StrPath | None
+
+
+_DEFAULTS: dict[str, Any] = dict.fromkeys(SharedOptions.__annotations__) | {
+    "psd": False,
+    "method": "auto",
+    "prior": "auto",
+    "progress": False,
+    "transform": "fft",
+    "axis": 2,
+    "loss": "squared",
+}
+# The methods that use an option, where not all of them do.
+_USERS = {
+    "step": ["fgd"],
+    "lam": ["tnn"],
+    "penalty": ["irtnn"],
+    "loss": ["auto"],
+    "psd": ["auto", "fgd", "tnn", "irtnn"],
+}
+
+
+def shows_shared_options(call: Call) -> Call:
+    """Spell out **options in the call's signature, for help() and editors."""
+    signature = inspect.signature(call)
+    *own, _ = signature.parameters.values()
+    shared = (
+        inspect.Parameter(
+            name, inspect.Parameter.KEYWORD_ONLY, default=_DEFAULTS[name], annotation=annotation
+        )
+        for name, annotation in SharedOptions.__annotations__.items()
+    )
+    call.__signature__ = signature.replace(parameters=[*own, *shared])  # type: ignore[attr-defined]
+    return call
+
+
+def _require_compatible(given: Mapping[str, Any]) -> None:
+    method, prior = given["method"], given["prior"]
+    for name, users in _USERS.items():
+        value, default = given[name], _DEFAULTS[name]
+        if method not in users and (value is not None if default is None else value != default):
+            raise ValueError(
+                f"{name} is {value!r}, which method={method!r} does not use; "
+                f"expected method={' or '.join(map(repr, users))}"
+            )
+    if prior not in ("auto", "low_rank") and (method != "auto" or given["psd"]):
+        other = "psd=True" if method == "auto" else f"method={method!r}"
+        raise ValueError(
+            f"prior is {prior!r}, but {other} uses low rank alone; expected 'auto' or 'low_rank'"
+        )
+
+
+def checked_options(
+    shape: Shape, methods: Sequence[str], rank: int | None, options: SharedOptions
+) -> Options:
+    given: dict[str, Any] = {**_DEFAULTS, **options}
+    if unknown := sorted(given.keys() - _DEFAULTS.keys()):
+        raise TypeError(
+            f"got an unexpected keyword argument {unknown[0]!r}; "
+            f"expected one of {', '.join(_DEFAULTS)}"
+        )
+
+    def unless_none(name: str, check: Callable[..., Any], *limits: Any, **how: Any) -> Any:
+        return None if given[name] is None else check(name, given[name], *limits, **how)
+
+    axis = _checks.tube_axis(given["axis"])
+    n1, n2, n3 = _checks.tubes_last_shape(shape, axis)
+    _checks.choice("method", given["method"], methods)
+    _checks.choice("prior", given["prior"], PRIORS)
+    _checks.choice("loss", given["loss"], ("squared", "huber"))
+    if psd := _checks.flag("psd", given["psd"]):
+        _checks.require_square("psd=True", (n1, n2, n3))
+    _require_compatible(given)
+    callback, checkpoint = given["callback"], given["checkpoint"]
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback is {callback!r}; expected a function of one Result")
+    if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
+        raise TypeError(f"checkpoint is {checkpoint!r}; expected a path")
+    return Options(
+        rank=None if rank is None else _checks.integer("rank", rank, 1, min(n1, n2)),
+        psd=psd,
+        method=given["method"],
+        prior=given["prior"],
+        step=unless_none("step", _checks.number),
+        init=given["init"],
+        tol=unless_none("tol", _checks.number, allow_zero=True),
+        max_iter=unless_none("max_iter", _checks.integer, 0),
+        callback=callback,
+        progress=_checks.flag("progress", given["progress"]),
+        # A fixed default, so that the same input gives the same bits.
+        rng=_checks.generator(_checks.OWN_SEED if given["rng"] is None else given["rng"]),
+        transform=checked_transform(given["transform"], n3),
+        axis=axis,
+        huber=given["loss"] == "huber",
+        lam=unless_none("lam", _checks.number),
+        penalty=unless_none("penalty", _checks.choice, PENALTIES) or "lp",
+        checkpoint=None if checkpoint is None else os.fspath(checkpoint),
+    )

@@ -1,0 +1,35 @@
+"""An operator without some of its rows."""
+
+import numpy as np
+
+from .._checks import Array
+from .base import NativeOperator, Part
+
+
+class RowSubset(NativeOperator):
+    def __init__(self, whole: NativeOperator, dropped: Array) -> None:
+        self._whole, self._kept = whole, np.delete(np.arange(whole.m), dropped)
+        self.shape, self.m, self.dtype = whole.shape, len(self._kept), whole.dtype
+        self._row_gain, self._reads_per_gradient = whole._row_gain, whole._reads_per_gradient
+
+    def _padded(self, values: Array) -> Array:
+        padded = np.zeros((*values.shape[:-1], self._whole.m), self.dtype)
+        padded[..., self._kept] = values
+        return padded
+
+    def _forward(self, tensor: Array) -> Array:
+        return self._whole._forward(tensor).take(self._kept)
+
+    def _adjoint(self, values: Array) -> Array:
+        return self._whole._adjoint(self._padded(values))
+
+    def _gradients(
+        self, tensors: Array, y: Array, weights: Array | None = None, part: Part | None = None
+    ) -> tuple[Array, Array]:
+        weights = self._padded(np.ones_like(y) if weights is None else weights)
+        residuals, gradients = self._whole._gradients(tensors, self._padded(y), weights)
+        return residuals.take(self._kept, axis=1), gradients
+
+    def _row_energy(self) -> Array | None:
+        energy = self._whole._row_energy()
+        return None if energy is None else energy.take(self._kept)

@@ -1,0 +1,101 @@
+"""The measurements as the whole-tensor priors see them: float32, standardised, tubes last."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from .. import _core
+from .._checks import Array, Shape
+from .._threads import current_threads
+
+RELAXATION = 1.5  # ADMM's dual step; it converges below the golden ratio
+_CORRELATED = 0.1
+
+
+@dataclass(frozen=True)
+class Constraint(ABC):
+    """values = A X + noise where mask is 1. A's rows have a mean energy of 1."""
+
+    shape: Shape
+    values: Array
+    mask: Array
+
+    @abstractmethod
+    def image(self, tensor: Array) -> Array:
+        """A X, laid out as `values`. The tensor must not be changed afterwards."""
+
+    @abstractmethod
+    def misfit(self, estimate: Array) -> Array:
+        """The least change that makes the estimate agree with the values."""
+
+    @abstractmethod
+    def step(self, estimate: Array, dual: Array, ridge: float = 0.0) -> Array:
+        """ADMM's return to the values: moves the dual, and gives the prior's next input.
+
+        The ridge is the noise's variance over that which the prior removes.
+        """
+
+    @property
+    @abstractmethod
+    def share(self) -> float:
+        """The independent measurements for each entry."""
+
+    @abstractmethod
+    def covers(self, axis: int) -> bool:
+        """Whether something is measured at every index along the axis."""
+
+    @abstractmethod
+    def is_coloured(self) -> bool:
+        """Whether `step` leaves noise that is not white."""
+
+    def residual(self, estimate: Array) -> Array:
+        difference: Array = self.values - self.image(estimate)
+        difference *= self.mask
+        return difference
+
+    def without(self, places: Array) -> Self:
+        mask = self.mask.copy()
+        mask.put(places, 0)
+        return replace(self, mask=mask)
+
+    def of_tensor(self, tensor: Array) -> Self:
+        """The same measurements of another tensor."""
+        return replace(self, values=self.image(tensor))
+
+
+def has_correlated_neighbours(field: Array) -> bool:
+    bar = (_CORRELATED + 4 / math.sqrt(field.size)) * np.vdot(field, field)
+    return any(
+        abs(np.vdot(field, np.roll(field, 1, axis))) > bar
+        for axis, length in enumerate(field.shape)
+        if length > 1
+    )
+
+
+class EntryConstraint(Constraint):
+    """A is the identity, so the values and the mask have the tensor's shape."""
+
+    def image(self, tensor: Array) -> Array:
+        return tensor
+
+    def misfit(self, estimate: Array) -> Array:
+        return self.residual(estimate)
+
+    def step(self, estimate: Array, dual: Array, ridge: float = 0.0) -> Array:
+        return _core.constraint_step(
+            self.values, self.mask, estimate, dual, RELAXATION, ridge, current_threads()
+        )
+
+    @cached_property
+    def share(self) -> float:
+        return int(np.count_nonzero(self.mask)) / self.mask.size
+
+    def covers(self, axis: int) -> bool:
+        return bool(np.einsum(self.mask, [0, 1, 2], [axis]).all())
+
+    def is_coloured(self) -> bool:
+        return has_correlated_neighbours(self.mask - self.share)

@@ -1,0 +1,43 @@
+"""The order of the axes in which patch kernels work."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._checks import Array
+
+
+class Layout:
+    """Rows, depth, columns. Rows and columns are the picture's; depth is colour or time.
+
+    The kernels' vectors run along the last axis, which must therefore be a long one.
+    """
+
+    def __init__(self, shape: Sequence[int], smooth_axes: Sequence[int]) -> None:
+        depth = min(reversed(range(3)), key=lambda axis: (axis in smooth_axes, shape[axis]))
+        rows, columns = sorted(
+            set(range(3)) - {depth}, key=lambda axis: (axis in smooth_axes, shape[axis], axis)
+        )
+        self._order = rows, depth, columns
+        self.shape = tuple(shape[axis] for axis in self._order)
+
+    def clipped(self, sides: Sequence[int]) -> tuple[int, ...]:
+        return tuple(map(min, sides, self.shape))
+
+    def enter(self, tensor: Array) -> Array:
+        return np.ascontiguousarray(tensor.transpose(self._order))
+
+    def leave(self, field: Array) -> Array:
+        return np.ascontiguousarray(field.transpose(np.argsort(self._order)))
+
+    def corners(
+        self, patch: Sequence[int], strides: Sequence[int], rng: np.random.Generator
+    ) -> list[Array]:
+        """Along each axis, those of a grid of patches that covers it, shifted at random."""
+        return [
+            np.unique(np.arange(-rng.integers(stride), n - side + stride, stride).clip(0, n - side))
+            for n, side, stride in zip(self.shape, patch, strides, strict=False)
+        ]
+
+    def flat(self, corners: Sequence[Array]) -> Array:
+        return np.ravel(np.ravel_multi_index(np.ix_(*corners), self.shape)).astype(np.int64)

@@ -1,0 +1,47 @@
+"""What a whole-tensor prior is given, and what it gives back."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._checks import Array
+from .._tubes import Tubes
+from .constraint import Constraint
+
+
+class Model(ABC):
+    """A tuned fit that can go on, with more measurements too."""
+
+    estimate: Array  # replaced by each step, never changed in place
+    settles_at = 0.015  # a step this share of the held-out error is not worth another
+
+    @abstractmethod
+    def step(self, constraint: Constraint) -> None: ...
+
+    def restart(self, estimate: Array) -> None:
+        self.estimate = estimate
+
+    @property
+    def interpolates(self) -> bool:
+        """Whether the estimate tends to the measurements, noise and all."""
+        return False
+
+
+@dataclass
+class Task:
+    """A prior may improve `noise` for those after it."""
+
+    training: Constraint
+    smooth_axes: Sequence[int]
+    tubes: Tubes
+    rng: np.random.Generator
+    # Counts an estimate as an iteration, and gives its error on the held-out measurements.
+    judge: Callable[[Array], float]
+    start: Array | None = None  # the best estimate so far
+    error: float = 1.0  # the start's
+    noise: float = 0.0  # the standard deviation in a measurement, if allowing for it pays
+    # Otherwise, that of a fainter noise, and the part of a tensor that it explains.
+    faint_noise: tuple[float, Callable[[Array], Array]] | None = None
+    is_required: bool = False  # the user named this prior, so it must not give up

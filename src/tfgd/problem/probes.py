@@ -1,0 +1,140 @@
+"""What a few rows, or a few random tensors, tell of an operator. Nothing is read until asked."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from .. import _checks
+from .._checks import FLOAT64, Array
+from .._memory import require_memory
+from .._tubes import Tubes
+from ..algebra.norms import norm, rms
+from ..algebra.product import transposed
+from ..operators.base import NativeOperator
+from ..operators.mask import MaskOperator
+from .options import Options
+
+_SAMPLED_ROWS = _ROW_PROBES = 24
+_SAMPLED_ENTRIES = 1 << 21
+_SAME_ROW = 8  # roundings, by which the images of two copies may differ
+_ORTHOGONAL = 1e-3  # the relative size of what M M* may hold off its diagonal
+
+
+def symmetrised(tensors: Array, operator: NativeOperator, options: Options) -> Array:
+    """The part of the tensors that the model can use."""
+    if not options.psd or operator.symmetric:
+        return tensors
+    part: Array = (tensors + transposed(tensors, options.transform)) / 2
+    return part
+
+
+class Probes:
+    def __init__(self, operator: NativeOperator, options: Options) -> None:
+        self._operator, self._options = operator, options
+        self._shape = _checks.tubes_last_shape(operator.shape, options.axis)
+        self._size = math.prod(self._shape)
+        self.passes = 0
+
+    @cached_property
+    def sample(self) -> Array | None:
+        """A few rows, flattened, as the model sees them."""
+        count = min(_SAMPLED_ROWS, max(2, _SAMPLED_ENTRIES // self._size))
+        rows = self._operator._sample_rows(count)
+        if rows is None:
+            return None
+        rows = np.moveaxis(rows, 1 + self._options.axis, 3)
+        rows = symmetrised(rows, self._operator, self._options)
+        return rows.reshape(len(rows), -1).astype(FLOAT64, copy=False)
+
+    def _tensor(self, number: int = 0) -> Array:
+        """A random tensor of norm 1, in the operator's layout."""
+        require_memory(
+            32 * self._size,
+            f"a tensor of shape {self._shape}",
+            "complete(method='auto') on sparse entries works without forming the tensor",
+        )
+        rng = np.random.default_rng(_checks.OWN_SEED + 1 + 10 * number)
+        probe = rng.standard_normal(self._shape)
+        if self._options.psd:
+            probe += transposed(probe, self._options.transform)
+        probe *= 1 / norm(probe)
+        return _checks.native(_checks.tubes_back(probe, self._options.axis), self._operator.dtype)
+
+    def _read(self, direction: Callable[[Array], Array], argument: Array) -> Array:
+        self.passes += 1
+        return direction(_checks.native(argument, self._operator.dtype)).astype(FLOAT64)
+
+    @cached_property
+    def probe_image(self) -> Array:
+        """M of a random tensor of norm 1."""
+        return self._read(self._operator._forward, self._tensor())
+
+    def gain(self) -> float:
+        """|M(X)| / |X| on average."""
+        operator, options, (n1, _, n3) = self._operator, self._options, self._shape
+        if operator._row_gain is not None:
+            return math.sqrt(operator._row_gain * operator.m / self._size)
+        if self.sample is None or not self.sample.any():
+            return norm(self.probe_image)
+        dimension: float = self._size
+        if options.psd:
+            dimension = (self._size + n1 * Tubes(n3, options.transform, operator.dtype).n_real) / 2
+        return norm(self.sample) * math.sqrt(operator.m / len(self.sample) / dimension)
+
+    def row_energy(self, gain: float) -> Array:
+        """Each row's sum of squares, roughly and up to a factor, without seeing the rows."""
+        energy = (self.probe_image / gain) ** 2
+        for number in range(1, _ROW_PROBES):
+            energy += (self._read(self._operator._forward, self._tensor(number)) / gain) ** 2
+        return energy
+
+    @cached_property
+    def picked_entries(self) -> Array | None:
+        """Their flat positions, if each row picks another entry, in whatever form M came."""
+        operator = self._operator
+        if isinstance(operator, MaskOperator):
+            return operator._positions
+        if operator._row_gain is not None or operator.m >= self._size:
+            return None
+        if self.sample is not None and np.count_nonzero(self.sample) > 2 * len(self.sample):
+            return None
+        probe, image = self._tensor().ravel(), self.probe_image
+        if not np.isin(image[:8], probe).all():
+            return None
+        order = np.argsort(probe)
+        positions: Array = order.take(probe[order].searchsorted(image), mode="clip")
+        is_exact = np.array_equal(probe[positions], image)
+        return positions if is_exact and np.bincount(positions).max() == 1 else None
+
+    @cached_property
+    def originals(self) -> Array:
+        """For each row, one that it equals up to its sign: the same for all copies. -1 if zero."""
+        sizes = np.abs(self.probe_image)
+        rounding = _SAME_ROW * float(np.finfo(self._operator.dtype).eps) * rms(sizes)
+        order = np.argsort(sizes)
+        is_new = np.diff(sizes[order], prepend=0) > rounding
+        originals = np.empty_like(order)
+        originals[order] = np.concatenate([[-1], order[is_new]])[np.cumsum(is_new)]
+        return originals
+
+    @property
+    def n_distinct(self) -> int:
+        return int(np.count_nonzero(self.originals == np.arange(self._operator.m)))
+
+    def gram_diagonal(self, gain: float) -> Array | None:
+        """d with M M* y = gain^2 d y for every y that M can give, if there is such a d.
+
+        That holds where rows are orthogonal, or copies of one another.
+        """
+        operator = self._operator
+        if (given := operator.gram_diagonal()) is not None:
+            return np.broadcast_to(np.asarray(given, FLOAT64) / gain / gain, operator.m)
+        second = self._read(operator._forward, self._tensor(1))
+        images = np.stack([self.probe_image, second]) / gain
+        backs = (self._read(operator._adjoint, image) / gain for image in images)
+        products = np.stack([self._read(operator._forward, back) for back in backs]) / gain
+        diagonal: Array = (images * products).sum(axis=0) / ((images**2).sum(axis=0) + 1e-300)
+        is_diagonal = norm(products - diagonal * images) <= _ORTHOGONAL * norm(products)
+        return diagonal if is_diagonal else None

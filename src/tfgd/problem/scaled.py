@@ -1,0 +1,91 @@
+"""The operator as the solvers see it: tubes last, of unit scale, with its reads counted."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from .. import _checks
+from .._checks import Array
+from .._memory import require_memory
+from .._tubes import Tubes
+from ..operators.base import NativeOperator, Part, stacked
+from .options import Options
+from .probes import Probes, symmetrised
+
+
+class ScaledOperator:
+    """M / gain, where gain is such that |M(X)| = gain |X| on average."""
+
+    def __init__(self, operator: NativeOperator, options: Options) -> None:
+        self.operator, self.options = operator, options
+        self.shape = _checks.tubes_last_shape(operator.shape, options.axis)
+        self.user_axes = [axis for axis in range(3) if axis != options.axis] + [options.axis]
+        self.m, self.size, self.dtype = operator.m, math.prod(self.shape), operator.dtype
+        self.probes = Probes(operator, options)
+        self.passes = 0.0  # without those of the probes
+        self.gain = self.probes.gain()
+        if not 0 < self.gain < math.inf:
+            raise ValueError(
+                f"A has norm {self.gain}; expected an operator that measures something"
+            )
+
+    def tubes(self, dtype: np.dtype[np.floating] | None = None) -> Tubes:
+        return Tubes(self.shape[2], self.options.transform, self.dtype if dtype is None else dtype)
+
+    def require_room(self, copies: int) -> None:
+        require_memory(
+            copies * self.size * 8,
+            f"method={self.options.method!r} on a tensor of shape {self.shape}",
+            "complete(method='auto') on sparse entries works without forming the tensor",
+        )
+
+    def symmetrised(self, tensors: Array) -> Array:
+        return symmetrised(tensors, self.operator, self.options)
+
+    @cached_property
+    def gram_diagonal(self) -> Array | None:
+        """See Probes.gram_diagonal."""
+        return self.probes.gram_diagonal(self.gain)
+
+    def _outward(
+        self, tensor: Array, scale: float, operator: NativeOperator | None = None
+    ) -> Array:
+        dtype = (operator or self.operator).dtype
+        moved = np.moveaxis(tensor, 2, self.options.axis)
+        out = np.empty(moved.shape, dtype)
+        return np.multiply(moved, scale, out=out, casting="same_kind")
+
+    def forward(self, tensor: Array) -> Array:
+        self.passes += 1
+        return self.operator._forward(self._outward(tensor, 1 / self.gain))
+
+    def adjoint(self, values: Array) -> Array:
+        self.passes += 1
+        tensor = self.operator._adjoint(_checks.native(values, self.dtype))
+        tensor /= self.gain
+        return np.ascontiguousarray(_checks.tubes_last(tensor, self.options.axis))
+
+    def gradient(self, tensor: Array, y: Array) -> tuple[Array, Array]:
+        residuals, gradients = self.gradients([tensor], y[None])
+        return residuals[0], gradients[0]
+
+    def gradients(
+        self,
+        tensors: list[Array],
+        y: Array,
+        weights: Array | None = None,
+        part: Part | None = None,
+        compact: NativeOperator | None = None,
+    ) -> tuple[Array, Array]:
+        """See NativeOperator._gradients. A compact copy, already of unit scale, may stand in."""
+        operator, gain = (self.operator, self.gain) if compact is None else (compact, 1.0)
+        self.passes += operator._reads_per_gradient / (part[1] if part else 1)
+        residuals, gradients = operator._gradients(
+            stacked([self._outward(tensor, 1 / gain, operator) for tensor in tensors]),
+            _checks.native(y, operator.dtype),
+            None if weights is None else _checks.native(weights, operator.dtype),
+            part,
+        )
+        gradients /= gain
+        return residuals, np.ascontiguousarray(np.moveaxis(gradients, 1 + self.options.axis, 3))

@@ -1,0 +1,106 @@
+"""A run's state as the user sees it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import _checks
+from .._checks import Array
+from ..algebra.factors import Factors
+from ..problem.problem import Problem
+from .result import HISTORY_DTYPE, Result
+
+CONVERGED = {
+    "exact": "the measurements are fitted to rounding error",
+    "noise": "the fit reached the noise level",
+    "tol": "the relative change fell to the tolerance",
+}
+
+
+class Deferred(NamedTuple):
+    """Factors or a whole tensor, formed only if a result, a callback or a checkpoint asks."""
+
+    rank: int
+    form: Callable[[], Factors | Array]
+
+
+@dataclass
+class Report:
+    """In the solver's units."""
+
+    problem: Problem
+    shape: tuple[int, ...]
+    estimate: Factors | Deferred | None = None
+    prior: str = "low_rank"
+    kept: tuple[Array, Array] | None = None  # entries that override the fit, in the user's units
+    noise_level: float | None = None
+    holdout_error: float | None = None
+    stop_reason: str = "running"
+    advice: str = ""
+    notes: list[str] = field(default_factory=list)  # further warnings
+    smooth_axes: list[int] = field(default_factory=list)  # the user's, where that was used
+    tol: float = 0.0
+    history: list[tuple[float, float, int, int, float]] = field(default_factory=list)
+    earlier_passes: int = 0
+
+    @property
+    def n_iter(self) -> int:
+        return len(self.history)
+
+    @property
+    def n_passes(self) -> int:
+        scaled = self.problem.scaled
+        return self.earlier_passes + scaled.probes.passes + math.ceil(scaled.passes - 1e-9)
+
+    def message(self) -> str:
+        reason = self.stop_reason
+        if reason in CONVERGED:
+            return f"converged after {self.n_iter} iterations: {CONVERGED[reason]}"
+        if reason == "running":
+            return f"at iteration {self.n_iter}"
+        advice = self.advice
+        if reason == "max_iter" and self.history:
+            residual, change, *_ = self.history[-1]
+            advice = f"the relative residual is {residual:.2g} and the change {change:.2g}"
+            advice += f" against tol={self.tol:.2g}" * (self.tol > 0)
+            advice += "; raise max_iter, or go on with init=result"
+        stop = f"did not converge ({reason} after {self.n_iter} iterations)"
+        return f"{stop}: {advice}" if advice else stop
+
+    def _outward(self, tensor: Array, scale: float) -> Array:
+        moved = _checks.tubes_back(tensor * scale, self.problem.options.axis)
+        return moved.astype(self.problem.scaled.dtype, copy=False)
+
+    def _fit_and_ranks(self) -> tuple[tuple[Array, Array] | Array, Array]:
+        assert self.estimate is not None
+        fit = self.estimate.form() if isinstance(self.estimate, Deferred) else self.estimate
+        if not isinstance(fit, Factors):
+            return self._outward(fit, self.problem.unit), np.full(fit.shape[2], min(fit.shape[:2]))
+        tubes, root = fit.tubes, math.sqrt(self.problem.unit)
+        factors = fit.mapped(lambda spectrum: self._outward(tubes.inverse(spectrum), root))
+        return (factors.left, factors.right), factors.ranks[tubes.slice_of_frequency]
+
+    def result(self) -> Result:
+        options, noise = self.problem.options, self.noise_level
+        fit, slice_ranks = self._fit_and_ranks()
+        return Result(
+            shape=self.shape,
+            slice_ranks=slice_ranks,
+            method=options.method,
+            prior=self.prior,
+            converged=self.stop_reason in CONVERGED,
+            stop_reason=self.stop_reason,
+            message=self.message(),
+            n_iter=self.n_iter,
+            n_passes=self.n_passes,
+            history=np.array(self.history, HISTORY_DTYPE).view(np.recarray),
+            noise_level=None if noise is None else noise * self.problem.y_unit,
+            holdout_error=self.holdout_error,
+            transform=options.transform,
+            axis=options.axis,
+            _fit=fit,
+            _kept=self.kept,
+        )

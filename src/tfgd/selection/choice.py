@@ -1,0 +1,137 @@
+"""method="auto": which priors a problem needs to try."""
+
+import numpy as np
+
+from .._checks import FLOAT64
+from .._memory import fits_in_memory, format_bytes, require_memory
+from ..algebra.factors import Factors
+from ..priors.low_rank.models import Fit
+from ..priors.low_rank.solver import descend
+from ..priors.smooth.separable import MOST_CHANNELS
+from ..run.report import Deferred
+from ..run.run import Run
+from ..run.start import given_factors
+from .diagnosis import is_worth_going_on, may_be_overfit, residuals_repeat, unexplained_axes
+from .race import race
+from .smoothness import find_smooth_axes
+from .splits import FEWEST_MEASUREMENTS
+from .tuning import PRIORS
+
+# Unless a prior is named, a tensor is formed only if it is this small, or has this share of its
+# entries observed.
+_SMALL_TENSOR, _DENSE_SHARE = 1 << 22, 0.04
+_BYTES_PER_ENTRY = 150  # the whole-tensor priors' peak
+_MAX_ITER = 1000
+
+
+def _constant_factors(run: Run) -> Factors:
+    """Of the tensor that equals the first observed entry everywhere."""
+    scaled = run.problem.scaled
+    tubes, (n1, n2, n3) = scaled.tubes(FLOAT64), scaled.shape
+    left = tubes.forward(np.full((n1, 1, n3), run.problem.y[0] * scaled.gain))
+    right = tubes.from_slices([np.ones((n2, 1))] * tubes.n_slices)
+    return Factors(tubes, left, right, np.ones(tubes.n_slices, int)).truncated(None)
+
+
+def _begin(run: Run) -> None:
+    scaled, options, tubes = run.problem.scaled, run.options, run.problem.scaled.tubes(FLOAT64)
+    if (
+        isinstance(start := run.init, np.ndarray)
+        and options.prior != "low_rank"
+        and not options.rank
+    ):
+        whole = Deferred(min(scaled.shape[:2]), lambda: start / run.problem.unit)
+        return run.begin(whole, tol=0.0, max_iter=run.n_iter + _MAX_ITER)
+    given = given_factors(run.init, scaled, tubes, run.problem.unit)
+    zero = Factors.zero(tubes, *scaled.shape[:2], options.psd)
+    first = given.truncated(options.rank) if given else zero
+    run.begin(first, tol=0.0, max_iter=run.n_iter + _MAX_ITER)
+
+
+def _has_room(run: Run, is_smooth: bool) -> bool:
+    """For the whole-tensor priors. One that the user named is refused if there is none."""
+    scaled, prior = run.problem.scaled, run.options.prior
+    needed = _BYTES_PER_ENTRY * scaled.size
+    if prior != "auto":
+        what = f"prior={prior!r} on a tensor of shape {scaled.operator.shape}"
+        require_memory(needed, what, "solve it in parts, or pass prior='low_rank'")
+    elif not fits_in_memory(needed):
+        if is_smooth:
+            run.notes.append(
+                f"the data are smooth, but using that needs {format_bytes(needed)} of memory, so "
+                "only low rank was used; solve the tensor in parts for a better fit"
+            )
+        return False
+    return True
+
+
+def _complete(run: Run) -> None:
+    problem, scaled, options = run.problem, run.problem.scaled, run.options
+    _begin(run)
+    if not run.running:
+        return
+    if not options.psd and problem.y.min() == problem.y.max():
+        run.noise_level, run.smooth_axes = 0.0, [0, 1, 2]
+        run.holdout_error = 0.0 if scaled.m >= FEWEST_MEASUREMENTS else None
+        return run.record(_constant_factors(run), 0.0, 0.0, reason="exact")
+    if scaled.m < FEWEST_MEASUREMENTS:
+        descend([run])
+        return
+    is_sparse = scaled.size > max(_SMALL_TENSOR, scaled.m / _DENSE_SHARE)
+    if options.psd or options.prior == "low_rank" or (is_sparse and options.prior == "auto"):
+        return race(run, [], low_rank_only=True)
+    _race_smooth(run, find_smooth_axes(problem))
+
+
+def _race_smooth(run: Run, smooth_axes: list[int]) -> None:
+    has_room = _has_room(run, bool(smooth_axes))
+    race(run, smooth_axes if has_room else [], low_rank_only=not has_room)
+
+
+def _reconsider(run: Run, fit: Fit) -> None:
+    """After a descent on all measurements."""
+    if run.stop_reason in ("max_iter", "callback"):
+        return
+    axes = unexplained_axes(run, fit) if _may_leave_low_rank(run) else []
+    if axes or may_be_overfit(run):
+        run.notes.clear()
+        run.begin(run.factors, tol=0.0, max_iter=run.n_iter + _MAX_ITER)
+        if run.running:
+            race(run, axes, low_rank_only=not axes)
+    elif residuals_repeat(run, fit):
+        run.notes.append(
+            "the residual repeats from row to row, so it is not noise: the rows depend on one "
+            "another, and too few are independent to determine the tensor"
+        )
+    run.recount_reads()
+
+
+def _may_leave_low_rank(run: Run) -> bool:
+    is_free = run.options.prior == "auto" and not run.options.psd
+    return is_free and fits_in_memory(_BYTES_PER_ENTRY * run.problem.scaled.size)
+
+
+def _recover(runs: list[Run]) -> None:
+    first, scaled = runs[0], runs[0].problem.scaled
+    if scaled.m < FEWEST_MEASUREMENTS:
+        descend(runs)
+    elif first.options.prior in PRIORS or (
+        _may_leave_low_rank(first) and all(isinstance(run.init, np.ndarray) for run in runs)
+    ):
+        long_axes = [axis for axis, n in enumerate(scaled.operator.shape) if n > MOST_CHANNELS]
+        for run in runs:
+            _begin(run)
+            if run.running:
+                _race_smooth(run, long_axes)
+    else:
+        descents = descend(runs, is_worth_going_on if _may_leave_low_rank(first) else None)
+        for run, descent in zip(runs, descents, strict=True):
+            if run.n_iter:
+                _reconsider(run, descent.fit)
+
+
+def solve_auto(runs: list[Run]) -> None:
+    if runs[0].problem.positions is None:
+        return _recover(runs)
+    for run in runs:
+        _complete(run)
