@@ -1,10 +1,12 @@
 """The loop that patch priors share: denoise, return to the measurements, and lower the noise.
 
-This is plug-and-play ADMM (Venkatakrishnan, Bouman and Wohlberg, 2013).
+This is plug-and-play ADMM (Venkatakrishnan, Bouman and Wohlberg, 2013). Its sigma is the noise
+that the denoiser removes, and follows the held-out error, so no unit or noise level is given.
 """
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,74 +14,103 @@ from .._checks import Array
 from .constraint import Constraint
 from .task import Model, Task
 
-Denoiser = Callable[[Array, float], Array]  # of a tensor and its noise's standard deviation
+# Of a noisy tensor, its noise's standard deviation, and the last estimate.
+Denoiser = Callable[[Array, float, Array], Array]
 
-_FIRST_SIGMA, _LAST_SIGMA = 1.4, 0.6  # times the held-out error
-_COOLING, _LAST_COOLING = 0.85, 0.8
-_BRISK = 0.96
-_TRIAL_STEPS = 2
-_SETTLED = 0.08
+_BRISK = 0.96  # what a step leaves of the held-out error
+_TRIAL_STEPS, _NOISE_STEPS = 2, 3
+_CLOSE = 1.03  # a rival within this of the leader's error gets more steps
+_NO_HELP = 0.6  # of the first sigma; a model that is still behind its start there gives up
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Sigmas in held-out errors. Between `tuned` and `last`, all measurements are in use."""
+
+    first: float
+    tuned: float
+    last: float
+    cooling: float
 
 
 class Annealed(Model):
-    def __init__(self, denoise: Denoiser, estimate: Array, sigma: float, noise: float) -> None:
-        self.denoise, self.sigma, self.noise = denoise, sigma, noise
-        self.estimate, self.dual = estimate, np.zeros_like(estimate)
-        self.settles_at = _SETTLED
+    def __init__(self, denoise: Denoiser, schedule: Schedule, task: Task) -> None:
+        assert task.start is not None
+        self.denoise, self.schedule = denoise, schedule
+        self.estimate, self.dual = task.start, np.zeros_like(task.start)
+        self.sigma, self.noise, self.error = schedule.first * task.error, 0.0, task.error
+
+    @property
+    def interpolates(self) -> bool:
+        return not self.noise
+
+    @property
+    def is_under_way(self) -> bool:
+        return self.sigma > self.schedule.last * self.error
 
     def fork(self) -> "Annealed":
         twin = copy.copy(self)
         twin.dual = self.dual.copy()
         return twin
 
-    def step_at(self, constraint: Constraint, sigma: float) -> None:
-        ridge, self.sigma = (self.noise / sigma) ** 2, sigma
-        self.estimate = self.denoise(constraint.step(self.estimate, self.dual, ridge), sigma)
+    def restart(self, estimate: Array) -> None:
+        if estimate is not self.estimate:  # a better start has less noise to remove
+            self.sigma = min(self.sigma, self.schedule.last * self.error)
+        super().restart(estimate)
+
+    def _iterate(self, constraint: Constraint) -> None:
+        noisy = constraint.step(self.estimate, self.dual, (self.noise / self.sigma) ** 2)
+        self.estimate = self.denoise(noisy, self.sigma, self.estimate)
 
     def step(self, constraint: Constraint) -> None:
-        self.step_at(constraint, self.sigma * _LAST_COOLING)
+        self.sigma *= self.schedule.cooling ** (1 if self.is_under_way else 3)
+        self.sigma = max(self.sigma, 1e-3 * self.error)  # under tol=0 the steps never end
+        self._iterate(constraint)
 
-    @property
-    def interpolates(self) -> bool:
-        return not self.noise
-
-
-def _advance(model: Annealed, task: Task, steps: int) -> float:
-    for _ in range(steps):
-        model.step_at(task.training, model.sigma)
-        error = task.judge(model.estimate)
-    return error
+    def train(self, task: Task, steps: int) -> "Annealed":
+        for _ in range(steps):
+            self._iterate(task.training)
+            self.error = task.judge(self.estimate)
+        return self
 
 
-def best_denoiser(task: Task, denoisers: Sequence[Denoiser]) -> tuple[Annealed, float]:
-    """After a few steps with each, the model that predicts best, and its error."""
-    assert task.start is not None
-    models = (
-        Annealed(each, task.start, _FIRST_SIGMA * task.error, task.noise) for each in denoisers
+def _by_error(models: Iterable[Annealed]) -> list[Annealed]:
+    return sorted(models, key=lambda model: model.error)
+
+
+def better(task: Task, *models: Annealed) -> Annealed:
+    """After a few more steps each."""
+    return _by_error(model.train(task, _TRIAL_STEPS) for model in models)[0]
+
+
+def best_of(task: Task, candidates: Iterable[tuple[Denoiser, Schedule]]) -> Annealed:
+    leader, *rivals = _by_error(
+        Annealed(*candidate, task).train(task, _TRIAL_STEPS) for candidate in candidates
     )
-    return min(((m, _advance(m, task, _TRIAL_STEPS)) for m in models), key=lambda pair: pair[1])
+    is_close = rivals and rivals[0].error < _CLOSE * leader.error
+    return better(task, leader, rivals[0]) if is_close else leader
 
 
-def anneal(model: Annealed, task: Task, error: float) -> float:
-    """Lower sigma whenever the held-out error stops falling briskly. Gives the last error."""
-    sigma = model.sigma
-    while sigma > _LAST_SIGMA * error:
-        model.step_at(task.training, sigma)
-        earlier, error = error, task.judge(model.estimate)
-        if not error < _BRISK * earlier:
-            sigma *= _COOLING
-    return error
+def anneal(model: Annealed, task: Task) -> None:
+    """Lower sigma whenever the held-out error stops falling briskly."""
+    doubtful = 0 if task.is_required else _NO_HELP * model.sigma
+    while model.sigma > model.schedule.tuned * model.error:
+        earlier = model.error
+        if not model.train(task, 1).error < _BRISK * earlier:
+            model.sigma *= model.schedule.cooling
+        if model.sigma < doubtful and not model.error < max(task.error, _BRISK * earlier):
+            return
 
 
-def fit_noise(model: Annealed, task: Task) -> tuple[Annealed, float]:
-    """The measurements' noise is some share of the held-out error: try ever larger ones."""
-    start, model = model, model.fork()
-    ceiling = error = _advance(model, task, 3)
-    for share in (0.5, 0.7, 0.85):
+def with_noise(start: Annealed, task: Task, levels: Iterable[float]) -> Annealed:
+    """Allow for ever more noise in the measurements, while that predicts better."""
+    best = start
+    for level in levels:
         rival = start.fork()
-        rival.noise = share * ceiling
-        rival_error = _advance(rival, task, 3)
-        if not rival_error < error:
+        rival.noise = level
+        if not rival.train(task, _NOISE_STEPS).error < best.error:
             break
-        model, error = rival, rival_error
-    return model, error
+        best = rival
+    if best is not start:  # more steps alone may have done it
+        best = _by_error([start.train(task, _NOISE_STEPS), best])[0]
+    return best

@@ -52,6 +52,10 @@ class Constraint(ABC):
     def is_coloured(self) -> bool:
         """Whether `step` leaves noise that is not white."""
 
+    def mixes(self, axis: int) -> bool:
+        """Whether `step` leaves the same noise along the axis. Patches would take it for signal."""
+        return False
+
     def residual(self, estimate: Array) -> Array:
         difference: Array = self.values - self.image(estimate)
         difference *= self.mask
@@ -67,13 +71,13 @@ class Constraint(ABC):
         return replace(self, values=self.image(tensor))
 
 
-def has_correlated_neighbours(field: Array) -> bool:
+def correlated_axes(field: Array) -> list[int]:
     bar = (_CORRELATED + 4 / math.sqrt(field.size)) * np.vdot(field, field)
-    return any(
-        abs(np.vdot(field, np.roll(field, 1, axis))) > bar
+    return [
+        axis
         for axis, length in enumerate(field.shape)
-        if length > 1
-    )
+        if length > 1 and abs(np.vdot(field, np.roll(field, 1, axis))) > bar
+    ]
 
 
 class EntryConstraint(Constraint):
@@ -98,4 +102,4 @@ class EntryConstraint(Constraint):
         return bool(np.einsum(self.mask, [0, 1, 2], [axis]).all())
 
     def is_coloured(self) -> bool:
-        return has_correlated_neighbours(self.mask - self.share)
+        return bool(correlated_axes(self.mask - self.share))

@@ -6,6 +6,8 @@ import numpy as np
 
 from .._checks import Array
 
+MOST_CHANNELS = 4  # an axis this short holds colours, in no order
+
 
 class Layout:
     """Rows, depth, columns. Rows and columns are the picture's; depth is colour or time.
@@ -20,6 +22,7 @@ class Layout:
         )
         self._order = rows, depth, columns
         self.shape = tuple(shape[axis] for axis in self._order)
+        self.depth_axis, self.is_picture = depth, shape[depth] <= MOST_CHANNELS
 
     def clipped(self, sides: Sequence[int]) -> tuple[int, ...]:
         return tuple(map(min, sides, self.shape))

@@ -9,7 +9,7 @@ import numpy as np
 from .._checks import FLOAT32, OWN_SEED, Array
 from ..algebra.norms import rms
 from ..problem.scaled import ScaledOperator
-from .constraint import RELAXATION, Constraint, has_correlated_neighbours
+from .constraint import RELAXATION, Constraint, correlated_axes
 
 _MOST_STEPS = 8  # the next return goes on from here, so none need be exact
 _SMALL_STEP = 0.1  # of the change so far
@@ -85,13 +85,13 @@ class OperatorConstraint(Constraint):
         return change
 
     @cached_property
-    def _probed(self) -> tuple[float, list[bool], bool]:
+    def _probed(self) -> tuple[float, list[bool], list[int]]:
         """What a return to the measurements keeps of white noise."""
         noise = np.random.default_rng(OWN_SEED).standard_normal(self.shape, np.float32)
         seen = self._change(self.mask * self.image(noise))
         covered = [bool(np.einsum(seen * seen, [0, 1, 2], [axis]).all()) for axis in range(3)]
         share = float(np.vdot(noise, seen) / np.vdot(noise, noise))
-        return share, covered, has_correlated_neighbours(seen)
+        return share, covered, correlated_axes(seen)
 
     @property
     def share(self) -> float:
@@ -101,4 +101,7 @@ class OperatorConstraint(Constraint):
         return self._probed[1][axis]
 
     def is_coloured(self) -> bool:
-        return self._probed[2]
+        return bool(self._probed[2])
+
+    def mixes(self, axis: int) -> bool:
+        return axis in self._probed[2]

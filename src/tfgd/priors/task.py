@@ -15,13 +15,18 @@ class Model(ABC):
     """A tuned fit that can go on, with more measurements too."""
 
     estimate: Array  # replaced by each step, never changed in place
-    settles_at = 0.015  # a step this share of the held-out error is not worth another
+    noise = 0.0  # the standard deviation in a measurement, if it allows for any
 
     @abstractmethod
     def step(self, constraint: Constraint) -> None: ...
 
     def restart(self, estimate: Array) -> None:
         self.estimate = estimate
+
+    @property
+    def is_under_way(self) -> bool:
+        """Whether it has a course to finish, however small its steps."""
+        return False
 
     @property
     def interpolates(self) -> bool:
@@ -31,7 +36,7 @@ class Model(ABC):
 
 @dataclass
 class Task:
-    """A prior may improve `noise` for those after it."""
+    """Each prior starts from the best fit of those before it."""
 
     training: Constraint
     smooth_axes: Sequence[int]
@@ -41,7 +46,7 @@ class Task:
     judge: Callable[[Array], float]
     start: Array | None = None  # the best estimate so far
     error: float = 1.0  # the start's
-    noise: float = 0.0  # the standard deviation in a measurement, if allowing for it pays
-    # Otherwise, that of a fainter noise, and the part of a tensor that it explains.
+    noise: float = 0.0  # what the start allows for
+    # The standard deviation of a fainter noise, and the part of a tensor that it explains.
     faint_noise: tuple[float, Callable[[Array], Array]] | None = None
     is_required: bool = False  # the user named this prior, so it must not give up

@@ -5,9 +5,9 @@ import numpy as np
 from .._checks import FLOAT64
 from .._memory import fits_in_memory, format_bytes, require_memory
 from ..algebra.factors import Factors
+from ..priors.layout import MOST_CHANNELS
 from ..priors.low_rank.models import Fit
 from ..priors.low_rank.solver import descend
-from ..priors.smooth.separable import MOST_CHANNELS
 from ..run.report import Deferred
 from ..run.run import Run
 from ..run.start import given_factors

@@ -6,9 +6,9 @@ import numpy as np
 
 from .._checks import Array
 from ..algebra.factors import Factors
+from ..priors.layout import MOST_CHANNELS
 from ..priors.low_rank.models import DenseGradient, Fit
 from ..priors.low_rank.noise import CLEAR_GAP, error_edge
-from ..priors.smooth.separable import MOST_CHANNELS
 from ..run.run import Run
 
 _SMOOTH = 0.5  # the correlation of neighbours in an estimate

@@ -9,6 +9,7 @@ from ..run.run import Run
 from .tuning import Tuner
 
 _MAX_ITER = 300
+_SETTLED = 0.06  # a step this share of the held-out error is not worth another
 _LEAST_STEP = 2e-6  # float32 rounding, in standardised data
 _RUNAWAY = 10  # times the held-out error or the first step
 
@@ -36,8 +37,7 @@ def finish_blend(run: Run, tuner: Tuner, cut: float | None, start: Array | None)
     estimate, limit = blend.estimate(), None
     noise = tuner.task.noise or (tuner.task.faint_noise or [0.0])[0]
     run.prior, run.noise_level = blend.prior, noise * standard.y_scale
-    settled = max(model.settles_at for _, model in blend.members) * error
-    tol = max(settled, _LEAST_STEP) / standard.size
+    tol = max(_SETTLED * error, _LEAST_STEP) / standard.size
     run.begin(standard.deferred(estimate), tol=tol, max_iter=run.n_iter + _MAX_ITER)
     while run.running:
         for _, model in blend.members:
@@ -50,6 +50,7 @@ def finish_blend(run: Run, tuner: Tuner, cut: float | None, start: Array | None)
             run.stop_reason, run.advice = "diverged", f"the {run.prior} fit ran away"
             return
         change = step / standard.size
-        is_last = (run.tol > 0 and change <= run.tol) or run.n_iter + 1 >= run.max_iter
+        may_stop = not any(model.is_under_way for _, model in blend.members)
+        is_last = (may_stop and 0 < run.tol >= change) or run.n_iter + 1 >= run.max_iter
         shown = _answer(tuner, cut) if is_last else standard.deferred(estimate)
-        run.record(shown, standard.residual(standard.full, estimate), change)
+        run.record(shown, standard.residual(standard.full, estimate), change, may_stop=may_stop)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._checks import Array
 from ..algebra.robust import tamed
-from ..priors.smooth.separable import MOST_CHANNELS
+from ..priors.layout import MOST_CHANNELS
 from ..problem.problem import Problem
 from ..problem.slices import chunks
 

@@ -1,5 +1,6 @@
 """Which measurements to hold out. They should be as hard to predict as what is missing."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,13 +9,15 @@ from .._checks import Array, Shape
 from ..problem.problem import Problem
 
 FEWEST_MEASUREMENTS = 5
-_ONE_IN, _LEAST, _MOST = 20, 30, 20_000
+_ONE_IN, _PER_ROOT, _LEAST, _MOST = 20, 7, 30, 20_000
 _FEWEST_GROUPS = 40
 _RUNS = 16
 
 
 def _size(count: int) -> int:
-    return min(max(count // _ONE_IN, min(count // FEWEST_MEASUREMENTS, _LEAST), 1), _MOST)
+    """What is held out is lost to the tuning, so a large problem spares a smaller share."""
+    most = min(count // _ONE_IN, _PER_ROOT * math.isqrt(count), _MOST)
+    return max(most, min(count // FEWEST_MEASUREMENTS, _LEAST), 1)
 
 
 def _choose(count: int, rng: np.random.Generator) -> Array:

@@ -47,6 +47,7 @@ class Tuner:
         models = self.blend.members + [(prior, model) for model in PRIORS[prior](task)]
         misses = [self._misses(model.estimate) for _, model in models]
         self.blend = Blend.of(models, np.array(misses), prior if task.is_required else None)
+        task.noise = max(model.noise for _, model in self.blend.members)
         task.start = self.blend.estimate()
         task.error = max(rms(self._misses(task.start)), _LEAST_ERROR)
         self._monitor.run.prior = self.blend.prior

@@ -1,24 +1,50 @@
 """The groups prior: which patches to try, and for how long."""
 
-from ..annealing import anneal, best_denoiser
+from collections.abc import Iterator
+from dataclasses import replace
+
+from ..annealing import Denoiser, Schedule, anneal, best_of, better, with_noise
 from ..layout import Layout
 from ..task import Model, Task
-from .denoiser import GroupDenoiser
+from .denoiser import GroupDenoiser, TubalDenoiser
+
+# Patches and search windows are rows, depth and columns. Large patches make few groups, so their
+# steps are cheap, and they need more of them.
+_QUICK, _SLOW = Schedule(2.5, 1.2, 0.5, 0.87), Schedule(2.5, 1.8, 0.35, 0.96)
+_PICTURE = (
+    ((3, 4, 3), (13, 1, 16), _QUICK),
+    ((6, 4, 6), (17, 1, 16), _SLOW),
+)
+_WIDE_WINDOW = 49, 1, 64
+_FRAMES, _CUBES, _TUBES = (
+    ((6, 1, 6), (13, 7, 16)),
+    ((4, 4, 4), (9, 9, 16)),
+    ((6, 1, 6), (25, 1, 32)),
+)
+_VOLUME = Schedule(4, 1.6, 0.6, 0.9)
+_LONGEST_TUBE = 512
 
 
-def _denoisers(task: Task) -> list[GroupDenoiser]:
+def _candidates(task: Task) -> Iterator[tuple[Denoiser, Schedule]]:
     layout = Layout(task.training.shape, task.smooth_axes)
-    if layout.shape[1] <= 4:
-        shapes = [((s, 4, s), (s, 4, s), (25, 1, 32)) for s in (3, 6)]
-    else:
-        shapes = [((6, 1, 6), (6, 1, 6), (13, 7, 16)), ((4, 4, 4), (4, 4, 4), (9, 9, 16))]
-    return [
-        GroupDenoiser(layout, layout.clipped(patch), layout.clipped(strides), window, task.rng)
-        for patch, strides, window in shapes
-    ]
+    if layout.is_picture:
+        for patch, window, schedule in _PICTURE:
+            yield GroupDenoiser(layout, layout.clipped(patch), window, task.rng), schedule
+        return
+    kinds = [(GroupDenoiser, _FRAMES)]
+    if not task.training.mixes(layout.depth_axis):
+        kinds.append((GroupDenoiser, _CUBES))
+        kinds += [(TubalDenoiser, _TUBES)] * (layout.shape[1] <= _LONGEST_TUBE)
+    for kind, (patch, window) in kinds:
+        yield kind(layout, layout.clipped(patch), window, task.rng), _VOLUME
 
 
 def tune(task: Task) -> list[Model]:
-    model, error = best_denoiser(task, _denoisers(task))
-    anneal(model, task, error)
-    return [model]
+    model = best_of(task, _candidates(task))
+    if model.schedule is _SLOW:
+        assert isinstance(model.denoise, GroupDenoiser)
+        farther = model.fork()
+        farther.denoise = replace(model.denoise, window=_WIDE_WINDOW)
+        model = better(task, model, farther)
+    anneal(model, task)
+    return [with_noise(model, task, [task.noise]) if task.noise else model]

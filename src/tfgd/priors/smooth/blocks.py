@@ -19,7 +19,7 @@ class BlockDenoiser:
         self._bases = [dct_matrix(side).astype(FLOAT32) for side in self._block]
         self._strides = [max(1, side // 2) for side in self._block[:2]] + [1]
 
-    def __call__(self, noisy: Array, sigma: float) -> Array:
+    def __call__(self, noisy: Array, sigma: float, _: Array) -> Array:
         layout, field = self._layout, self._layout.enter(noisy)
         corners = layout.corners(self._block, self._strides, self._rng)
         strips = layout.flat([*corners[:2], corners[2][:1]])

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._checks import FLOAT32, Array
+from ...algebra.modes import multiplied
 from ...algebra.norms import rms
 from ..constraint import Constraint, EntryConstraint
 from ..task import Model
@@ -57,12 +58,6 @@ def _first_variances(shape: Sequence[int], smooth_axes: Sequence[int]) -> Array:
             variances = variances * along(weights, axis)
     variances /= variances.mean()
     return variances
-
-
-def _rotated(coefficients: Array, rotation: Array, axis: int) -> Array:
-    return np.ascontiguousarray(
-        np.moveaxis(np.tensordot(rotation, coefficients, (1, axis)), 0, axis)
-    )
 
 
 class _SimulatedDraw:
@@ -179,7 +174,7 @@ class Kriging(Model):
         weights = np.sqrt(signal) / (signal + self.level)
         fibres = (np.moveaxis(noisy, axis, 0) * weights).reshape(length, -1)
         rotation = np.linalg.eigh(fibres @ fibres.T)[1][:, ::-1].T.copy()
-        rotated = _rotated(noisy, rotation, axis)
+        rotated = multiplied(rotation, noisy, axis)
         if axis not in self.basis.rotated:
             hats = list(self._hats)
             hats[axis] = np.eye(length, dtype=FLOAT32)

@@ -1,8 +1,4 @@
-"""Linear maps that act on each axis of a float32 tensor in turn.
-
-A TubeKernel multiplies the last axis by a matrix and moves it to the front, on all threads.
-Three such passes therefore treat every axis and restore the layout.
-"""
+"""Linear maps that act on each axis of a float32 tensor in turn."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -12,10 +8,13 @@ import scipy.fft
 from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 
 from ..._checks import FLOAT32, Array
-from ..._tubes import tube_kernel
+from ..._threads import current_threads
+from ..._tubes import dct_matrix
+from ...algebra.modes import multiplied
+from ..layout import MOST_CHANNELS
 
-LONGEST_BY_MATRIX = 512  # up to here a float32 matrix product beats a DCT or a filter
-MOST_CHANNELS = 4  # an axis this short holds colours, in no order
+LONGEST_BY_MATRIX = 512  # of an axis with a learned basis
+_SHORT = 32  # up to here a matrix product beats a DCT or a filter
 _KNOT_RATIO = 2.2
 _WIDEST_KNOT_GAP = 5  # a fifth of the axis
 
@@ -40,44 +39,55 @@ class Basis:
 
     def __init__(self, shape: Sequence[int]) -> None:
         self.rotated: set[int] = set()
-        self._matrices: dict[int, Array] = {
-            axis: scipy.fft.dct(np.eye(n, dtype=FLOAT32), axis=0, norm="ortho")
-            for axis, n in enumerate(shape)
-            if n <= LONGEST_BY_MATRIX
+        self._matrices = {
+            axis: dct_matrix(n).astype(FLOAT32) for axis, n in enumerate(shape) if 1 < n <= _SHORT
         }
-        self._kernels = [
-            tube_kernel(n, self._matrices.get(axis, "dct"), FLOAT32) for axis, n in enumerate(shape)
-        ]
+        self._long_axes = [axis for axis, n in enumerate(shape) if n > _SHORT]
+
+    def _apply(self, tensor: Array, *, inverse: bool) -> Array:
+        source = tensor
+        for axis, matrix in self._matrices.items():
+            tensor = multiplied(matrix.T if inverse else matrix, tensor, axis)
+        if not self._long_axes:
+            return tensor if self._matrices else tensor.copy()
+        # Unlike FFTW's, this DCT is vectorised across lines, whatever their length.
+        transformed: Array = (scipy.fft.idctn if inverse else scipy.fft.dctn)(
+            tensor,
+            axes=self._long_axes,
+            norm="ortho",
+            overwrite_x=tensor is not source,
+            workers=current_threads(),
+        )
+        return transformed
 
     def forward(self, tensor: Array) -> Array:
-        for kernel in reversed(self._kernels):
-            tensor = kernel.forward(tensor)
-        return tensor
+        return self._apply(tensor, inverse=False)
 
     def inverse(self, coefficients: Array) -> Array:
-        for kernel in self._kernels:
-            coefficients = kernel.inverse(coefficients)
-        return coefficients
+        return self._apply(coefficients, inverse=True)
 
     def rotate(self, axis: int, rotation: Array) -> None:
         self.rotated.add(axis)
-        self._matrices[axis] = matrix = rotation @ self._matrices[axis]
-        self._kernels[axis] = tube_kernel(len(matrix), matrix, FLOAT32)
+        if axis in self._long_axes:
+            self._long_axes.remove(axis)
+            self._matrices[axis] = dct_matrix(len(rotation)).astype(FLOAT32)
+        self._matrices[axis] = rotation @ self._matrices[axis]
 
     def on_rows(self, axis: int, stack: Array, *, inverse: bool = False) -> Array:
         """One axis's basis applied to the rows of a stack of real or complex matrices."""
         planes = np.ascontiguousarray(stack).view(FLOAT32)
         if (matrix := self._matrices.get(axis)) is not None:
             planes = (matrix.T if inverse else matrix) @ planes
-        else:
+        elif axis in self._long_axes:
             planes = (scipy.fft.idct if inverse else scipy.fft.dct)(planes, axis=1, norm="ortho")
         return planes.view(stack.dtype)
 
 
-def _filter_pass(length: int, function: AxisFilter) -> Callable[[Array], Array]:
-    if length <= LONGEST_BY_MATRIX:
-        return tube_kernel(length, function(np.eye(length, dtype=FLOAT32), axis=0), FLOAT32).forward
-    return lambda tensor: np.ascontiguousarray(np.moveaxis(function(tensor, axis=2), 2, 0))
+def _filter_pass(length: int, function: AxisFilter, axis: int) -> Callable[[Array], Array]:
+    if length > _SHORT:
+        return partial(function, axis=axis)
+    matrix = np.ascontiguousarray(function(np.eye(length, dtype=FLOAT32), axis=0))
+    return partial(multiplied, matrix, axis=axis)
 
 
 def _channel_mean(array: Array, axis: int) -> Array:
@@ -86,7 +96,7 @@ def _channel_mean(array: Array, axis: int) -> Array:
 
 class LocalMean:
     def __init__(self, shape: Sequence[int], filters: Sequence[AxisFilter]) -> None:
-        self._passes = [_filter_pass(*pair) for pair in zip(shape, filters, strict=True)]
+        self._passes = list(map(_filter_pass, shape, filters, range(3)))
 
     @classmethod
     def box(cls, shape: Sequence[int], widths: Sequence[int]) -> "LocalMean":
