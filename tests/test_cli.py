@@ -302,3 +302,18 @@ def test_complete_arrays(run, source):
 
 def test_nothing_missing_is_pointed_out(run):
     assert "--mask or --missing" in run("complete in.png -o out.png").err
+
+
+@pytest.mark.parametrize("name", ["c.npz", "c.mat"])
+def test_complex_measurements_of_a_real_tensor(run, name):
+    problem = {"A": A[:200] + 1j * A[200:], "y": Y[:200] + 1j * Y[200:]}
+    np.savez("c.npz", **problem)
+    scipy.io.savemat("c.mat", problem)
+    assert "expected real" in run(f"recover {name} -o out.npy", 1).err
+    run(f"recover {name} --real -o out.npy --plot run.png")
+    assert_recovered(np.load("out.npy"))
+
+
+def test_a_named_prior(run):
+    printed = run("complete in.png --mask mask.png --prior groups -o out.png --json")
+    assert json.loads(printed.out)["prior"] == "groups"

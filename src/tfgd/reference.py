@@ -4,16 +4,21 @@ Nothing here is shared with the fast path, which the tests compare against it. I
 are not checked. A is an (m, n1, n2, n3) array, and * below is the t-product.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 __all__ = [
     "adjoint",
+    "block_noise",
     "fgd",
     "forward",
     "gradient",
+    "group_noise",
+    "match_patches",
     "preconditioned_step",
     "scaled_descent",
     "spectral_start",
@@ -148,3 +153,71 @@ def scaled_descent(A: _Array, y: _Array, rank: int, n_iter: int, psd: bool = Fal
                 L, R = left, right
                 break
     return tprod(L, ttranspose(R))
+
+
+def _patch_entries(shape: Sequence[int], patch: Sequence[int]) -> _Array:
+    return np.asarray(np.ravel_multi_index(tuple(np.indices(patch).reshape(3, -1)), shape))
+
+
+def _in_parts(array: _Array) -> list[_Array]:
+    return np.array_split(array, len(array) // 200 + 1)
+
+
+def match_patches(
+    field: _Array, patch: Sequence[int], window: Sequence[int], references: _Array, members: int
+) -> _Array:
+    """For each flat corner: itself, then the corners of the nearest patches in a window.
+
+    The window slides to stay inside. If it holds too few, the reference fills the group.
+    """
+    patches = sliding_window_view(field, tuple(patch))
+    room = np.array(patches.shape[:3])
+    sides = np.minimum(window, room)
+    shifts, groups = np.indices(tuple(sides)).reshape(3, -1).T, []
+    for part in _in_parts(references):
+        own = np.stack(np.unravel_index(part, field.shape), axis=1)
+        corners = (own - sides // 2).clip(0, room - sides)[:, None] + shifts
+        differences = patches[*corners.T] - patches[*own.T]
+        distances = np.einsum("crijk,crijk->rc", differences, differences)
+        candidates = np.ravel_multi_index(tuple(corners.T), field.shape).T
+        distances[candidates == part[:, None]] = -1
+        nearest = np.take_along_axis(candidates, np.argsort(distances)[:, :members], axis=1)
+        groups.append(np.hstack([nearest, *[part[:, None]] * (members - nearest.shape[1])]))
+    return np.concatenate(groups)
+
+
+def group_noise(field: _Array, patch: Sequence[int], groups: _Array, edge: float) -> _Pair:
+    """The weighted sum of the patches' noise, and the sum of their weights at their corners.
+
+    With a group's centred patches as the rows of Y, the noise is (I + Y Y^T / edge)^-2 Y.
+    """
+    inside, members = _patch_entries(field.shape, patch), groups.shape[1]
+    total, corners = np.zeros((2, field.size))
+    for part in _in_parts(groups):
+        places = part[..., None] + inside
+        Y = field.take(places)
+        Y -= Y.mean(axis=1, keepdims=True)
+        edges = edge + 1e-6 * (Y * Y).sum(axis=(1, 2), keepdims=True)  # above float32's rounding
+        inverse = np.linalg.inv(np.eye(members, dtype=Y.dtype) + Y @ Y.mT / edges)
+        removed = inverse @ inverse
+        weights = 1 / (1 + members - np.trace(removed, axis1=1, axis2=2))
+        np.add.at(
+            total, places.ravel(), np.ravel(weights[:, None, None] * removed @ Y).astype(float)
+        )
+        np.add.at(corners, part.ravel(), weights.repeat(members).astype(float))
+    return total.reshape(field.shape), corners.reshape(field.shape)
+
+
+def block_noise(field: _Array, bases: Sequence[_Array], strips: _Array, bar: float) -> _Array:
+    """The summed noise of the blocks at every place along each strip of the last axis.
+
+    Of a coefficient c in the bases, but for the mean, the noise is c / (1 + (c^2 / bar)^2).
+    """
+    block = [len(basis) for basis in bases]
+    corners = np.add.outer(strips, np.arange(field.shape[2] - block[2] + 1)).ravel()
+    places = corners[:, None] + _patch_entries(field.shape, block)
+    transform = np.kron(np.kron(bases[0], bases[1]), bases[2])
+    coefficients = field.take(places) @ transform.T
+    coefficients[:, 0] = 0
+    noise = coefficients / (1 + (coefficients**2 / bar) ** 2) @ transform
+    return np.bincount(places.ravel(), noise.ravel(), field.size).reshape(field.shape)

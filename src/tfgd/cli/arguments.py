@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NoReturn
 
 import tfgd
+from tfgd.api.options import PRIORS
 
 
 class _Parser(argparse.ArgumentParser):
@@ -55,6 +56,7 @@ def _add_recover_inputs(parser: argparse.ArgumentParser) -> None:
         choices=["C", "F"],
         help="how a 2-D operator flattens the tensor (default: F for .mat, otherwise C)",
     )
+    add("--real", action="store_true", help="the tensor is real, although A or y is complex")
     add("--decimal", choices=["point", "comma"], help="a text file's decimal mark, if ambiguous")
 
 
@@ -96,6 +98,7 @@ def _add_solver_flags(parser: argparse.ArgumentParser, methods: list[str]) -> No
     add("--rank", type=int, help="an upper bound on the tubal rank (default: from the data)")
     add("--psd", action="store_true", help="the tensor is T-PSD")
     add("--method", choices=methods, help="default: auto")
+    add("--prior", choices=PRIORS, help="what tensors are likely (default: auto)")
     add("--loss", choices=["squared", "huber"], help="huber resists outliers")
     add("--transform", metavar="NAME", help="fft (default), dct, or an orthogonal matrix's file")
     add("--axis", type=int, help="the axis that holds the tubes, from 0 (default: 2)")

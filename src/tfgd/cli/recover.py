@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import tfgd
+from tfgd.api.recover import real_equations
 from tfgd.cli.console import Console
 from tfgd.cli.solving import check_destinations, dense, solve_and_write
 from tfgd.cli.summary import format_shape
@@ -17,7 +18,6 @@ from tfgd.io.reading import ARRAY_SUFFIXES, TEXT_SUFFIXES, read_array, reading, 
 from tfgd.io.text import read_table
 from tfgd.io.variable import UNNAMED
 from tfgd.io.writing import Output
-from tfgd.operators.convert import as_operator
 from tfgd.operators.storage import MAGIC
 
 
@@ -43,6 +43,7 @@ def _read_matrix(arguments: Namespace) -> tuple[str, Any]:
         fits=fits,
         usual_name="A",
         mapped=True,
+        may_be_complex=arguments.real,
     )
 
 
@@ -78,6 +79,7 @@ def _read_measurements(arguments: Namespace, operator_name: str, m: int) -> NDAr
             role=f"{m} measurements, one for each row of the operator",
             fits=lambda name, shape: name != taken and len(shape) <= 2 and m in shape,
             usual_name="y",
+            may_be_complex=arguments.real,
         )
     if y.shape in ((m,), (m, 1), (1, m)):
         return np.ravel(dense(y))
@@ -91,7 +93,9 @@ def _read_measurements(arguments: Namespace, operator_name: str, m: int) -> NDAr
 
 def _back_projection(A: Any, y: NDArray[Any], layout: dict[str, Any]) -> NDArray[Any]:
     """The multiple of M*(y) that best fits y, or its first column."""
-    operator = as_operator(A, layout.get("shape"), layout.get("order", "C"))
+    operator, y = real_equations(
+        A, y, layout.get("shape"), layout.get("order", "C"), layout["real"]
+    )
     first = y.reshape(len(y), -1)[:, 0]
     tensor = operator.adjoint(first)
     image = operator.forward(tensor).astype(np.float64)
@@ -114,6 +118,7 @@ def run(arguments: Namespace, console: Console) -> int:
             f"measures a {format_shape(shape)} tensor"
         )
     y = _read_measurements(arguments, name, m)
+    layout["real"] = arguments.real
     output = Output(arguments.output)
     output.check((*shape, *y.shape[1:]))
     before = _back_projection(A, y, layout) if arguments.plot else None

@@ -17,7 +17,7 @@ from tfgd.io.reading import ARRAY_SUFFIXES, read_array, require_suffix
 from tfgd.io.writing import OUTPUT_SUFFIXES, Output, require_writable
 
 _SAME_NAME = (
-    *("rank", "psd", "method", "loss", "axis", "init", "step", "lam", "penalty"),
+    *("rank", "psd", "method", "prior", "loss", "axis", "init", "step", "lam", "penalty"),
     *("tol", "max_iter", "threads", "checkpoint"),
 )
 _SAVED_DETAILS = ("rank", "converged", "n_iter")

@@ -12,6 +12,7 @@ def _optional(value: float | None) -> float | None:
 def summarise(result: tfgd.Result) -> dict[str, Any]:
     return {
         "method": result.method,
+        "prior": result.prior,
         "rank": int(result.rank),
         "converged": bool(result.converged),
         "stop_reason": str(result.stop_reason),
@@ -25,7 +26,8 @@ def summarise(result: tfgd.Result) -> dict[str, Any]:
 
 def describe(result: tfgd.Result) -> str:
     outcome = "converged" if result.converged else f"did not converge ({result.stop_reason})"
-    parts = [outcome, f"tubal rank {result.rank}", f"{result.n_iter} iterations"]
+    model = f"tubal rank {result.rank}" if result.prior == "low_rank" else f"{result.prior} prior"
+    parts = [outcome, model, f"{result.n_iter} iterations"]
     if result.noise_level is not None:
         parts.append(f"noise level {result.noise_level:.3g}")
     if result.holdout_error is not None:

@@ -12,7 +12,7 @@ import scipy.sparse
 from tfgd.io.extras import import_extra
 from tfgd.io.limits import require_plausible, require_room
 from tfgd.io.matlab_tags import require_sound_tags
-from tfgd.io.variable import Variable, require_real
+from tfgd.io.variable import Variable, require_numbers
 
 _HDF5_OFFSET = 512
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -50,8 +50,8 @@ def _load_classic(path: Path, name: str, shape: tuple[int, ...], kind: str) -> A
     array = scipy.io.loadmat(str(path), variable_names=[name], spmatrix=True)[name]
     if isinstance(array, str):  # how SciPy reports a variable that it could not read
         raise ValueError(array)
-    require_real(array.dtype)
-    return array.astype(dtype, copy=False)
+    require_numbers(array.dtype)
+    return array if array.dtype.kind == "c" else array.astype(dtype, copy=False)
 
 
 def _open_hdf5(path: Path) -> Any:
@@ -83,11 +83,11 @@ def _hdf5_variables(path: Path) -> dict[str, Variable]:
 def _read_dataset(path: Path, dataset: Any) -> Any:
     if dataset.external or dataset.is_virtual:
         raise ValueError(f"{dataset.name} refers to other files, which are never opened")
-    if dataset.dtype.names == ("real", "imag"):
-        require_real(np.dtype(complex))
-    require_real(dataset.dtype)
+    is_complex = dataset.dtype.names == ("real", "imag")
+    require_numbers(dataset.dtype["real"] if is_complex else dataset.dtype)
     require_plausible(path, math.prod(dataset.shape) * dataset.dtype.itemsize)
-    return dataset[...]
+    array = dataset[...]
+    return array["real"] + 1j * array["imag"] if is_complex else array
 
 
 def _load_hdf5(path: Path, name: str) -> Any:

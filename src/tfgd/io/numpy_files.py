@@ -12,7 +12,7 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from tfgd.io.limits import require_plausible, require_room, require_stored
-from tfgd.io.variable import UNNAMED, Variable, require_real
+from tfgd.io.variable import UNNAMED, Variable, require_numbers
 
 _SPARSE_MEMBERS = {"format", "shape", "data"}
 
@@ -32,7 +32,7 @@ def _read_header(stream: IO[bytes], size: int) -> tuple[tuple[int, ...], np.dtyp
 def npy_variables(path: Path, *, mapped: bool) -> dict[str, Variable]:
     with path.open("rb") as stream:
         shape, dtype = _read_header(stream, path.stat().st_size)
-    require_real(dtype)
+    require_numbers(dtype)
     if not mapped:
         require_room(path, math.prod(shape) * dtype.itemsize)
     load = partial(np.load, path, mmap_mode="r" if mapped else None, allow_pickle=False)
@@ -40,7 +40,7 @@ def npy_variables(path: Path, *, mapped: bool) -> dict[str, Variable]:
 
 
 def _load_member(path: Path, member: zipfile.ZipInfo, dtype: np.dtype[Any]) -> NDArray[Any]:
-    require_real(dtype)
+    require_numbers(dtype)
     require_plausible(path, member.file_size)
     with zipfile.ZipFile(path) as archive, archive.open(member) as stream:
         return npy.read_array(stream, allow_pickle=False)

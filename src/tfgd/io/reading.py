@@ -9,7 +9,7 @@ from tfgd.io.matlab import mat_variables
 from tfgd.io.numpy_files import npy_variables, npz_variables
 from tfgd.io.photos import read_photo
 from tfgd.io.tiff import read_tiff
-from tfgd.io.variable import UNNAMED, Picture, Variable, require_real, require_sound_indices
+from tfgd.io.variable import UNNAMED, Picture, Variable, require_numbers, require_sound_indices
 
 ARRAY_SUFFIXES = (".npy", ".npz", ".mat")
 PHOTO_SUFFIXES = (".png", ".jpg", ".jpeg")
@@ -70,6 +70,7 @@ def read_array(
     fits: Callable[[str, tuple[int, ...]], bool],
     usual_name: str | None = None,
     mapped: bool = False,
+    may_be_complex: bool = False,
 ) -> tuple[str, Any]:
     """The name and values of the array `name`, or else `usual_name`, or else the one that fits."""
     variables = list_variables(path, mapped=mapped)
@@ -90,6 +91,6 @@ def read_array(
         (name,) = candidates
     with reading(path):
         array = variables[name].load()
-        require_real(array.dtype)
+        require_numbers(array.dtype, may_be_complex=may_be_complex)
         require_sound_indices(array)
     return name, array

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from tfgd.io.extras import import_extra
 from tfgd.io.limits import require_plausible, require_stored
-from tfgd.io.variable import Picture, require_real, split_channels
+from tfgd.io.variable import Picture, require_numbers, split_channels
 
 
 def tifffile() -> Any:
@@ -38,7 +38,7 @@ def _read_pages(path: Path, file: Any) -> NDArray[Any]:
     series = [part for part in file.series if not part.keyframe.is_reduced]
     if any(part.keyframe.shape != first.shape or part.dtype != first.dtype for part in series):
         raise ValueError("its pages differ in size or type; expected a stack of like pages")
-    require_real(first.dtype)
+    require_numbers(first.dtype, may_be_complex=False)
     require_plausible(path, sum(math.prod(part.shape) for part in series) * first.dtype.itemsize)
     for part in series:
         if sum(length > 1 for length in part.shape) > 3 and "S" not in part.axes:

@@ -42,10 +42,10 @@ def split_channels(samples: NDArray[Any]) -> Picture:
     return Picture(samples[..., :3], colour=True, alpha=alpha)
 
 
-def require_real(dtype: np.dtype[Any]) -> None:
+def require_numbers(dtype: np.dtype[Any], *, may_be_complex: bool = True) -> None:
     if dtype.hasobject:
         raise ValueError("it holds pickled objects, which are never loaded; expected numbers")
-    if dtype.kind not in "biuf":
+    if dtype.kind not in "biuf" + "c" * may_be_complex:
         raise ValueError(f"it holds values of type {dtype}; expected real numbers")
 
 

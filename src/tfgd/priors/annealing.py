@@ -49,9 +49,9 @@ class Annealed(Model):
         return self.sigma > self.schedule.last * self.error
 
     def fork(self) -> "Annealed":
-        twin = copy.copy(self)
-        twin.dual = self.dual.copy()
-        return twin
+        other = copy.copy(self)
+        other.dual = self.dual.copy()
+        return other
 
     def restart(self, estimate: Array) -> None:
         if estimate is not self.estimate:  # a better start has less noise to remove

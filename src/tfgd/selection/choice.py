@@ -49,13 +49,9 @@ def _begin(run: Run) -> None:
 
 
 def _has_room(run: Run, is_smooth: bool) -> bool:
-    """For the whole-tensor priors. One that the user named is refused if there is none."""
-    scaled, prior = run.problem.scaled, run.options.prior
-    needed = _BYTES_PER_ENTRY * scaled.size
-    if prior != "auto":
-        what = f"prior={prior!r} on a tensor of shape {scaled.operator.shape}"
-        require_memory(needed, what, "solve it in parts, or pass prior='low_rank'")
-    elif not fits_in_memory(needed):
+    """For the whole-tensor priors."""
+    needed = _BYTES_PER_ENTRY * run.problem.scaled.size
+    if not fits_in_memory(needed):
         if is_smooth:
             run.notes.append(
                 f"the data are smooth, but using that needs {format_bytes(needed)} of memory, so "
@@ -131,6 +127,13 @@ def _recover(runs: list[Run]) -> None:
 
 
 def solve_auto(runs: list[Run]) -> None:
+    scaled, prior = runs[0].problem.scaled, runs[0].options.prior
+    if prior in PRIORS:
+        require_memory(
+            _BYTES_PER_ENTRY * scaled.size,
+            f"prior={prior!r} on a tensor of shape {scaled.operator.shape}",
+            "solve it in parts, or pass prior='low_rank'",
+        )
     if runs[0].problem.positions is None:
         return _recover(runs)
     for run in runs:

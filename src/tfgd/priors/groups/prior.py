@@ -10,12 +10,12 @@ from .denoiser import GroupDenoiser, TubalDenoiser
 
 # Patches and search windows are rows, depth and columns. Large patches make few groups, so their
 # steps are cheap, and they need more of them.
-_QUICK, _SLOW = Schedule(2.5, 1.2, 0.5, 0.87), Schedule(2.5, 1.8, 0.35, 0.96)
+_QUICK, _SLOW = Schedule(2.5, 1.2, 0.5, 0.87), Schedule(2.5, 2.2, 0.22, 0.95)
 _PICTURE = (
     ((3, 4, 3), (13, 1, 16), _QUICK),
     ((6, 4, 6), (17, 1, 16), _SLOW),
 )
-_WIDE_WINDOW = 49, 1, 64
+_WIDE_WINDOW = 63, 1, 64
 _FRAMES, _CUBES, _TUBES = (
     ((6, 1, 6), (13, 7, 16)),
     ((4, 4, 4), (9, 9, 16)),

@@ -51,11 +51,11 @@ class Conditioner:
                 map(_has_heavy_tails, sides)
             )
             cosines = gram / np.sqrt(np.outer(energy, energy) + 1e-300)
-            bulk_edge = (1 + math.sqrt(2 * len(sample) / scaled.size)) ** 2
+            even_edge = (1 + math.sqrt(2 * len(sample) / scaled.size)) ** 2
             # Taking the symmetric part halves a row's energy, but keeps its sum.
             chance = energy.sum() * (1 + scaled.options.psd)
             may_have_spike = (
-                np.linalg.eigvalsh(cosines)[-1] > 2 * bulk_edge - 1
+                np.linalg.eigvalsh(cosines)[-1] > 2 * even_edge - 1
                 or np.sum(sample.sum(axis=1) ** 2) > _SPIKE * chance
             )
         if may_be_uneven and (rows := _row_energy(scaled)) is not None:

@@ -1,0 +1,85 @@
+"""The patch kernels beside NumPy and GEMM, and how the whole-tensor priors scale.
+
+Run as `python -m bench.groups [PART...]`.
+"""
+
+import math
+import tracemalloc
+from functools import partial
+
+import numpy as np
+import skimage
+
+import tfgd
+from tfgd import _core, reference
+from tfgd._threads import default_threads
+from tfgd.priors.layout import Layout
+
+from .harness import median_time, relative_error, run_parts
+from .problems import astronaut, psnr
+
+MEMBERS = _core.GROUP_MEMBERS
+
+
+def gemm_rate():
+    matrix = np.ones((2000, 2000), np.float32)
+    return 2 * len(matrix) ** 3 / median_time(lambda: matrix @ matrix, repeats=9)[0]
+
+
+def filter_flops(entries):
+    """Half a Gram matrix, an inverse, half of its square, and the product with the group."""
+    return MEMBERS**2 * (entries + 2 * MEMBERS + MEMBERS + 2 * entries)
+
+
+def kernels():
+    rng, threads, peak = np.random.default_rng(0), default_threads(), gemm_rate()
+    layout = Layout((256, 256, 3), [0, 1])
+    field = layout.enter(astronaut() + rng.normal(0, 0.05, (256, 256, 3))).astype(np.float32)
+    for patch in (3, 3, 3), (6, 1, 6), (6, 3, 6):
+        search = field, patch, (17, 1, 16), layout.flat(layout.corners(patch, patch, rng))
+        matching, groups = median_time(partial(_core.match_patches, *search, threads), 15)
+        numpy_matching, _ = median_time(partial(reference.match_patches, *search, MEMBERS), 3)
+        job = field, patch, groups, 0.05**2 * (math.sqrt(math.prod(patch)) + MEMBERS**0.5) ** 2
+        seconds, ours = median_time(partial(_core.group_noise, *job, threads), 15)
+        numpy_seconds, theirs = median_time(partial(reference.group_noise, *job), 3)
+        yield {
+            "patch": "x".join(map(str, patch)),
+            "matching ms": 1e3 * matching,
+            "matching speed-up": numpy_matching / matching,
+            "filter ms": 1e3 * seconds,
+            "filter speed-up": numpy_seconds / seconds,
+            "error": relative_error(ours[0], theirs[0]),
+            "share of GEMM": len(groups) * filter_flops(math.prod(patch)) / seconds / peak,
+            "GEMM GFLOPS": peak / 1e9,
+        }
+
+
+def _scenes():
+    """Mirrored copies, so that a larger scene has the same detail."""
+    photo = skimage.data.camera() / 255
+    for side in 500, 1000, 2000:
+        yield np.pad(photo[:500, :500], (0, side - 500), "symmetric")
+    for frames in 8, 80:
+        yield np.stack([photo[60 + k : 188 + k, 180:308] for k in range(frames)], axis=2)
+
+
+def scaling():
+    for truth in _scenes():
+        data = np.where(np.random.default_rng(0).random(truth.shape) < 0.3, truth, np.nan)
+        for prior in "smooth", "groups":
+            tracemalloc.start()
+            seconds, result = median_time(partial(tfgd.complete, data, prior=prior), 1, warmups=0)
+            peak = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+            yield {
+                "shape": "x".join(map(str, truth.shape)),
+                "prior": prior,
+                "dB": psnr(result.tensor, truth),
+                "s": seconds,
+                "µs an entry": 1e6 * seconds / truth.size,
+                "bytes an entry": peak / truth.size,
+            }
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, {"patch-kernels": kernels, "prior-scaling": scaling})
