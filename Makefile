@@ -12,8 +12,8 @@ SANITIZED := build/sanitized/site
 .PHONY: demo test lint bench bench-all paper wheel check-wheel check-dist sanitize clean
 
 demo: $(VENV)/with-examples
+	$(BIN)/python -m bench.demo
 	$(BIN)/tfgd demo
-	$(BIN)/python examples/inpainting.py out
 
 test: $(VENV)/with-test
 	$(BIN)/python -m pytest -q $(ARGS)
@@ -29,7 +29,10 @@ bench: $(VENV)/with-bench
 
 bench-all: bench
 	$(BIN)/python -m bench.solver
-	$(BIN)/python -m bench.completion
+	$(BIN)/python -m bench.instruments $(DATA)
+	$(BIN)/python -m bench.completion $(DATA)
+	$(BIN)/python -m bench.groups
+	$(BIN)/python -m bench.gaps $(DATA)
 	$(BIN)/python -m bench.scale
 
 paper: $(VENV)/with-bench

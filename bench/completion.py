@@ -1,9 +1,11 @@
 """tfgd.complete beside TNN in NumPy, on real data with 30% of the entries observed.
 
-Run as `python -m bench.completion`.
+Run as `python -m bench.completion [FOLDER]`.
 """
 
 import argparse
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import scipy.fft
@@ -11,6 +13,7 @@ import scipy.fft
 import tfgd
 
 from .harness import median_time, report
+from .problems import astronaut, eight_bit, mean_frame_psnr, psnr
 
 # Wang et al., TPAMI 2023: their code under GNU Octave, on these masks. Not run here.
 T_CTV_DECIBELS = {"astronaut": 28.15, "chelsea": 34.89, "pines": 36.92}
@@ -25,12 +28,7 @@ def load(name):
         return cube / cube.max()
     import skimage.data
 
-    image = getattr(skimage.data, name)() / 255
-    return image.reshape(256, 2, 256, 2, 3).mean(axis=(1, 3)) if name == "astronaut" else image
-
-
-def psnr(estimate, truth):
-    return float(-10 * np.log10(np.mean((estimate.clip(0, 1) - truth) ** 2)))
+    return astronaut() if name == "astronaut" else skimage.data.chelsea() / 255
 
 
 def shrink(slices, threshold):
@@ -67,13 +65,16 @@ def compare(name, repeats):
     truth = load(name)
     mask = np.random.default_rng(0).random(truth.shape) < OBSERVED_SHARE
     data = np.where(mask, truth, np.nan)
-    seconds, ours = median_time(lambda: tfgd.complete(data).tensor, repeats=3)
+    seconds, ours = median_time(lambda: tfgd.complete(data).tensor, repeats=3, warmups=0)
+    smooth_seconds, smooth = median_time(lambda: tfgd.complete(data, prior="smooth").tensor, 3, 0)
     tnn_seconds, theirs = median_time(lambda: tnn(truth, mask), repeats=repeats, warmups=0)
     return {
         "data": name,
         "shape": "x".join(map(str, truth.shape)),
         "tfgd dB": psnr(ours, truth),
         "tfgd s": seconds,
+        "smooth dB": psnr(smooth, truth),
+        "smooth s": smooth_seconds,
         "TNN dB": psnr(theirs, truth),
         "TNN s": tnn_seconds,
         "speed-up": tnn_seconds / seconds,
@@ -81,12 +82,37 @@ def compare(name, repeats):
     }
 
 
+def pictures(folder):
+    """The settings of the inpainting papers."""
+    photos = np.load(folder / "photos.npz")
+    for name in "barbara", "butterfly":
+        yield name, np.atleast_3d(photos[name] / 255), np.atleast_3d(photos[f"{name}_seen"]), psnr
+    for file, name, share, score in (
+        ("video", "hall", 0.3, psnr),
+        ("toys", "toys", 0.05, mean_frame_psnr),
+    ):
+        truth = eight_bit(folder, file, name)
+        yield name, truth, np.random.default_rng(0).random(truth.shape) < share, score
+
+
+def score_picture(name, truth, seen, score):
+    data = np.where(seen, truth, np.nan)
+    row = {"data": name, "observed": seen.mean()}
+    for prior in "smooth", "auto":
+        seconds, result = median_time(partial(tfgd.complete, data, prior=prior), 1, warmups=0)
+        row |= {f"{prior} dB": score(result.tensor, truth), f"{prior} s": seconds}
+    return row
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", nargs="?", type=Path, help="holds further pictures")
     parser.add_argument("--repeats", type=int, default=1, help="timed runs of TNN")
-    parser.add_argument("--data", nargs="+", choices=T_CTV_DECIBELS, default=list(T_CTV_DECIBELS))
+    parser.add_argument("--data", nargs="*", choices=T_CTV_DECIBELS, default=list(T_CTV_DECIBELS))
     arguments = parser.parse_args()
     report("completion", [compare(name, arguments.repeats) for name in arguments.data])
+    if arguments.folder:
+        report("pictures", [score_picture(*case) for case in pictures(arguments.folder)])
 
 
 if __name__ == "__main__":

@@ -55,10 +55,11 @@ def kernels():
 
 
 def _scenes():
-    """Mirrored copies, so that a larger scene has the same detail."""
-    photo = skimage.data.camera() / 255
-    for side in 500, 1000, 2000:
-        yield np.pad(photo[:500, :500], (0, side - 500), "symmetric")
+    """Copies of one photograph, each rolled at random, so a larger scene has the same detail."""
+    photo, rng = skimage.data.camera()[:500, :500] / 255, np.random.default_rng(0)
+    for count in 1, 2, 4:
+        shifts = rng.integers(500, size=(count, count, 2))
+        yield np.block([[np.roll(photo, shift, (0, 1)) for shift in row] for row in shifts])
     for frames in 8, 80:
         yield np.stack([photo[60 + k : 188 + k, 180:308] for k in range(frames)], axis=2)
 

@@ -1,8 +1,7 @@
-"""Recover a video from random projections: python examples/compressive_video.py [FOLDER]
+"""Eight frames from one coded exposure: python examples/compressive_video.py [FOLDER]
 
-The video pans across Lav Varshney's photograph of a cameraman (CC0), from scikit-image. A pan
-makes the rows of pixels shifted copies of one another, which is tubal rank 1 when the tubes
-lie along those rows.
+The camera drifts and zooms over Lav Varshney's photograph of a cameraman (CC0), while Stefan van
+der Walt's cat Chelsea (CC0) crosses the other way. Both are from scikit-image.
 """
 
 import sys
@@ -17,16 +16,26 @@ import tfgd.plot
 folder = Path(sys.argv[1] if len(sys.argv) > 1 else "out")
 folder.mkdir(parents=True, exist_ok=True)
 
-scene = skimage.transform.downscale_local_mean(skimage.data.camera() / 255, 8)
-video = np.stack([np.roll(scene, -frame, axis=1) for frame in range(24)], axis=2)
-video += 0.01 * np.random.default_rng(0).standard_normal(video.shape)
-camera = tfgd.RandomTransformOperator(video.shape, video.size // 4, rng=0)
+cat = skimage.color.rgb2gray(skimage.data.chelsea())[30:300:2, 110:380:2]
+
+
+def frame(k):
+    scene = skimage.data.camera()[30 + k : 414 - k, 70 + 3 * k : 454 + k] / 255
+    scene[230:365, 230 - 7 * k : 365 - 7 * k] = cat
+    return skimage.transform.resize(scene, (128, 128))
+
+
+video = np.stack([frame(k) for k in range(8)], axis=2)
+masks = np.random.default_rng(0).random(video.shape) < 0.5
+camera = tfgd.SnapshotOperator(masks)
 y = camera.forward(video)
 
-result = tfgd.recover(camera, y, rank=1, axis=1)
+result = tfgd.recover(camera, y)
 
-error = np.linalg.norm(result.tensor - video) / np.linalg.norm(video)
-left, _ = tfgd.plot.before_after(camera.adjoint(y), result.tensor, index=0)
-left.set_title("Back-projection, slice 0")
+still = y.reshape(128, 128, 1) / masks.sum(axis=2, keepdims=True).clip(1)
+psnr, baseline = (-10 * np.log10(np.mean((X - video) ** 2)) for X in (result.tensor, still))
+left, right = tfgd.plot.before_after(still[..., 0], result.tensor[..., 0])
+left.set_title("The exposure, normalised")
+right.set_title("The first frame, recovered")
 left.figure.savefig(folder / "compressive_video.png", dpi=150, bbox_inches="tight")
-print(f"relative error {error:.3f} at 4 to 1; see {folder / 'compressive_video.png'}")
+print(f"{psnr:.1f} dB, the exposure alone {baseline:.1f} dB; see {folder}/compressive_video.png")

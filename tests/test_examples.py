@@ -11,8 +11,8 @@ EXAMPLES = Path(__file__).parent.parent / "examples"
 SUCCESS = {
     "inpainting": lambda found: found["psnr"] > 27,
     "hyperspectral": lambda found: found["error"] < 0.08,
-    "compressive_video": lambda found: found["error"] < 0.05,
-    "limited_angle_ct": lambda found: found["error"] < found["baseline"] / 2,
+    "compressive_video": lambda found: found["psnr"] > found["baseline"] + 4,
+    "sparse_view_ct": lambda found: found["error"] < found["baseline"] / 2,
 }
 
 

@@ -93,9 +93,7 @@ def _read_measurements(arguments: Namespace, operator_name: str, m: int) -> NDAr
 
 def _back_projection(A: Any, y: NDArray[Any], layout: dict[str, Any]) -> NDArray[Any]:
     """The multiple of M*(y) that best fits y, or its first column."""
-    operator, y = real_equations(
-        A, y, layout.get("shape"), layout.get("order", "C"), layout["real"]
-    )
+    operator, y = real_equations(A, y, layout.get("shape"), layout.get("order", "C"), True)
     first = y.reshape(len(y), -1)[:, 0]
     tensor = operator.adjoint(first)
     image = operator.forward(tensor).astype(np.float64)
@@ -118,7 +116,7 @@ def run(arguments: Namespace, console: Console) -> int:
             f"measures a {format_shape(shape)} tensor"
         )
     y = _read_measurements(arguments, name, m)
-    layout["real"] = arguments.real
+    layout |= {"real": True} if arguments.real else {}
     output = Output(arguments.output)
     output.check((*shape, *y.shape[1:]))
     before = _back_projection(A, y, layout) if arguments.plot else None

@@ -78,9 +78,10 @@ def _by_error(models: Iterable[Annealed]) -> list[Annealed]:
     return sorted(models, key=lambda model: model.error)
 
 
-def better(task: Task, *models: Annealed) -> Annealed:
-    """After a few more steps each."""
-    return _by_error(model.train(task, _TRIAL_STEPS) for model in models)[0]
+def better(task: Task, model: Annealed, rival: Annealed, share: float = 1.0) -> Annealed:
+    """After a few more steps each, the rival, if its error is under this share of the model's."""
+    bar = share * model.train(task, _TRIAL_STEPS).error
+    return rival if rival.train(task, _TRIAL_STEPS).error < bar else model
 
 
 def best_of(task: Task, candidates: Iterable[tuple[Denoiser, Schedule]]) -> Annealed:

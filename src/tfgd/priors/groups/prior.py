@@ -15,7 +15,7 @@ _PICTURE = (
     ((3, 4, 3), (13, 1, 16), _QUICK),
     ((6, 4, 6), (17, 1, 16), _SLOW),
 )
-_WIDE_WINDOW = 63, 1, 64
+_WIDE_WINDOW, _WORTH_THE_SEARCH = (63, 1, 64), 0.985
 _FRAMES, _CUBES, _TUBES = (
     ((6, 1, 6), (13, 7, 16)),
     ((4, 4, 4), (9, 9, 16)),
@@ -45,6 +45,6 @@ def tune(task: Task) -> list[Model]:
         assert isinstance(model.denoise, GroupDenoiser)
         farther = model.fork()
         farther.denoise = replace(model.denoise, window=_WIDE_WINDOW)
-        model = better(task, model, farther)
+        model = better(task, model, farther, _WORTH_THE_SEARCH)
     anneal(model, task)
     return [with_noise(model, task, [task.noise]) if task.noise else model]
