@@ -66,6 +66,7 @@ foreach package : [
   'priors',
   'priors/groups',
   'priors/low_rank',
+  'priors/simple',
   'priors/smooth',
   'problem',
   'run',

@@ -96,7 +96,7 @@ def test_missing_rows_are_named_and_filled():
 
 def test_smoothness_is_found_axis_by_axis(monkeypatch):
     found = []
-    monkeypatch.setattr(choice, "race", lambda _, axes, **how: found.append(axes))
+    monkeypatch.setattr(choice, "race", lambda _, survey: found.append(survey.smooth_axes))
     rng = np.random.default_rng(4)
     shuffled = TRUTH[rng.permutation(48)]
     for data, axes in (TRUTH, [0, 1]), (shuffled, [1]), (shuffled[:, rng.permutation(60)], []):

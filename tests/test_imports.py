@@ -9,7 +9,7 @@ import pytest
 SOURCE = Path(__file__).parent.parent / "src"
 LAYERS = ["cli", "api", "selection", "priors methods", "run", "problem", "operators", "algebra"]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names.split()}
-PRIORS = {"low_rank", "smooth", "groups"}
+PRIORS = {"low_rank", "simple", "smooth", "groups"}
 
 
 def imported(path):

@@ -35,6 +35,8 @@ def complete(
         held-out entries; `prior` names one. "fgd", "tnn" and "irtnn" are as in
         `recover`; "tctf" is alternating least squares.
     denoise: give the fit at the observed entries too, instead of the observed values.
+    bounds: (low, high) for the answer. By default, data with no negative value get no
+        negative fill, unless an exact fit shows one; (None, None) lifts that.
     loss: "squared", or "huber" for data with outliers; add denoise=True to replace them.
 
     The other options are those of `recover`. The result is in the data's units and shape.

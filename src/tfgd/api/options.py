@@ -1,10 +1,13 @@
 """The options that the public calls share: declared and checked here alone."""
 
 import inspect
+import math
 import os
 from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
 from typing import Any, TypedDict, TypeVar
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
@@ -24,6 +27,7 @@ class SharedOptions(TypedDict, total=False):
     psd: bool
     method: str
     prior: str
+    bounds: tuple[float | None, float | None] | None
     step: float | None
     init: str | ArrayLike | Result | Sequence[Result] | None
     tol: float | None
@@ -89,6 +93,20 @@ def _require_compatible(given: Mapping[str, Any]) -> None:
         )
 
 
+def _checked_bounds(name: str, bounds: Any) -> tuple[float, float]:
+    expected = f"{name} is {bounds!r}; expected (low, high)"
+    is_pair = isinstance(bounds, Sequence | np.ndarray) and len(bounds) == 2
+    if not (is_pair and all(end is None or isinstance(end, Real) for end in bounds)):
+        raise TypeError(f"{expected}, each a number or None")
+    low, high = (
+        free if end is None else float(end)
+        for end, free in zip(bounds, (-math.inf, math.inf), strict=True)
+    )
+    if not (low <= high and low < math.inf and high > -math.inf):
+        raise ValueError(f"{expected} with low <= high")
+    return low, high
+
+
 def checked_options(
     shape: Shape, methods: Sequence[str], rank: int | None, options: SharedOptions
 ) -> Options:
@@ -120,6 +138,7 @@ def checked_options(
         psd=psd,
         method=given["method"],
         prior=given["prior"],
+        bounds=unless_none("bounds", _checked_bounds),
         step=unless_none("step", _checks.number),
         init=given["init"],
         tol=unless_none("tol", _checks.number, allow_zero=True),

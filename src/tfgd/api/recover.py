@@ -111,6 +111,7 @@ def recover(
     real: X is real, although A or y is complex.
     prior: "low_rank", "smooth" or "groups" of similar patches. "auto" keeps low rank where
         that explains the data, and otherwise chooses on held-out measurements.
+    bounds: (low, high), which the answer stays inside; either may be None.
     psd: X is T-PSD, F * F^T.
     method: "auto"; the paper's "fgd", which takes step; "tnn", which takes lam; or
         "irtnn", which takes penalty: "lp", "scad", "mcp" or "log".

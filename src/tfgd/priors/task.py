@@ -40,6 +40,7 @@ class Task:
 
     training: Constraint
     smooth_axes: Sequence[int]
+    has_wide_gaps: bool  # along a smooth axis
     tubes: Tubes
     rng: np.random.Generator
     # Counts an estimate as an iteration, and gives its error on the held-out measurements.

@@ -15,6 +15,7 @@ class Options:
     psd: bool
     method: str
     prior: str
+    bounds: tuple[float, float] | None
     step: float | None
     init: Any
     tol: float | None

@@ -18,6 +18,7 @@ CONVERGED = {
     "noise": "the fit reached the noise level",
     "tol": "the relative change fell to the tolerance",
 }
+_EXACT = 1e-6  # a relative error
 
 
 class Deferred(NamedTuple):
@@ -38,6 +39,8 @@ class Report:
     kept: tuple[Array, Array] | None = None  # entries that override the fit, in the user's units
     noise_level: float | None = None
     holdout_error: float | None = None
+    expected_error: Array | None = None
+    floor: Array | None = None  # what the data suggest as a lower bound, in the user's layout
     stop_reason: str = "running"
     advice: str = ""
     notes: list[str] = field(default_factory=list)  # further warnings
@@ -83,9 +86,29 @@ class Report:
         factors = fit.mapped(lambda spectrum: self._outward(tubes.inverse(spectrum), root))
         return (factors.left, factors.right), factors.ranks[tubes.slice_of_frequency]
 
+    def _bounds(self) -> Array | None:
+        if (given := self.problem.options.bounds) is not None:
+            return np.reshape(given, (2, 1, 1, 1))
+        is_exact = self.holdout_error is None or self.holdout_error < _EXACT
+        if self.floor is None or (is_exact and self.history and self.history[-1][0] < _EXACT):
+            return None
+        return np.stack([self.floor, np.full_like(self.floor, np.inf)])
+
+    def _expected_error(self) -> Array | None:
+        """With nothing held out, that of least squares on the fitted unknowns."""
+        errors, scaled = self.expected_error, self.problem.scaled
+        if errors is None:
+            if self.noise_level is None or not isinstance(self.estimate, Factors):
+                return None
+            unknowns = self.estimate.freedom
+            variance = unknowns / max(1 - unknowns / scaled.m, 1 / scaled.m) / scaled.size
+            errors = np.full((1, 1, 1), self.noise_level * math.sqrt(variance))
+        return self._outward(errors, self.problem.unit)
+
     def result(self) -> Result:
         options, noise = self.problem.options, self.noise_level
         fit, slice_ranks = self._fit_and_ranks()
+        errors = self._expected_error()
         return Result(
             shape=self.shape,
             slice_ranks=slice_ranks,
@@ -99,8 +122,10 @@ class Report:
             history=np.array(self.history, HISTORY_DTYPE).view(np.recarray),
             noise_level=None if noise is None else noise * self.problem.y_unit,
             holdout_error=self.holdout_error,
+            expected_error=errors if errors is None or len(self.shape) == 3 else errors[..., 0],
             transform=options.transform,
             axis=options.axis,
             _fit=fit,
             _kept=self.kept,
+            _bounds=self._bounds(),
         )

@@ -40,12 +40,14 @@ class Result:
         estimate), rank, passes and seconds.
     noise_level: the estimated standard deviation of the noise in a measurement.
     holdout_error: the relative error on measurements held out of the fit, if any were.
+    expected_error: each entry's estimated root-mean-square error, in the data's units. It
+        broadcasts against `tensor`. None if the method gives no ground for one.
     """
 
     shape: tuple[int, ...]
     slice_ranks: Array = field(repr=False)
     method: str
-    prior: str | None
+    prior: str | None = None
     converged: bool
     stop_reason: str
     message: str = field(repr=False)
@@ -54,12 +56,15 @@ class Result:
     history: np.recarray[Any, Any] = field(repr=False)
     noise_level: float | None
     holdout_error: float | None
+    expected_error: Array | None = field(default=None, repr=False)
     transform: Transform = field(repr=False)
     axis: int = field(repr=False)
     # The factors, or the whole tensor with three axes.
     _fit: tuple[Array, Array] | Array = field(repr=False)
     # Sorted flat positions and values of the entries that override the fit.
     _kept: tuple[Array, Array] | None = field(default=None, repr=False)
+    # The lower bounds and the upper, each of which broadcasts against the three axes.
+    _bounds: Array | None = field(default=None, repr=False)
 
     @property
     def rank(self) -> int:
@@ -89,6 +94,8 @@ class Result:
         tensor = self._product() if isinstance(self._fit, tuple) else self._fit.copy()
         if self._kept is not None:
             tensor.put(*self._kept)
+        if self._bounds is not None:
+            tensor.clip(*self._inner_bounds, out=tensor)
         return tensor.reshape(self.shape)
 
     def _product(self) -> Array:
@@ -123,11 +130,24 @@ class Result:
             kept, kept_values = self._kept
             nearest = np.searchsorted(kept, positions).clip(max=len(kept) - 1)
             values = np.where(kept[nearest] == positions, kept_values[nearest], values)
-        return values.reshape(wanted.shape)[()]
+        values = values.reshape(wanted.shape)
+        if self._bounds is not None:
+            values = values.clip(*np.broadcast_to(self._inner_bounds, (2, *shape))[:, *indices])
+        return values[()]
 
     def save(self, path: StrPath) -> None:
         """Write an .npz archive under exactly this name, for `tfgd.load_result`."""
         result_file.write(path, vars(self))
+
+    @property
+    def _inner_bounds(self) -> Array:
+        """In the fit's dtype, rounded inwards."""
+        assert self._bounds is not None
+        dtype = (self._fit[0] if isinstance(self._fit, tuple) else self._fit).dtype
+        with np.errstate(over="ignore"):
+            ends = self._bounds.astype(dtype)
+        is_outside = np.stack([ends[0] < self._bounds[0], ends[1] > self._bounds[1]])
+        return np.where(is_outside, np.nextafter(ends, ends[::-1]), ends)
 
     @property
     def _full_shape(self) -> Shape:

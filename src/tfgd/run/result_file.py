@@ -28,6 +28,7 @@ _SUMMARY = (
     "holdout_error",
     "axis",
 )
+_OPTIONAL = {"expected_error": "expected_error", "bounds": "_bounds"}  # arrays, and their fields
 _STATE_PREFIX = "state_"
 
 
@@ -47,6 +48,7 @@ def write(path: StrPath, fields: Mapping[str, Any], state: Mapping[str, Any] | N
         **{name: fields[name] for name in ("slice_ranks", "history", "transform")},
         **{_STATE_PREFIX + name: value for name, value in (state or {}).items()},
     }
+    arrays |= {name: fields[key] for name, key in _OPTIONAL.items() if fields[key] is not None}
     if fields["_kept"] is not None:
         arrays["kept_positions"], arrays["kept_values"] = fields["_kept"]
     with atomic_path(path) as temporary, open(temporary, "wb") as file:
@@ -95,6 +97,7 @@ def _fields(arrays: dict[str, Array]) -> dict[str, Any]:
     fields["transform"] = checked_transform(transform, shape[axis])
     fields["_fit"], fields["slice_ranks"] = _checked_fit(arrays, shape, axis), arrays["slice_ranks"]
     fields["history"] = arrays["history"].view(np.recarray)
+    fields |= {key: arrays.get(name) for name, key in _OPTIONAL.items()}
     if "kept_positions" in arrays:
         fields["_kept"] = arrays["kept_positions"], arrays["kept_values"]
     return fields

@@ -1,6 +1,5 @@
 """Weighing several fits by their held-out errors."""
 
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -16,20 +15,25 @@ Member = tuple[str, Model]  # with its prior's name
 _WORTH_ANOTHER = 0.98  # a further fit must lower the squared error to this share
 
 
+def _convex_weights(gram: Array, chosen: list[int]) -> tuple[float, Array]:
+    """The squared error and weights of the best blend of these, unless one would be negative."""
+    block, weights = gram[np.ix_(chosen, chosen)], np.zeros(len(gram))
+    ridge = np.diag(1e-6 * block.diagonal() + 1e-30)
+    weights[chosen] = np.linalg.solve(block + ridge, np.ones(len(chosen)))
+    weights /= weights.sum()
+    return (float(weights @ gram @ weights) if weights.min() >= 0 else math.inf), weights
+
+
 def blend_weights(misses: Array) -> Array:
-    """The convex weights of least squared error, for one row of misses per fit."""
-    gram, count = misses @ misses.T, len(misses)
-    best: Array = np.eye(count)[0]
-    least = math.inf
-    for size in range(1, count + 1):
-        least *= _WORTH_ANOTHER
-        for chosen in map(list, itertools.combinations(range(count), size)):
-            block, weights = gram[np.ix_(chosen, chosen)], np.zeros(count)
-            ridge = (1e-9 * np.trace(block) + 1e-30) * np.eye(size)
-            weights[chosen] = np.linalg.solve(block + ridge, np.ones(size))
-            weights /= weights.sum()
-            if weights.min() >= 0 and (error := weights @ gram @ weights) < least:
-                best, least = weights, error
+    """For one row of misses per fit. Fits join the blend one at a time, while that pays."""
+    gram, least, best = misses @ misses.T, math.inf, np.zeros(len(misses))
+    while not best.all():
+        chosen = np.flatnonzero(best).tolist()
+        tried = (_convex_weights(gram, [*chosen, int(new)]) for new in np.flatnonzero(best == 0))
+        error, weights = min(tried, key=lambda pair: pair[0])
+        if chosen and not error < _WORTH_ANOTHER * least:
+            break
+        least, best = error, weights
     return best
 
 

@@ -15,6 +15,7 @@ from .diagnosis import is_worth_going_on, may_be_overfit, residuals_repeat, unex
 from .race import race
 from .smoothness import find_smooth_axes
 from .splits import FEWEST_MEASUREMENTS
+from .survey import Survey
 from .tuning import PRIORS
 
 # Unless a prior is named, a tensor is formed only if it is this small, or has this share of its
@@ -48,22 +49,10 @@ def _begin(run: Run) -> None:
     run.begin(first, tol=0.0, max_iter=run.n_iter + _MAX_ITER)
 
 
-def _has_room(run: Run, is_smooth: bool) -> bool:
-    """For the whole-tensor priors."""
-    needed = _BYTES_PER_ENTRY * run.problem.scaled.size
-    if not fits_in_memory(needed):
-        if is_smooth:
-            run.notes.append(
-                f"the data are smooth, but using that needs {format_bytes(needed)} of memory, so "
-                "only low rank was used; solve the tensor in parts for a better fit"
-            )
-        return False
-    return True
-
-
 def _complete(run: Run) -> None:
     problem, scaled, options = run.problem, run.problem.scaled, run.options
     _begin(run)
+    run.floor = np.zeros((1, 1, 1)) if problem.y.min() >= 0 else None
     if not run.running:
         return
     if not options.psd and problem.y.min() == problem.y.max():
@@ -75,13 +64,21 @@ def _complete(run: Run) -> None:
         return
     is_sparse = scaled.size > max(_SMALL_TENSOR, scaled.m / _DENSE_SHARE)
     if options.psd or options.prior == "low_rank" or (is_sparse and options.prior == "auto"):
-        return race(run, [], low_rank_only=True)
-    _race_smooth(run, find_smooth_axes(problem))
+        return _race_low_rank(run)
+    if fits_in_memory(needed := _BYTES_PER_ENTRY * scaled.size):
+        survey = Survey.of_entries(problem)
+        run.floor = survey.variables.floor(problem.y) if run.floor is None else run.floor
+        return race(run, survey)
+    if find_smooth_axes(problem, problem.y):
+        run.notes.append(
+            f"the data are smooth, but using that needs {format_bytes(needed)} of memory, so "
+            "only low rank was used; solve the tensor in parts for a better fit"
+        )
+    _race_low_rank(run)
 
 
-def _race_smooth(run: Run, smooth_axes: list[int]) -> None:
-    has_room = _has_room(run, bool(smooth_axes))
-    race(run, smooth_axes if has_room else [], low_rank_only=not has_room)
+def _race_low_rank(run: Run) -> None:
+    race(run, Survey.blind(run.problem, [], is_dense=False))
 
 
 def _reconsider(run: Run, fit: Fit) -> None:
@@ -93,7 +90,7 @@ def _reconsider(run: Run, fit: Fit) -> None:
         run.notes.clear()
         run.begin(run.factors, tol=0.0, max_iter=run.n_iter + _MAX_ITER)
         if run.running:
-            race(run, axes, low_rank_only=not axes)
+            race(run, Survey.blind(run.problem, axes, is_dense=bool(axes)))
     elif residuals_repeat(run, fit):
         run.notes.append(
             "the residual repeats from row to row, so it is not noise: the rows depend on one "
@@ -118,7 +115,7 @@ def _recover(runs: list[Run]) -> None:
         for run in runs:
             _begin(run)
             if run.running:
-                _race_smooth(run, long_axes)
+                race(run, Survey.blind(run.problem, long_axes, is_dense=True))
     else:
         descents = descend(runs, is_worth_going_on if _may_leave_low_rank(first) else None)
         for run, descent in zip(runs, descents, strict=True):

@@ -172,6 +172,6 @@ def finish_descent(monitor: Monitor, trial: Trial) -> None:
     run.prior, run.smooth_axes = "low_rank", []
     if run.options.huber:
         trial = _rescued(monitor, trial)
-    run.holdout_error = monitor.holdout.relative_error(trial.predicted)
+    monitor.settle_on(trial.predicted)
     _start_from(run, trial.factors, run.problem.unit)
     trial.solver([run])

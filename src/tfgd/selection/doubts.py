@@ -17,20 +17,20 @@ from .holdout import Holdout
 _NO_BETTER_THAN_ZERO, _NOT_EXACT = 0.9, 0.01
 
 
-def note_if_unpredictable(run: Run) -> None:
-    if run.stop_reason == "exact" and (run.holdout_error or 0) > _NOT_EXACT:
+def note_if_unpredictable(run: Run, unexplained: float) -> None:
+    """`unexplained` is the held-out error over that of each variable's mean."""
+    if run.stop_reason == "exact" and unexplained > _NOT_EXACT:
         run.stop_reason = "stalled"
         run.advice = (
             "the measurements are fitted exactly, but held-out ones are predicted with a relative "
             f"error of {run.holdout_error:.2g}; they may be too few, or repeat one another"
         )
-    if run.notes or (run.holdout_error or 0) < _NO_BETTER_THAN_ZERO:
-        return
-    run.notes.append(
-        f"the fit predicts held-out measurements no better than zeros do (relative error "
-        f"{run.holdout_error:.2f}); the data may be neither smooth nor of low tubal rank, or "
-        f"need more than {run.problem.scaled.m} measurements"
-    )
+    if not run.notes and unexplained >= _NO_BETTER_THAN_ZERO:
+        run.notes.append(
+            "with the mean taken off, the fit predicts held-out measurements no better than zeros "
+            f"do (relative error {unexplained:.2f}); the data may be neither smooth nor of low "
+            f"tubal rank, or need more than {run.problem.scaled.m} measurements"
+        )
 
 
 def rejections(factors: Factors, run: Run, holdout: Holdout) -> tuple[int, list[Array]]:

@@ -6,6 +6,7 @@ from ..algebra.norms import rms
 from ..priors.task import Model
 from ..run.report import Deferred
 from ..run.run import Run
+from .expected_error import expected_error
 from .tuning import Tuner
 
 _MAX_ITER = 300
@@ -29,7 +30,9 @@ def _answer(tuner: Tuner, cut: float | None) -> Factors | Deferred:
     return standard.deferred(answer) if cut is None else standard.truncation(answer).factors(cut)
 
 
-def finish_blend(run: Run, tuner: Tuner, cut: float | None, start: Array | None) -> None:
+def finish_blend(
+    run: Run, tuner: Tuner, predicted: Array, cut: float | None, start: Array | None
+) -> None:
     """With a `cut`, the answer is a t-SVD without components of that energy."""
     standard, blend, error = tuner.standard, tuner.blend, tuner.task.error
     for _, model in blend.members:
@@ -37,6 +40,7 @@ def finish_blend(run: Run, tuner: Tuner, cut: float | None, start: Array | None)
     estimate, limit = blend.estimate(), None
     noise = tuner.task.noise or (tuner.task.faint_noise or [0.0])[0]
     run.prior, run.noise_level = blend.prior, noise * standard.y_scale
+    run.expected_error = expected_error(standard, tuner.task, predicted, noise)
     tol = max(_SETTLED * error, _LEAST_STEP) / standard.size
     run.begin(standard.deferred(estimate), tol=tol, max_iter=run.n_iter + _MAX_ITER)
     while run.running:

@@ -1,7 +1,5 @@
 """The measurements that are kept out of the fit, to judge it."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from .._checks import FLOAT64, Array
@@ -11,6 +9,7 @@ from ..algebra.norms import rms
 from ..algebra.robust import OUTLIER_RATIO, outlier_bar, spread
 from ..problem.problem import Problem
 from .splits import held_out
+from .survey import Survey
 
 _EXACT = 1e-8
 _HARMLESS = 0.01  # of the values' spread
@@ -19,9 +18,12 @@ _HARMLESS = 0.01  # of the values' spread
 class Holdout:
     """Values are in the units of the problem's y."""
 
-    def __init__(self, problem: Problem, smooth_axes: Sequence[int]) -> None:
+    def __init__(self, problem: Problem, survey: Survey) -> None:
         scaled, options = problem.scaled, problem.options
-        self.indices = held_out(problem, smooth_axes)
+        self.survey, (self.indices, self.gap_axes) = survey, held_out(problem, survey)
+        labels = survey.variables.labels[self.indices]
+        self.weights = survey.counted[self.indices] / survey.variables.units[labels]
+        self.means = survey.variables.means[labels]
         self.values, self._scaled = problem.y[self.indices], scaled
         self._robust, self._typical = options.huber, rms(problem.y)
         self._rounding = max(_EXACT, 10 * float(np.finfo(scaled.dtype).eps))
@@ -39,12 +41,22 @@ class Holdout:
         values[self._pattern.order] = self._pattern.values(fit.left, fit.right)
         return values / self._scaled.gain
 
+    def _inliers(self, predicted: Array) -> Array | slice:
+        misses = np.abs(predicted - self.values)
+        return misses <= outlier_bar(misses, self.harmless) if self._robust else slice(None)
+
     def _sizes(self, predicted: Array) -> tuple[float, float]:
-        misses, values = np.abs(predicted - self.values), self.values
-        if self._robust:
-            outliers = misses > outlier_bar(misses, self.harmless)
-            misses, values = misses[~outliers], values[~outliers]
-        return rms(misses), rms(values) or self._typical
+        kept = self._inliers(predicted)
+        return rms((predicted - self.values)[kept]), rms(self.values[kept]) or self._typical
+
+    def score(self, predicted: Array) -> float:
+        """What fits compete on: the error in each variable's spread, without the spikes."""
+        return rms((self.weights * (predicted - self.values))[self._inliers(predicted)])
+
+    def unexplained(self, predicted: Array) -> float:
+        """The score over that of each variable's mean."""
+        kept = self._inliers(predicted)
+        return self.score(predicted) / (rms((self.weights * (self.means - self.values))[kept]) or 1)
 
     def miss(self, predicted: Array) -> float:
         """The root mean square error; under a robust loss, without the outliers."""

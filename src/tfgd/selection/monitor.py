@@ -2,7 +2,7 @@
 
 import math
 
-from .._checks import Array
+from .._checks import Array, tubes_last
 from ..algebra.factors import Factors
 from ..run.report import Deferred
 from ..run.run import Run
@@ -20,17 +20,30 @@ class Monitor:
         assert run.estimate is not None
         self.run, self.holdout = run, holdout
         self._shown, self._miss = (run.estimate, 1.0), math.inf
+        self.unexplained = 0.0  # see Holdout
 
     def forget(self) -> None:
         self._miss = math.inf
+
+    def settle_on(self, predicted: Array) -> None:
+        """Give the run the errors of the fit that predicts these held-out measurements."""
+        run, holdout, scaled = self.run, self.holdout, self.run.problem.scaled
+        run.holdout_error, self.unexplained = (
+            holdout.relative_error(predicted),
+            holdout.unexplained(predicted),
+        )
+        units = tubes_last(
+            holdout.survey.variables.units[holdout.survey.variables.grid], run.options.axis
+        )
+        run.expected_error = holdout.score(predicted) * units * math.sqrt(scaled.m / scaled.size)
 
     def report(
         self, estimate: Factors | Deferred, predicted: Array, residual: float, change: float
     ) -> None:
         """`predicted` is the estimate's held-out measurements."""
-        if (miss := self.holdout.miss(predicted)) <= self._miss:
+        if (miss := self.holdout.score(predicted)) <= self._miss:
             self._shown, self._miss = (estimate, residual), miss
-            self.run.holdout_error = self.holdout.relative_error(predicted)
+            self.settle_on(predicted)
         else:
             change = 0.0
         self.run.record(*self._shown, change, may_stop=False)

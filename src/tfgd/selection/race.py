@@ -1,9 +1,8 @@
 """Choosing on held-out measurements between factor descent and the whole-tensor priors."""
 
-from collections.abc import Sequence
-
 from .._checks import FLOAT64, Array
 from ..algebra.factors import Factors
+from ..priors.layout import MOST_CHANNELS
 from ..run.run import Run
 from ..run.start import given_factors, given_tensor
 from .descent_trials import Trial, finish_descent, try_cautiously, try_descent
@@ -11,11 +10,14 @@ from .doubts import note_if_unpredictable, note_rejected_lines
 from .finish import finish_blend
 from .holdout import Holdout
 from .monitor import Monitor, Stopped
+from .scale import POWERS
+from .survey import Survey
 from .truncation import may_be_low_rank
-from .tuning import PRIORS, Tuner
+from .tuning import PRIORS, SIMPLE_MODELS, Tuner
 
 _ENOUGH_TO_TELL = 100  # held-out measurements, to take a noisy low-rank fit unchallenged
-_CLEARLY_BETTER = 0.95
+_CLEARLY_BETTER, _EXPLAINED = 0.95, 0.6
+_HEAVY_TAIL = 3  # a skewness
 
 
 def _start_factors(run: Run) -> Factors | None:
@@ -54,54 +56,85 @@ def _trial_from_blend(monitor: Monitor, tuner: Tuner, start: Factors | None) -> 
     return try_cautiously(monitor, start or standard.truncation(estimate).factors(energy))
 
 
-def _compete(monitor: Monitor, smooth_axes: Sequence[int]) -> None:
+def _first_tuner(monitor: Monitor, *, quiet: bool) -> Tuner:
+    """With the simple models in it, on the scale at which they predict best."""
+    run, holdout, survey = monitor.run, monitor.holdout, monitor.holdout.survey
+    best, shape = Tuner(monitor, POWERS[0], quiet=quiet), run.problem.scaled.operator.shape
+    long_axes = [axis for axis, length in enumerate(shape) if length > MOST_CHANNELS]
+    # Between scattered entries of a picture, kriging does all that they can.
+    is_picture = long_axes == survey.smooth_axes and len(long_axes) > 1
+    is_scattered = not set(holdout.gap_axes) & set(long_axes)
+    if run.problem.positions is None or (
+        is_picture and is_scattered and survey.variables.skew < _HEAVY_TAIL
+    ):
+        return best
+    for power in POWERS if survey.variables.are_skewed and not run.options.huber else POWERS[:1]:
+        tuner = best if power == POWERS[0] else Tuner(monitor, power, quiet=quiet)
+        for tune in SIMPLE_MODELS:
+            tuner.add("smooth", tune)
+        if tuner is not best and not tuner.score < best.score:
+            break
+        best = tuner
+    return best
+
+
+def _needs_no_rival(trial: Trial, holdout: Holdout) -> bool:
+    if not trial.is_clear or holdout.is_exact(trial.miss):
+        return trial.is_clear
+    # An offset, or one large variable, stands clear of the error and explains nothing.
+    return (
+        len(holdout.values) >= _ENOUGH_TO_TELL
+        and holdout.unexplained(trial.predicted) < _EXPLAINED
+        and not (holdout.survey.variables.are_uneven or holdout.gap_axes)
+    )
+
+
+def _compete(monitor: Monitor) -> None:
     run, holdout, options = monitor.run, monitor.holdout, monitor.run.options
     start, is_open = _start_factors(run), options.prior == "auto"
-    best = None
-    if is_open and not smooth_axes:
-        best = try_descent(monitor, start)
-        is_sure = len(holdout.values) >= _ENOUGH_TO_TELL or holdout.is_exact(best.miss)
-        if best.is_clear and is_sure:
-            return finish_descent(monitor, best)
+    trials = [try_descent(monitor, start)] if is_open and not run.smooth_axes else []
+    if trials and _needs_no_rival(trials[0], holdout):
+        return finish_descent(monitor, trials[0])
 
-    axes = [place for place, axis in enumerate(run.problem.scaled.user_axes) if axis in smooth_axes]
+    def beaten(predicted: Array) -> Trial | None:
+        best = min(trials, key=lambda trial: holdout.score(trial.predicted), default=None)
+        return best if best and holdout.score(best.predicted) <= holdout.score(predicted) else None
+
     # A given start may have seen the held-out measurements, so the tuning cannot use it.
     warm: Array | None = given_tensor(run.init, run.problem.scaled, run.problem.unit)
-    tuner = Tuner(monitor, axes, quiet=warm is not None)
-    first, *later = PRIORS
-    tuner.add(first)
+    tuner = _first_tuner(monitor, quiet=warm is not None)
+    first, *later = PRIORS.items()
+    tuner.add(*first)
     predicted, cut = tuner.prediction()
-    if start is not None and not holdout.miss(holdout.predicted(start)) < holdout.miss(predicted):
+    if start is not None and not holdout.score(holdout.predicted(start)) < holdout.score(predicted):
         start = None
     if is_open and (trial := _trial_from_blend(monitor, tuner, start)):
-        best = min(best or trial, trial, key=lambda each: each.miss)
-    for prior in later:
-        is_beaten = best is not None and best.miss <= holdout.miss(predicted)
-        if options.prior == prior or (is_open and axes and not is_beaten):
-            tuner.add(prior)
+        trials.append(trial)
+    for prior, tune in later:
+        if options.prior == prior or (is_open and run.smooth_axes and not beaten(predicted)):
+            tuner.add(prior, tune)
             predicted, cut = tuner.prediction()
-    miss = holdout.miss(predicted)
-    if best is not None and best.miss <= miss:
+    if winner := beaten(predicted):
         del tuner
-        return finish_descent(monitor, best)
-    if warm is not None and not holdout.miss(holdout.predicted(warm)) < miss:
+        return finish_descent(monitor, winner)
+    if warm is not None and not holdout.score(holdout.predicted(warm)) < holdout.score(predicted):
         warm = None
-    run.holdout_error = holdout.relative_error(predicted)
-    finish_blend(run, tuner, cut, warm)
+    monitor.settle_on(predicted)
+    finish_blend(run, tuner, predicted, cut, warm)
 
 
-def race(run: Run, smooth_axes: Sequence[int], *, low_rank_only: bool) -> None:
-    """`smooth_axes` are the user's. The run has begun."""
-    monitor = Monitor(run, Holdout(run.problem, smooth_axes))
-    run.smooth_axes = list(smooth_axes)
+def race(run: Run, survey: Survey) -> None:
+    """The run has begun. Unless the survey is dense, only low rank is tried."""
+    monitor = Monitor(run, Holdout(run.problem, survey))
+    run.smooth_axes = survey.smooth_axes
     try:
-        if low_rank_only:
-            finish_descent(monitor, _descent_alone(monitor))
+        if survey.is_dense:
+            _compete(monitor)
         else:
-            _compete(monitor, smooth_axes)
+            finish_descent(monitor, _descent_alone(monitor))
     except Stopped:
         return
     if run.stop_reason != "callback":
-        note_if_unpredictable(run)
+        note_if_unpredictable(run, monitor.unexplained)
         if run.options.huber and run.prior == "low_rank":
             note_rejected_lines(run, monitor.holdout)

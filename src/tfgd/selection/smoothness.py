@@ -15,7 +15,7 @@ _FEWEST_FIBRES = 8
 _FEWEST_PAIRS = 300
 
 
-def _sampled_fibres(problem: Problem, axis: int) -> tuple[Array, Array, Array]:
+def _sampled_fibres(problem: Problem, y: Array, axis: int) -> tuple[Array, Array, Array]:
     """The fibre, place in it and value of some fibres' entries, in that order."""
     shape, rng = problem.scaled.operator.shape, problem.options.rng
     assert problem.positions is not None
@@ -26,7 +26,7 @@ def _sampled_fibres(problem: Problem, axis: int) -> tuple[Array, Array, Array]:
     chosen[rng.choice(count, min(wanted, count), replace=False)] = True
     keys, values = [], []
     for chunk in chunks(len(problem.y)):
-        positions, part = problem.positions[chunk], problem.y[chunk]
+        positions, part = problem.positions[chunk], y[chunk]
         lines = positions // stride
         blocks = lines // length
         fibres = positions - (lines - blocks) * stride
@@ -38,10 +38,10 @@ def _sampled_fibres(problem: Problem, axis: int) -> tuple[Array, Array, Array]:
     return *np.divmod(key[order], length), np.concatenate(values)[order].astype(float)
 
 
-def _is_smooth(problem: Problem, axis: int) -> bool:
+def _is_smooth(problem: Problem, y: Array, axis: int) -> bool:
     """Whether successive entries are clearly closer than after a shuffle of each fibre."""
     robust, rng = problem.options.huber, problem.options.rng
-    fibres, places, values = _sampled_fibres(problem, axis)
+    fibres, places, values = _sampled_fibres(problem, y, axis)
     pairs = np.flatnonzero(fibres[1:] == fibres[:-1])
     if not len(pairs) or not values.any():
         return False
@@ -55,9 +55,9 @@ def _is_smooth(problem: Problem, axis: int) -> bool:
     return bool(near < (1 - chance) * far)
 
 
-def find_smooth_axes(problem: Problem) -> list[int]:
+def find_smooth_axes(problem: Problem, y: Array) -> list[int]:
     return [
         axis
         for axis, length in enumerate(problem.scaled.operator.shape)
-        if length > MOST_CHANNELS and _is_smooth(problem, axis)
+        if length > MOST_CHANNELS and _is_smooth(problem, y, axis)
     ]

@@ -1,16 +1,19 @@
 """Which measurements to hold out. They should be as hard to predict as what is missing."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
-from .._checks import Array, Shape
+from .._checks import FLOAT32, Array
+from ..priors.constraint import correlated_axes
 from ..problem.problem import Problem
+from .gap_copies import copied_gaps
+from .survey import Survey
 
 FEWEST_MEASUREMENTS = 5
 _ONE_IN, _PER_ROOT, _LEAST, _MOST = 20, 7, 30, 20_000
-_FEWEST_GROUPS = 40
+# Neighbours in one gap err alike, and each variable errs in its own way, so more are needed.
+_ONE_IN_WIDE, _ONE_IN_TABLE, _LEAST_IN_TABLE = 10, 7, 500
 _RUNS = 16
 
 
@@ -20,48 +23,54 @@ def _size(count: int) -> int:
     return max(most, min(count // FEWEST_MEASUREMENTS, _LEAST), 1)
 
 
-def _choose(count: int, rng: np.random.Generator) -> Array:
-    return np.sort(rng.choice(count, _size(count), replace=False))
+def _choose(count: int, size: int, rng: np.random.Generator) -> Array:
+    return np.sort(rng.choice(count, size, replace=False))
 
 
-def _held_entries(
-    shape: Shape, positions: Array, smooth_axes: Sequence[int], rng: np.random.Generator
-) -> Array:
-    """Whole fibres or slices, if that is how entries are missing and smoothness can fill them."""
-    if not smooth_axes:
-        return _choose(len(positions), rng)
-    groups = np.zeros(shape, bool)
-    groups.put(positions, True)
-    for axis in range(3) if not groups.all() else ():
-        first = groups.take([0], axis)
-        if (
-            any(other != axis and groups.shape[other] > 1 for other in smooth_axes)
-            and np.count_nonzero(first) >= _FEWEST_GROUPS
-            and (groups == first).all()
-        ):
-            groups = first
-    seen, held = np.flatnonzero(groups), np.zeros(groups.shape, bool)
-    held.put(seen[_choose(len(seen), rng)], True)
-    return np.flatnonzero(np.broadcast_to(held, shape).ravel()[positions])
+def _has_any(flags: Array, axis: int) -> Array:
+    return np.asarray(flags.any(tuple({0, 1, 2} - {axis}), keepdims=True))
 
 
-def _held_rows(problem: Problem, rng: np.random.Generator) -> Array:
+def _held_entries(problem: Problem, survey: Survey) -> tuple[Array, list[int]]:
+    positions, rng, count = problem.positions, problem.options.rng, len(problem.y)
+    assert positions is not None
+    size = _size(count)
+    if survey.variables.are_uneven:
+        size = max(size, min(count // _ONE_IN_TABLE, _LEAST_IN_TABLE))
+    if not survey.is_dense:
+        return _choose(count, size, rng), []
+    seen = np.zeros(problem.scaled.operator.shape, bool)
+    seen.put(positions, True)
+    # Nothing can fill an empty slice along an unordered axis, so none is copied or made.
+    gaps, unordered = ~seen, sorted({0, 1, 2} - set(survey.smooth_axes))
+    for axis in unordered:
+        gaps &= _has_any(seen, axis)
+    axes = correlated_axes(np.subtract(gaps, gaps.mean(), dtype=FLOAT32))
+    if axes:
+        is_wide = not set(axes) <= set(unordered) or max(seen.shape[a] for a in axes) > _RUNS
+        held = copied_gaps(seen, gaps, axes, max(size, is_wide * count // _ONE_IN_WIDE), rng)
+        for axis in unordered:
+            held &= _has_any(seen & ~held, axis)
+        indices = np.flatnonzero(held.take(positions))
+        if size / 3 < len(indices) < count / 2:
+            return indices, axes
+    return _choose(count, size, rng), axes
+
+
+def _held_rows(problem: Problem) -> Array:
     """A row goes with its copies. Rows that overlap, as a view's rays do, go in runs."""
-    scaled = problem.scaled
+    scaled, rng = problem.scaled, problem.options.rng
     originals = scaled.probes.originals
     distinct = np.flatnonzero(originals == np.arange(scaled.m))
-    if scaled.gram_diagonal is None:
-        length = max(1, _size(len(distinct)) // _RUNS)
-        starts = rng.choice(len(distinct) // length, _size(len(distinct)) // length, replace=False)
-        chosen = np.add.outer(starts * length, np.arange(length)).ravel()
-    else:
-        chosen = _choose(len(distinct), rng)
+    size = _size(len(distinct))
+    length = max(1, size // _RUNS) if scaled.gram_diagonal is None else 1
+    starts = _choose(len(distinct) // length, size // length, rng)
+    chosen = np.add.outer(starts * length, np.arange(length)).ravel()
     return np.flatnonzero(np.isin(originals, distinct[chosen]))
 
 
-def held_out(problem: Problem, smooth_axes: Sequence[int]) -> Array:
-    """Ascending indices into y."""
-    rng = problem.options.rng
+def held_out(problem: Problem, survey: Survey) -> tuple[Array, list[int]]:
+    """Ascending indices into y, and the user's axes along which the gaps extend."""
     if problem.positions is None:
-        return _held_rows(problem, rng)
-    return _held_entries(problem.scaled.operator.shape, problem.positions, smooth_axes, rng)
+        return _held_rows(problem), []
+    return _held_entries(problem, survey)

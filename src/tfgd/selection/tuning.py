@@ -1,7 +1,8 @@
 """Fitting the whole-tensor priors to the training measurements, and weighing their models."""
 
+import heapq
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -9,17 +10,22 @@ from .._checks import FLOAT32, Array
 from ..algebra.norms import rms
 from ..algebra.robust import tamed
 from ..priors.groups import prior as groups
+from ..priors.simple import prior as simple
 from ..priors.smooth import prior as smooth
 from ..priors.smooth.factor_fit import FactorFit
 from ..priors.smooth.rejection import rejection_steps
-from ..priors.task import Task
+from ..priors.task import Model, Task
 from .blend import Blend
 from .monitor import Monitor
-from .standardised import Standardised
+from .standardised import StandardEntries, Standardised, StandardMeasurements
+
+Tune = Callable[[Task], Iterable[Model]]
 
 # Each starts from the best blend of those before it.
-PRIORS = {"smooth": smooth.tune, "groups": groups.tune}
+PRIORS: dict[str, Tune] = {"smooth": smooth.tune, "groups": groups.tune}
+SIMPLE_MODELS: list[Tune] = [simple.direct_models, simple.regressions]
 
+_MOST_KEPT = 5  # of the models that one prior offers
 _LEAST_ERROR = 1e-5  # what float32 resolves of standardised data
 _WILD = 3  # standard deviations beyond the clipping of `tamed`
 # Of the held-out squared error, what dropping the weakest components may add.
@@ -28,29 +34,41 @@ _LOWER_RANK_BONUS = 0.1
 
 
 class Tuner:
-    def __init__(self, monitor: Monitor, smooth_axes: Sequence[int], *, quiet: bool) -> None:
-        """`smooth_axes` count with the tubes last. A quiet tuner reports no iterations."""
+    def __init__(self, monitor: Monitor, power: float, *, quiet: bool) -> None:
+        """For entries, `power` is that of the Scale. A quiet tuner reports no iterations."""
         self._monitor, self._quiet, self._problem = monitor, quiet, monitor.run.problem
         self._previous: Array | None = None
-        problem, options = self._problem, self._problem.options
-        counted = self._inliers(smooth_axes) if options.huber else np.ones(len(problem.y), bool)
-        self.standard = Standardised(problem, monitor.holdout, problem.y, counted)
-        tubes = problem.scaled.tubes(FLOAT32)
-        self.task = Task(self.standard.training, smooth_axes, tubes, options.rng, self._judge)
+        problem, options, holdout = self._problem, self._problem.options, monitor.holdout
+        smooth = holdout.survey.smooth_axes
+        axes = [place for place, axis in enumerate(problem.scaled.user_axes) if axis in smooth]
+        counted = self._inliers(axes) if options.huber else holdout.survey.counted
+        self.standard = self._standardised(problem.y, counted, power)
+        tubes, is_wide = problem.scaled.tubes(FLOAT32), bool(set(holdout.gap_axes) & set(smooth))
+        self.task = Task(self.standard.training, axes, is_wide, tubes, options.rng, self._judge)
         self.blend = Blend([])
 
-    def add(self, prior: str) -> None:
-        """Tune this prior, and weigh its models against those kept so far."""
+    def _standardised(self, y: Array, counted: Array, power: float) -> Standardised:
+        if self._problem.positions is None:
+            return StandardMeasurements(self._problem, self._monitor.holdout, counted)
+        return StandardEntries(self._problem, self._monitor.holdout, y, counted, power)
+
+    def add(self, prior: str, tune: Tune) -> None:
+        """Weigh these models against those kept so far."""
         task = self.task
         task.is_required = self._problem.options.prior == prior
         self._monitor.run.prior = prior
-        models = self.blend.members + [(prior, model) for model in PRIORS[prior](task)]
+        offered = heapq.nsmallest(_MOST_KEPT, tune(task), lambda m: rms(self._misses(m.estimate)))
+        models = self.blend.members + [(prior, model) for model in offered]
         misses = [self._misses(model.estimate) for _, model in models]
         self.blend = Blend.of(models, np.array(misses), prior if task.is_required else None)
         task.noise = max(model.noise for _, model in self.blend.members)
         task.start = self.blend.estimate()
-        task.error = max(rms(self._misses(task.start)), _LEAST_ERROR)
+        task.error = max(self.standard.error(task.start), _LEAST_ERROR)
         self._monitor.run.prior = self.blend.prior
+
+    @property
+    def score(self) -> float:
+        return rms(self._misses(self.blend.estimate()))
 
     @property
     def factors_lead(self) -> bool:
@@ -59,7 +77,8 @@ class Tuner:
     def prediction(self) -> tuple[Array, float | None]:
         """At the held-out measurements; and for a low-rank answer, where its t-SVD is cut."""
         standard, estimate = self.standard, self.blend.estimate()
-        if not self.factors_lead and self._problem.options.rank is None:
+        is_plain = not self._monitor.holdout.survey.variables.are_uneven
+        if not (self.factors_lead and is_plain) and self._problem.options.rank is None:
             return standard.predicted(estimate), None
         truncation, energy = standard.truncation(estimate), standard.energy(self.task.error)
         predicted = {
@@ -68,13 +87,13 @@ class Tuner:
         }
 
         def score(share: float) -> float:
-            return rms(standard.standard_misses(predicted[share])) * (1 - _LOWER_RANK_BONUS * share)
+            return rms(standard.misses(predicted[share])) * (1 - _LOWER_RANK_BONUS * share)
 
         share = min(predicted, key=score)
         return predicted[share], share * energy
 
     def _misses(self, estimate: Array) -> Array:
-        return self.standard.standard_misses(self.standard.predicted(estimate))
+        return self.standard.misses(self.standard.predicted(estimate))
 
     def _judge(self, estimate: Array) -> float:
         standard, predicted = self.standard, self.standard.predicted(estimate)
@@ -87,13 +106,13 @@ class Tuner:
                 standard.residual(standard.training, estimate),
                 math.inf if previous is None else rms(estimate - previous) / standard.size,
             )
-        return max(rms(standard.standard_misses(predicted)), _LEAST_ERROR)
+        return max(standard.error(estimate), _LEAST_ERROR)
 
     def _inliers(self, smooth_axes: Sequence[int]) -> Array:
         problem, y = self._problem, self._problem.y
         # An operator's measurements may span many orders of magnitude with no outlier.
         values = y if problem.positions is None else tamed(y)
-        self.standard = Standardised(problem, self._monitor.holdout, values, np.ones(len(y), bool))
+        self.standard = self._standardised(values, np.ones(len(y), bool), 1.0)
         inliers = full = self.standard.full
         for estimate, inliers in rejection_steps(full, smooth_axes, problem.options.rng):  # noqa: B007
             self._judge(estimate)

@@ -80,12 +80,18 @@ class _SimulatedDraw:
 
 class Kriging(Model):
     def __init__(
-        self, constraint: Constraint, smooth_axes: Sequence[int], rng: np.random.Generator
+        self,
+        constraint: Constraint,
+        smooth_axes: Sequence[int],
+        rng: np.random.Generator,
+        start: Array | None = None,
     ) -> None:
         shape, size = constraint.shape, math.prod(constraint.shape)
         self.basis, self._hats = Basis(shape), [hat_functions(length) for length in shape]
         self.estimate, self.dual = np.zeros(shape, FLOAT32), np.zeros(shape, FLOAT32)
-        if isinstance(constraint, EntryConstraint):
+        if start is not None:
+            self.estimate = start
+        elif isinstance(constraint, EntryConstraint):
             self.estimate = _coarse_to_fine(constraint, smooth_axes)
         self.mean_gain = min(constraint.share, _LARGEST_MEAN_GAIN)
         self._sample = np.arange(size)

@@ -56,14 +56,15 @@ def _block_denoisers(task: Task) -> list[tuple[Denoiser, Schedule]]:
 
 def tune(task: Task) -> list[Model]:
     training = task.training
-    kriging = Kriging(training, task.smooth_axes, task.rng)
+    kriging = Kriging(training, task.smooth_axes, task.rng, task.start)
     errors = []
     for index in range(LEARNING_STEPS):
         kriging.learning_step(training, index)
         errors.append(task.judge(kriging.estimate))
         if index >= _FEWEST_LEARNING_STEPS and np.ptp(errors[-3:]) < _LEARNT * errors[-1]:
             break
-    task.start, task.error = kriging.estimate, errors[-1]
+    if task.start is None or errors[-1] < task.error:
+        task.start, task.error = kriging.estimate, errors[-1]
     models: list[Model] = [kriging]
     error = task.error
     if isinstance(training, EntryConstraint):

@@ -1,0 +1,80 @@
+"""Fills made of means, straight lines and planes. Values are zero where the mask is."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._checks import FLOAT32, FLOAT64, Array
+
+_SWEEPS = 4
+_SAMPLED = 20_000
+
+
+def _shrunk_means(residual: Array, mask: Array, over: tuple[int, ...]) -> Array:
+    """Each mean is trusted as far as the means differ by more than their own noise."""
+    counts = mask.sum(over, FLOAT64, keepdims=True)
+    sums = residual.sum(over, FLOAT64, keepdims=True)
+    groups, total = np.count_nonzero(counts), counts.sum()
+    explained = (sums**2 / counts.clip(1)).sum()
+    within = max(float(np.vdot(residual, residual)) - explained, 1e-12) / max(total - groups, 1)
+    between = max(explained - groups * within, 1e-12) / total
+    return np.asarray(sums / (counts + within / between), FLOAT32)
+
+
+def effects(values: Array, mask: Array) -> Array:
+    """A term for each row, column and slice."""
+    residual, terms = values.copy(), [np.zeros((), FLOAT32)] * 3
+    for _, axis in itertools.product(range(_SWEEPS), range(3)):
+        residual += mask * terms[axis]
+        terms[axis] = _shrunk_means(residual, mask, tuple({0, 1, 2} - {axis}))
+        residual -= mask * terms[axis]
+    return np.asarray(terms[0] + terms[1] + terms[2])
+
+
+def fibre_means(values: Array, mask: Array, axis: int) -> Array:
+    """The mean along the axis; where nothing is known, the effects."""
+    counts = mask.sum(axis, keepdims=True)
+    means = values.sum(axis, keepdims=True) / counts.clip(1)
+    if counts.all():
+        return np.broadcast_to(means, values.shape).copy()
+    return np.where(counts > 0, means, effects(values, mask))
+
+
+def trend(values: Array, mask: Array, axes: Sequence[int]) -> Array:
+    """A plane over these axes, on top of a level for each place along the others."""
+    over = tuple(axes)
+    counts = mask.sum(over, keepdims=True).clip(1)
+
+    def centred(field: Array) -> Array:
+        return np.asarray(
+            field - (field * mask).sum(over, FLOAT64, keepdims=True) / counts, FLOAT32
+        )
+
+    ramps = [centred(np.indices(mask.shape, FLOAT32, sparse=True)[axis]) for axis in axes]
+    seen = np.flatnonzero(mask)
+    sample = np.unravel_index(seen[:: len(seen) // _SAMPLED + 1], mask.shape)
+    design = np.stack([np.broadcast_to(ramp, mask.shape)[sample] for ramp in ramps], axis=1)
+    detail = centred(values)
+    slopes = np.linalg.lstsq(design.astype(FLOAT64), detail[sample])[0]
+    return np.asarray(values - detail + sum(map(np.multiply, slopes.tolist(), ramps)), FLOAT32)
+
+
+def lines(values: Array, mask: Array, axis: int) -> Array:
+    """Linear interpolation along the axis, level beyond the ends."""
+    length = values.shape[axis]
+    places = np.indices(values.shape, np.int32, sparse=True)[axis]
+    before = np.maximum.accumulate(np.where(mask, places, -1), axis)
+    after = np.flip(
+        np.minimum.accumulate(np.flip(np.where(mask, places, length), axis), axis), axis
+    )
+    before, after = np.where(before < 0, after, before), np.where(after == length, before, after)
+    first, last = (
+        np.take_along_axis(values, end.clip(0, length - 1), axis) for end in (before, after)
+    )
+    filled: Array = first + (last - first) * np.divide(
+        places - before, (after - before).clip(1), dtype=FLOAT32
+    )
+    if (is_empty := ~mask.any(axis, keepdims=True)).any():
+        return np.where(is_empty, effects(values, mask), filled)
+    return filled

@@ -1,0 +1,83 @@
+"""Which simple models suit a task."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+
+from ..._checks import Array
+from ..constraint import Constraint
+from ..task import Model, Task
+from .means import effects, fibre_means, lines, trend
+from .regression import FibreRegression, step_cost
+from .surface import surface
+
+Fill = Callable[[Array, Array], Array]  # of values and their mask
+
+_FIBRES_PER_ENTRY = 2  # the least for learning a covariance
+_COST_PER_ENTRY, _CHEAP = 5000, 1e8  # of a regression's step
+_MOST_STEPS, _LEVELLED_OFF, _FAR_BEHIND = 25, 0.995, 1.5
+
+
+class Direct(Model):
+    """A fit that needs no iterations."""
+
+    def __init__(self, fill: Fill, constraint: Constraint) -> None:
+        self._fill, self._fitted = fill, constraint
+        self.estimate = fill(constraint.values * constraint.mask, constraint.mask)
+
+    @property
+    def interpolates(self) -> bool:
+        return True
+
+    def restart(self, estimate: Array) -> None:
+        """It has no use for a start."""
+
+    def step(self, constraint: Constraint) -> None:
+        if constraint is not self._fitted:
+            self._fitted = constraint
+            self.estimate = self._fill(constraint.values * constraint.mask, constraint.mask)
+
+
+def _detrended(values: Array, mask: Array, axes: Sequence[int], *, is_plate: bool) -> Array:
+    plane = trend(values, mask, axes)
+    return plane + surface((values - plane) * mask, mask, axes, is_plate=is_plate)
+
+
+def _fills(task: Task) -> Iterator[Fill]:
+    shape, axes = task.training.shape, task.smooth_axes
+    yield effects
+    if min(shape) > 1:
+        yield from (partial(fibre_means, axis=axis) for axis in range(3))
+    yield from (partial(lines, axis=axis) for axis in axes)
+    if axes:
+        yield partial(trend, axes=axes)
+    if axes and task.has_wide_gaps:
+        yield from (partial(_detrended, axes=axes, is_plate=kind) for kind in (False, True))
+
+
+def direct_models(task: Task) -> Iterator[Model]:
+    for fill in _fills(task):
+        model = Direct(fill, task.training)
+        task.judge(model.estimate)
+        yield model
+
+
+def regressions(task: Task) -> Iterator[Model]:
+    training, mask = task.training, task.training.mask
+    for axis, length in enumerate(training.shape):
+        fibres = mask.any(axis)
+        if (
+            length == 1
+            or fibres.sum() < _FIBRES_PER_ENTRY * length
+            or step_cost(mask, axis) > max(_CHEAP, _COST_PER_ENTRY * mask.size)
+            or not training.covers(axis)
+        ):
+            continue
+        assert task.start is not None
+        model = FibreRegression(task.start + training.misfit(task.start), axis, task.error / 2)
+        error = float("inf")
+        for _ in range(_MOST_STEPS):
+            model.step(training)
+            earlier, error = error, task.judge(model.estimate)
+            if error > min(_LEVELLED_OFF * earlier, _FAR_BEHIND * task.error):
+                break
+        yield model

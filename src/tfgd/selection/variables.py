@@ -1,0 +1,109 @@
+"""The axis, if any, whose slices are variables with units of their own."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from .._checks import Array
+from ..problem.problem import Problem
+
+_ENOUGH = 30  # entries, to know a variable's mean and spread
+_UNEVEN = 0.3  # what a mean and spread for each slice gain in log-likelihood, per entry
+_SKEWED = 0.7
+_JUMP, _SHORT, _MANY_JUMPS = 6, 64, 0.25
+
+
+@dataclass(frozen=True)
+class Variables:
+    """With no axis, all entries are one variable. Statistics are in the units of the problem's y."""
+
+    axis: int | None  # the user's
+    labels: Array  # each entry's variable
+    counts: Array
+    means: Array
+    spreads: Array
+    skew: float
+
+    @classmethod
+    def along(cls, problem: Problem, axis: int | None, counted: Array | None = None) -> Self:
+        y, shape = problem.y, problem.scaled.operator.shape
+        weights = np.ones(len(y)) if counted is None else counted.astype(float)
+        labels, length = np.zeros(len(y), np.int32), 1
+        if axis is not None:
+            assert problem.positions is not None
+            length = shape[axis]
+            labels[:] = problem.positions // math.prod(shape[axis + 1 :]) % length
+        counts = np.bincount(labels, weights, length)
+        means = np.bincount(labels, weights * y, length) / counts.clip(1)
+        squares = np.bincount(labels, weights * (y - means[labels]) ** 2, length)
+        spreads = np.sqrt(squares / counts.clip(1))
+        spreads[spreads <= 1e-14 * np.abs(means)] = 0
+        means[counts == 0] = np.median(means[counts > 0])
+        scores = weights * (y - means[labels]) / np.where(spreads > 0, spreads, np.inf)[labels]
+        return cls(axis, labels, counts, means, spreads, float(scores**2 @ scores / len(y)))
+
+    @property
+    def units(self) -> Array:
+        """The spreads, with a typical one for a variable that shows none."""
+        known = self.spreads[self.spreads > 0]
+        typical = np.median(known) if len(known) else np.abs(self.means).max() or 1.0
+        return np.where(self.spreads > 0, self.spreads, typical)
+
+    @property
+    def grid(self) -> Array:
+        """The labels, shaped to broadcast against the user's tensor."""
+        return np.arange(len(self.means)).reshape(
+            [-1 if a == (self.axis or 0) else 1 for a in range(3)]
+        )
+
+    @property
+    def are_skewed(self) -> bool:
+        return self.skew > _SKEWED
+
+    def floor(self, y: Array) -> Array | None:
+        """Zero for each variable that is well seen and never negative, on the `grid`."""
+        is_positive = (np.bincount(self.labels, y < 0, len(self.means)) == 0) & (
+            self.counts >= _ENOUGH
+        )
+        return np.where(is_positive, 0, -np.inf)[self.grid] if is_positive.any() else None
+
+    def standardised(self, y: Array) -> Array:
+        return np.asarray((y - self.means[self.labels]) / self.units[self.labels])
+
+    @property
+    def gain(self) -> float:
+        """Over one mean and spread for all, in log-likelihood per entry, less what chance gives."""
+        shares = self.counts / self.counts.sum()
+        whole = shares @ (self.spreads**2 + (self.means - shares @ self.means) ** 2)
+        chance = 3 * np.count_nonzero(shares) / self.counts.sum()
+        return float(np.log(whole or 1) / 2 - shares @ np.log(self.units) - chance)
+
+    @property
+    def are_uneven(self) -> bool:
+        return self.axis is not None and self.gain > _UNEVEN
+
+    @property
+    def jump(self) -> bool:
+        """Whether neighbours differ as no slices of one field would."""
+        known = (self.spreads > 0) & (self.counts >= _ENOUGH / 3)
+        means, spreads = self.means[known], self.spreads[known]
+        if len(means) < 3:
+            return False
+        kinks = np.abs(np.diff(means, 2)) > _JUMP * np.minimum(spreads[2:], spreads[:-2])
+        steps = np.abs(np.diff(np.log(spreads))) > math.log(_JUMP)
+        share = max(kinks.mean(), steps.mean())
+        return bool(share > (0 if len(self.means) <= _SHORT else _MANY_JUMPS))
+
+
+def find_variables(problem: Problem, candidates: Sequence[Variables], counted: Array) -> Variables:
+    """The candidate whose slices differ most. They need not differ, if they are large."""
+    known = (
+        each
+        for each in candidates
+        if len(each.means) > 1 and (each.are_uneven or np.median(each.counts) >= _ENOUGH)
+    )
+    best = max(known, key=lambda each: each.gain, default=None)
+    return best or Variables.along(problem, None, counted)
