@@ -16,6 +16,7 @@ from PIL import Image
 import tfgd
 from tfgd.cli import main
 from tfgd.datasets import low_rank_tensor, make_problem
+from tfgd.io.reading import list_variables
 
 SHAPE = (6, 5, 3)
 PROBLEM = make_problem(SHAPE, 1, 400, rng=0)
@@ -317,3 +318,18 @@ def test_complex_measurements_of_a_real_tensor(run, name):
 def test_a_named_prior(run):
     printed = run("complete in.png --mask mask.png --prior groups -o out.png --json")
     assert json.loads(printed.out)["prior"] == "groups"
+
+
+def test_bounds_and_the_expected_error(run):
+    line = "complete in.png --mask mask.png --bounds 90, -o out.npy --expected-error e.npy --json"
+    summary = json.loads(run(line + " --plot run.png").out)
+    errors = np.load("e.npy")
+    assert np.load("out.npy").min() == 90 and errors.shape == PHOTO.shape
+    assert summary["expected_error"] == pytest.approx(np.sqrt(np.mean(errors[~SEEN] ** 2)))
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat"])
+def test_stored_outputs_of_format_1_open(suffix):
+    variables = list_variables(Path(__file__).parent / "formats" / f"output-1.{suffix}")
+    assert variables["format_version"].load().item() == 1
+    assert_recovered(variables["X"].load())

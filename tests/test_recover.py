@@ -174,3 +174,12 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="disk full"):
         result.save(path)
     assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"old"]
+
+
+def test_a_stored_result_of_format_2_opens():
+    result = tfgd.load_result(FORMATS / "result-2.npz")
+    assert result.prior == "smooth" and result.tensor.shape == result.expected_error.shape == (
+        12,
+        14,
+    )
+    assert result.tensor.max() == result.predict(11, 13) == 20

@@ -31,6 +31,18 @@ def _numbers(text: str) -> tuple[float, ...]:
         ) from None
 
 
+def _bounds(text: str) -> tuple[float | None, float | None]:
+    try:
+        low, high = (
+            None if end.strip().lower() in ("", "none") else float(end) for end in text.split(",")
+        )
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"got {text!r}; expected LOW,HIGH, as in 1,5 or 0,"
+        ) from None
+    return low, high
+
+
 def _seed(text: str) -> int:
     if not text.isdecimal():
         raise argparse.ArgumentTypeError(f"got {text!r}; expected a whole number from 0 up")
@@ -88,6 +100,12 @@ def _add_solver_flags(parser: argparse.ArgumentParser, methods: list[str]) -> No
         help=".npy, .npz, .mat, .png, .jpg or .tif",
     )
     add("--plot", type=Path, metavar="FILE", help="draw the run in a .png, .pdf or .svg file")
+    add(
+        "--expected-error",
+        type=Path,
+        metavar="FILE",
+        help="write each entry's, as .npy, .npz or .mat",
+    )
     add("--checkpoint", type=Path, metavar="FILE", help="save the state here, and go on from it")
     add(
         "--progress",
@@ -99,6 +117,7 @@ def _add_solver_flags(parser: argparse.ArgumentParser, methods: list[str]) -> No
     add("--psd", action="store_true", help="the tensor is T-PSD")
     add("--method", choices=methods, help="default: auto")
     add("--prior", choices=PRIORS, help="what tensors are likely (default: auto)")
+    add("--bounds", type=_bounds, metavar="LOW,HIGH", help="for the answer; either may be empty")
     add("--loss", choices=["squared", "huber"], help="huber resists outliers")
     add("--transform", metavar="NAME", help="fft (default), dct, or an orthogonal matrix's file")
     add("--axis", type=int, help="the axis that holds the tubes, from 0 (default: 2)")

@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import tfgd
 from tfgd import plot
 from tfgd._atomic import atomic_path
@@ -20,12 +22,25 @@ def check_figure(path: Path) -> None:
     _figure_type()
 
 
+def _draw_errors(errors: Any, axes: Any) -> None:
+    """Of the slice that the pictures show, or over their three colours."""
+    depth = errors.shape[2]
+    shown = np.sqrt(np.mean(errors**2, axis=2)) if depth == 3 else errors[..., depth // 2]
+    is_strip = max(shown.shape) > 4 * min(shown.shape)
+    image = axes.imshow(shown, vmin=0, aspect="auto" if is_strip else "equal")
+    axes.set(title="Expected error", xticks=[], yticks=[])
+    axes.figure.colorbar(image, ax=axes, shrink=0.7)
+
+
 def write_figure(path: Path, results: list[tfgd.Result], before: Any, mask: Any) -> None:
-    """The pictures before and after, above convergence and singular values."""
+    """The pictures before and after and the expected error, above convergence and singular values."""
     figure = _figure_type()(figsize=(10, 8), layout="constrained")
     top, bottom = figure.subfigures(2, 1)
     first = results[0]
-    plot.before_after(before, first.tensor, mask=mask, axes=top.subplots(1, 2))
+    pictures = top.subplots(1, 2 if first.expected_error is None else 3)
+    plot.before_after(before, first.tensor, mask=mask, axes=pictures[:2])
+    if first.expected_error is not None:
+        _draw_errors(np.atleast_3d(np.broadcast_to(first.expected_error, first.shape)), pictures[2])
     left, right = bottom.subplots(1, 2)
     plot.convergence(results, ax=left)
     plot.singular_values(first.tensor, transform=first.transform, axis=first.axis, ax=right)

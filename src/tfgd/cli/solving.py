@@ -17,7 +17,7 @@ from tfgd.io.reading import ARRAY_SUFFIXES, read_array, require_suffix
 from tfgd.io.writing import OUTPUT_SUFFIXES, Output, require_writable
 
 _SAME_NAME = (
-    *("rank", "psd", "method", "prior", "loss", "axis", "init", "step", "lam", "penalty"),
+    *("rank", "psd", "method", "prior", "bounds", "loss", "axis", "init", "step", "lam", "penalty"),
     *("tol", "max_iter", "threads", "checkpoint"),
 )
 _SAVED_DETAILS = ("rank", "converged", "n_iter")
@@ -39,10 +39,13 @@ def check_destinations(arguments: Namespace, other_input: Path | None) -> None:
     require_suffix(arguments.output, "-o", OUTPUT_SUFFIXES)
     if arguments.plot:
         check_figure(arguments.plot)
+    if arguments.expected_error:
+        require_suffix(arguments.expected_error, "--expected-error", ARRAY_SUFFIXES)
     taken = [path for path in (arguments.input, other_input, _transform_file(arguments)) if path]
     for flag, path in (
         ("-o", arguments.output),
         ("--plot", arguments.plot),
+        ("--expected-error", arguments.expected_error),
         ("--checkpoint", arguments.checkpoint),
     ):
         if path:
@@ -81,6 +84,15 @@ def _write(output: Output, results: list[tfgd.Result], several: bool) -> tuple[i
     return tuple(tensor.shape)
 
 
+def _write_errors(path: Path, results: list[tfgd.Result], several: bool, console: Console) -> None:
+    errors = [
+        np.broadcast_to(r.expected_error, r.shape) for r in results if r.expected_error is not None
+    ]
+    if len(errors) < len(results):
+        return console.warn(f"this run gives no expected error, so {path} was not written")
+    Output(path).write(np.stack(errors, axis=-1) if several else errors[0], {})
+
+
 def solve_and_write(
     solver: Callable[..., Any],
     output: Output,
@@ -103,6 +115,8 @@ def solve_and_write(
     several = isinstance(outcome, list)
     results = outcome if several else [outcome]
     shape = _write(output, results, several)
+    if arguments.expected_error:
+        _write_errors(arguments.expected_error, results, several, console)
     if interrupted:
         extent = f", for {len(results)} of y's columns," if several else ""
         console.warn(f"interrupted; the best result so far{extent} is in {output.path}")

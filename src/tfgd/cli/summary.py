@@ -2,11 +2,27 @@
 
 from typing import Any
 
+import numpy as np
+
 import tfgd
+from tfgd.algebra.norms import rms
 
 
 def _optional(value: float | None) -> float | None:
     return None if value is None else float(value)
+
+
+def _expected_error(result: tfgd.Result) -> float | None:
+    """Its root mean square over the entries that were filled in."""
+    if (errors := result.expected_error) is None:
+        return None
+    if (
+        result._kept is not None
+        and errors.shape == result.shape
+        and len(result._kept[0]) < errors.size
+    ):
+        errors = np.delete(errors, result._kept[0])
+    return rms(errors)
 
 
 def summarise(result: tfgd.Result) -> dict[str, Any]:
@@ -21,6 +37,7 @@ def summarise(result: tfgd.Result) -> dict[str, Any]:
         "n_passes": int(result.n_passes),
         "noise_level": _optional(result.noise_level),
         "holdout_error": _optional(result.holdout_error),
+        "expected_error": _expected_error(result),
     }
 
 
@@ -32,6 +49,8 @@ def describe(result: tfgd.Result) -> str:
         parts.append(f"noise level {result.noise_level:.3g}")
     if result.holdout_error is not None:
         parts.append(f"held-out error {result.holdout_error:.3g}")
+    if (error := _expected_error(result)) is not None:
+        parts.append(f"expected error {error:.3g}")
     return ", ".join(parts)
 
 

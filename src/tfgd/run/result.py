@@ -132,7 +132,9 @@ class Result:
             values = np.where(kept[nearest] == positions, kept_values[nearest], values)
         values = values.reshape(wanted.shape)
         if self._bounds is not None:
-            values = values.clip(*np.broadcast_to(self._inner_bounds, (2, *shape))[:, *indices])
+            values = values.clip(
+                *(np.broadcast_to(end, shape)[*indices] for end in self._inner_bounds)
+            )
         return values[()]
 
     def save(self, path: StrPath) -> None:

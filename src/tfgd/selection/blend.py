@@ -7,12 +7,13 @@ from typing import Self
 
 import numpy as np
 
-from .._checks import Array
+from .._checks import OWN_SEED, Array
 from ..priors.task import Model
 
 Member = tuple[str, Model]  # with its prior's name
 
 _WORTH_ANOTHER = 0.98  # a further fit must lower the squared error to this share
+_MANY_COPIES, _DRAWS, _LEAST_WEIGHT = 100, 24, 0.05
 
 
 def _convex_weights(gram: Array, chosen: list[int]) -> tuple[float, Array]:
@@ -24,9 +25,9 @@ def _convex_weights(gram: Array, chosen: list[int]) -> tuple[float, Array]:
     return (float(weights @ gram @ weights) if weights.min() >= 0 else math.inf), weights
 
 
-def blend_weights(misses: Array) -> Array:
-    """For one row of misses per fit. Fits join the blend one at a time, while that pays."""
-    gram, least, best = misses @ misses.T, math.inf, np.zeros(len(misses))
+def _greedy_weights(gram: Array) -> Array:
+    """Fits join the blend one at a time, while that pays."""
+    least, best = math.inf, np.zeros(len(gram))
     while not best.all():
         chosen = np.flatnonzero(best).tolist()
         tried = (_convex_weights(gram, [*chosen, int(new)]) for new in np.flatnonzero(best == 0))
@@ -37,19 +38,37 @@ def blend_weights(misses: Array) -> Array:
     return best
 
 
+def blend_weights(misses: Array, copies: Array | None) -> Array:
+    """For one row of misses per fit.
+
+    The misses in one copied gap go together, so a few gaps are a small sample. The weights are
+    then averaged over Bayesian bootstraps of the gaps.
+    """
+    if copies is None or len(np.unique(copies)) > _MANY_COPIES:
+        return _greedy_weights(misses @ misses.T)
+    parts = [misses[:, copies == number] for number in np.unique(copies)]
+    draws = np.random.default_rng(OWN_SEED).exponential(size=(_DRAWS, len(parts)))
+    grams = np.tensordot(draws, [part @ part.T for part in parts], 1)
+    weights = np.mean([_greedy_weights(gram) for gram in grams], axis=0)
+    weights[weights < _LEAST_WEIGHT] = 0
+    return np.asarray(weights / weights.sum())
+
+
 @dataclass(frozen=True)
 class Blend:
     members: list[Member]
     weights: Sequence[float] = ()
 
     @classmethod
-    def of(cls, members: list[Member], misses: Array, required: str | None) -> Self:
+    def of(
+        cls, members: list[Member], misses: Array, copies: Array | None, required: str | None
+    ) -> Self:
         """The best blend, of which a `required` prior makes most."""
-        weights = blend_weights(misses)
+        weights = blend_weights(misses, copies)
         is_own = np.array([prior == required for prior, _ in members])
         if is_own.any() and weights[is_own].sum() <= 0.5:
             weights = np.zeros(len(members))
-            weights[is_own] = blend_weights(misses[is_own])
+            weights[is_own] = blend_weights(misses[is_own], copies)
         kept = np.flatnonzero(weights)
         return cls([members[index] for index in kept], weights[kept].tolist())
 

@@ -4,24 +4,32 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.ndimage import distance_transform_cdt
 
 from .._checks import FLOAT32, Array
 from ..algebra.norms import rms
+from ..priors.constraint import Constraint
+from ..priors.neighbours import nearest_known, stiffness
 from ..priors.task import Task
 from .standardised import StandardEntries, Standardised
 
-_GROWTHS = np.linspace(0.1, 1.5, 15)  # the error rises as this power of the distance
+_GROWTHS = np.linspace(0.1, 3, 30)  # the error rises as this power of the distance
+_ONE_SIDED = 4  # extrapolating is as hard as interpolating twice as far
 _UNEXPLAINED = 0.1  # of the held-out error, the least that is not put down to noise
 
 
-def _distances(mask: Array, axes: Sequence[int]) -> Array:
-    """The steps along these axes to a known entry; 1 for a gap from which none leads there."""
-    steps = np.zeros((3, 3, 3), bool)
-    for axis in axes:
-        np.moveaxis(steps, axis, 0)[:, 1, 1] = True
-    found = distance_transform_cdt(mask == 0, steps) if axes else np.int32(mask == 0)
-    return np.abs(found).astype(FLOAT32)
+def _distances(constraint: Constraint, axes: Sequence[int]) -> Array:
+    """From what is known: the geometric mean of both sides', where an edge acts as a mirror."""
+    mask = constraint.mask
+    pull = np.full(mask.shape, 1 / max(mask.shape) ** 2 if axes else 1, FLOAT32)
+    for axis, weight in stiffness(constraint.values, mask, axes).items():
+        places, before, after = nearest_known(mask, axis)
+        length = mask.shape[axis]
+        is_first, is_last = before < 0, after == length
+        back = np.where(is_first, after + 1 + places, places - before).astype(FLOAT32)
+        back *= np.where(is_last, 2 * length - 1 - before - places, after - places)
+        back[is_first | is_last] *= _ONE_SIDED
+        pull += weight * ~(is_first & is_last) / back.clip(1)
+    return np.asarray((1 - mask) / np.sqrt(pull))
 
 
 def _in_gaps(standard: StandardEntries, task: Task, predicted: Array, noise: float) -> Array:
@@ -32,16 +40,17 @@ def _in_gaps(standard: StandardEntries, task: Task, predicted: Array, noise: flo
     slope = standard.slope(task.start)
     misses, slopes = standard.y_misses(predicted), slope[np.unravel_index(held, slope.shape)]
     slopes = slopes + 1e-6 * slopes.mean()
-    near = _distances(standard.training.mask, task.smooth_axes).take(held).astype(float)
+    near = _distances(standard.training, task.smooth_axes).take(held).astype(float)
 
     def surprise(growth: float) -> float:
-        return math.log(rms(misses / slopes / near**growth) + 1e-30) + growth * np.log(near).mean()
+        size = rms(misses / slopes / near**growth) + 1e-30
+        return math.log(size) + growth * float(np.log(near).mean())
 
     growth = min(_GROWTHS, key=surprise)
     # Weighed as the user's own sum of squares would be, but in each variable's spread.
     weights = standard.weights
     first = rms(weights * misses) / rms(weights * slopes * near**growth)
-    errors = _distances(standard.full.mask, task.smooth_axes) ** FLOAT32.type(growth)
+    errors = _distances(standard.full, task.smooth_axes) ** FLOAT32.type(growth)
     errors *= first
     # Far from all data, the error levels off near the data's own spread.
     errors = errors.clip(noise, max(1.0, first * near.max() ** growth, noise))

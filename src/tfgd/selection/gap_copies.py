@@ -1,6 +1,7 @@
 """Held-out entries shaped like the real gaps: pieces of those, copied onto what is known."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,11 @@ _LARGEST_PIECE = 1.5  # times the entries wanted
 _RARE = 0.05  # of the gaps' entries
 
 Box = tuple[slice, ...]
+
+
+def _line(gaps: Array, point: tuple[int, ...], axis: int) -> Array:
+    index: Any = (*point[:axis], slice(None), *point[axis + 1 :])
+    return np.asarray(gaps[index])
 
 
 def _run(line: Array, place: int, reach: int) -> slice:
@@ -27,17 +33,14 @@ def _piece(gaps: Array, point: tuple[int, ...], axes: list[int], most: float) ->
     """The box that the gap fills from this point along those axes, and the gap's size in it."""
     reach = [length * (axis in axes) for axis, length in enumerate(gaps.shape)]
     while True:
-        box = tuple(
-            _run(gaps[*point[:axis], :, *point[axis + 1 :]], point[axis], reach[axis])
-            for axis in range(3)
-        )
+        box = tuple(_run(_line(gaps, point, axis), point[axis], reach[axis]) for axis in range(3))
         size = int(np.count_nonzero(gaps[box]))
         if size <= max(most, 1):
             return box, size
         # Cutting a gap short along a whole fibre would change its kind, so that comes last.
         sides = [part.stop - part.start for part in box]
         axis = max(range(3), key=lambda a: (1 < sides[a] < gaps.shape[a], sides[a]))
-        reach[axis] = sides[axis] // 3
+        reach[axis] = (sides[axis] - 1) // 3
 
 
 def _moved(part: slice, length: int, rng: np.random.Generator) -> slice:
@@ -58,7 +61,10 @@ def _moved(part: slice, length: int, rng: np.random.Generator) -> slice:
 def copied_gaps(
     seen: Array, gaps: Array, axes: list[int], wanted: int, rng: np.random.Generator
 ) -> Array:
-    """About so many of the seen entries. Gaps extend along `axes`, and by chance along others."""
+    """Numbers each copy's entries from 1, on about so many of those seen.
+
+    Gaps extend along `axes`, and only by chance along the others.
+    """
     points = np.unravel_index(rng.choice(np.flatnonzero(gaps), _SAMPLED_PIECES), gaps.shape)
     pieces = [
         _piece(gaps, point, axes, _LARGEST_PIECE * wanted) for point in zip(*points, strict=True)
@@ -68,8 +74,8 @@ def copied_gaps(
     due = np.cumsum([wanted / len(pieces) / size for _, size in pieces])
     due *= min(1, _MOST_COPIES / due[-1])
     first = min(due[math.ceil(_RARE * len(pieces))], 0.5)
-    held, free = np.zeros_like(seen), seen.copy()
-    for index in np.searchsorted(due, np.arange(first, due[-1])):
+    held, free = np.zeros(seen.shape, np.int16), seen.copy()
+    for number, index in enumerate(np.searchsorted(due, np.arange(first, due[-1])), 1):
         box, _ = pieces[index]
         shape = gaps[box]
         places = [
@@ -77,6 +83,6 @@ def copied_gaps(
             for _ in range(_PLACES_TRIED)
         ]
         place = max(places, key=lambda place: np.count_nonzero(free[place] & shape))
-        held[place] |= free[place] & shape
+        held[place][free[place] & shape] = number
         free[place] &= ~shape
     return held

@@ -20,7 +20,8 @@ class Holdout:
 
     def __init__(self, problem: Problem, survey: Survey) -> None:
         scaled, options = problem.scaled, problem.options
-        self.survey, (self.indices, self.gap_axes) = survey, held_out(problem, survey)
+        self.survey = survey
+        self.indices, self.gap_axes, self.copies = held_out(problem, survey)
         labels = survey.variables.labels[self.indices]
         self.weights = survey.counted[self.indices] / survey.variables.units[labels]
         self.means = survey.variables.means[labels]

@@ -3,6 +3,7 @@
 from .._checks import FLOAT64, Array
 from ..algebra.factors import Factors
 from ..priors.layout import MOST_CHANNELS
+from ..priors.simple import prior as simple
 from ..run.run import Run
 from ..run.start import given_factors, given_tensor
 from .descent_trials import Trial, finish_descent, try_cautiously, try_descent
@@ -13,7 +14,7 @@ from .monitor import Monitor, Stopped
 from .scale import POWERS
 from .survey import Survey
 from .truncation import may_be_low_rank
-from .tuning import PRIORS, SIMPLE_MODELS, Tuner
+from .tuning import PRIORS, Tuner
 
 _ENOUGH_TO_TELL = 100  # held-out measurements, to take a noisy low-rank fit unchallenged
 _CLEARLY_BETTER, _EXPLAINED = 0.95, 0.6
@@ -70,11 +71,12 @@ def _first_tuner(monitor: Monitor, *, quiet: bool) -> Tuner:
         return best
     for power in POWERS if survey.variables.are_skewed and not run.options.huber else POWERS[:1]:
         tuner = best if power == POWERS[0] else Tuner(monitor, power, quiet=quiet)
-        for tune in SIMPLE_MODELS:
+        for tune in simple.direct_models, simple.regressions:
             tuner.add("smooth", tune)
         if tuner is not best and not tuner.score < best.score:
             break
         best = tuner
+    best.add("smooth", simple.surfaces)
     return best
 
 

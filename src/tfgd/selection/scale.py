@@ -1,4 +1,4 @@
-"""From each variable's own units to mean 0 and variance 1, perhaps by way of a root or logarithm."""
+"""From each variable's units to mean 0 and variance 1, perhaps through a root or logarithm."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from .variables import Variables
 
 POWERS = 1.0, 0.5, 0.0  # 0 is the logarithm
 _MARGIN = 0.05  # the origin lies this share of the way to the mean below the least value
-_LARGEST_RISE = 1.0  # of the logarithm, beyond the largest value
+_LARGEST_RISE = 2.0  # of the logarithm, beyond the largest value
 
 
 class Scale:

@@ -1,6 +1,8 @@
 """Which measurements to hold out. They should be as hard to predict as what is missing."""
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +19,12 @@ _ONE_IN_WIDE, _ONE_IN_TABLE, _LEAST_IN_TABLE = 10, 7, 500
 _RUNS = 16
 
 
+class Split(NamedTuple):
+    indices: Array  # into y, ascending
+    gap_axes: Sequence[int] = ()  # the user's, along which the gaps extend
+    copies: Array | None = None  # the copied gap that each index is in
+
+
 def _size(count: int) -> int:
     """What is held out is lost to the tuning, so a large problem spares a smaller share."""
     most = min(count // _ONE_IN, _PER_ROOT * math.isqrt(count), _MOST)
@@ -31,14 +39,14 @@ def _has_any(flags: Array, axis: int) -> Array:
     return np.asarray(flags.any(tuple({0, 1, 2} - {axis}), keepdims=True))
 
 
-def _held_entries(problem: Problem, survey: Survey) -> tuple[Array, list[int]]:
+def _held_entries(problem: Problem, survey: Survey) -> Split:
     positions, rng, count = problem.positions, problem.options.rng, len(problem.y)
     assert positions is not None
     size = _size(count)
     if survey.variables.are_uneven:
         size = max(size, min(count // _ONE_IN_TABLE, _LEAST_IN_TABLE))
     if not survey.is_dense:
-        return _choose(count, size, rng), []
+        return Split(_choose(count, size, rng))
     seen = np.zeros(problem.scaled.operator.shape, bool)
     seen.put(positions, True)
     # Nothing can fill an empty slice along an unordered axis, so none is copied or made.
@@ -50,11 +58,11 @@ def _held_entries(problem: Problem, survey: Survey) -> tuple[Array, list[int]]:
         is_wide = not set(axes) <= set(unordered) or max(seen.shape[a] for a in axes) > _RUNS
         held = copied_gaps(seen, gaps, axes, max(size, is_wide * count // _ONE_IN_WIDE), rng)
         for axis in unordered:
-            held &= _has_any(seen & ~held, axis)
+            held *= _has_any(seen & (held == 0), axis)
         indices = np.flatnonzero(held.take(positions))
         if size / 3 < len(indices) < count / 2:
-            return indices, axes
-    return _choose(count, size, rng), axes
+            return Split(indices, axes, held.take(positions[indices]))
+    return Split(_choose(count, size, rng), axes)
 
 
 def _held_rows(problem: Problem) -> Array:
@@ -69,8 +77,7 @@ def _held_rows(problem: Problem) -> Array:
     return np.flatnonzero(np.isin(originals, distinct[chosen]))
 
 
-def held_out(problem: Problem, survey: Survey) -> tuple[Array, list[int]]:
-    """Ascending indices into y, and the user's axes along which the gaps extend."""
+def held_out(problem: Problem, survey: Survey) -> Split:
     if problem.positions is None:
-        return _held_rows(problem), []
+        return Split(_held_rows(problem))
     return _held_entries(problem, survey)

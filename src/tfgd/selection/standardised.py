@@ -119,6 +119,12 @@ class StandardEntries(Standardised):
     def estimate(self, tensor: Array) -> Array:
         return np.asarray(self._scale.forward(tensor / self._gain, self._at), FLOAT32, order="C")
 
+    @property
+    def typical_slope(self) -> float:
+        """The geometric mean at the held-out values."""
+        slopes = self._scale.slope(self.full.values.take(self.held), self._held_at)
+        return float(np.exp(np.log(slopes).mean()))
+
     def slope(self, estimate: Array) -> Array:
         """Of y by the estimate."""
         return np.broadcast_to(self._scale.slope(estimate, self._at), estimate.shape)

@@ -10,7 +10,6 @@ from .._checks import FLOAT32, Array
 from ..algebra.norms import rms
 from ..algebra.robust import tamed
 from ..priors.groups import prior as groups
-from ..priors.simple import prior as simple
 from ..priors.smooth import prior as smooth
 from ..priors.smooth.factor_fit import FactorFit
 from ..priors.smooth.rejection import rejection_steps
@@ -23,7 +22,6 @@ Tune = Callable[[Task], Iterable[Model]]
 
 # Each starts from the best blend of those before it.
 PRIORS: dict[str, Tune] = {"smooth": smooth.tune, "groups": groups.tune}
-SIMPLE_MODELS: list[Tune] = [simple.direct_models, simple.regressions]
 
 _MOST_KEPT = 5  # of the models that one prior offers
 _LEAST_ERROR = 1e-5  # what float32 resolves of standardised data
@@ -60,7 +58,9 @@ class Tuner:
         offered = heapq.nsmallest(_MOST_KEPT, tune(task), lambda m: rms(self._misses(m.estimate)))
         models = self.blend.members + [(prior, model) for model in offered]
         misses = [self._misses(model.estimate) for _, model in models]
-        self.blend = Blend.of(models, np.array(misses), prior if task.is_required else None)
+        copies = self._monitor.holdout.copies
+        copies = None if copies is None else copies[self.standard.counted]
+        self.blend = Blend.of(models, np.array(misses), copies, prior if task.is_required else None)
         task.noise = max(model.noise for _, model in self.blend.members)
         task.start = self.blend.estimate()
         task.error = max(self.standard.error(task.start), _LEAST_ERROR)
@@ -68,7 +68,13 @@ class Tuner:
 
     @property
     def score(self) -> float:
-        return rms(self._misses(self.blend.estimate()))
+        """To compare scales: the held-out error, times the one that is likeliest in this scale.
+
+        The first alone rests on a few large values. The second is Box and Cox's criterion.
+        """
+        standard, estimate = self.standard, self.blend.estimate()
+        assert isinstance(standard, StandardEntries)
+        return rms(self._misses(estimate)) * standard.error(estimate) * standard.typical_slope
 
     @property
     def factors_lead(self) -> bool:

@@ -18,7 +18,7 @@ _JUMP, _SHORT, _MANY_JUMPS = 6, 64, 0.25
 
 @dataclass(frozen=True)
 class Variables:
-    """With no axis, all entries are one variable. Statistics are in the units of the problem's y."""
+    """With no axis, all entries are one variable. Statistics are in the problem's units."""
 
     axis: int | None  # the user's
     labels: Array  # each entry's variable

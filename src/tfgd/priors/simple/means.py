@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._checks import FLOAT32, FLOAT64, Array
+from ..neighbours import nearest_known
 
 _SWEEPS = 4
 _SAMPLED = 20_000
@@ -63,11 +64,7 @@ def trend(values: Array, mask: Array, axes: Sequence[int]) -> Array:
 def lines(values: Array, mask: Array, axis: int) -> Array:
     """Linear interpolation along the axis, level beyond the ends."""
     length = values.shape[axis]
-    places = np.indices(values.shape, np.int32, sparse=True)[axis]
-    before = np.maximum.accumulate(np.where(mask, places, -1), axis)
-    after = np.flip(
-        np.minimum.accumulate(np.flip(np.where(mask, places, length), axis), axis), axis
-    )
+    places, before, after = nearest_known(mask, axis)
     before, after = np.where(before < 0, after, before), np.where(after == length, before, after)
     first, last = (
         np.take_along_axis(values, end.clip(0, length - 1), axis) for end in (before, after)

@@ -50,15 +50,21 @@ def _fills(task: Task) -> Iterator[Fill]:
     yield from (partial(lines, axis=axis) for axis in axes)
     if axes:
         yield partial(trend, axes=axes)
-    if axes and task.has_wide_gaps:
-        yield from (partial(_detrended, axes=axes, is_plate=kind) for kind in (False, True))
+
+
+def _judged(fill: Fill, task: Task) -> Model:
+    model = Direct(fill, task.training)
+    task.judge(model.estimate)
+    return model
 
 
 def direct_models(task: Task) -> Iterator[Model]:
-    for fill in _fills(task):
-        model = Direct(fill, task.training)
-        task.judge(model.estimate)
-        yield model
+    return (_judged(fill, task) for fill in _fills(task))
+
+
+def surfaces(task: Task) -> Iterator[Model]:
+    for is_plate in (False, True) if task.has_wide_gaps else ():
+        yield _judged(partial(_detrended, axes=task.smooth_axes, is_plate=is_plate), task)
 
 
 def regressions(task: Task) -> Iterator[Model]:
