@@ -33,7 +33,7 @@ def _draw_errors(errors: Any, axes: Any) -> None:
 
 
 def write_figure(path: Path, results: list[tfgd.Result], before: Any, mask: Any) -> None:
-    """The pictures before and after and the expected error, above convergence and singular values."""
+    """Before, after and the expected error, above convergence and singular values."""
     figure = _figure_type()(figsize=(10, 8), layout="constrained")
     top, bottom = figure.subfigures(2, 1)
     first = results[0]

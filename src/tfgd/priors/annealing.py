@@ -34,6 +34,8 @@ class Schedule:
 
 
 class Annealed(Model):
+    handicap = 1.0  # on the error of a model that is dear to run
+
     def __init__(self, denoise: Denoiser, schedule: Schedule, task: Task) -> None:
         assert task.start is not None
         self.denoise, self.schedule = denoise, schedule
@@ -75,21 +77,21 @@ class Annealed(Model):
 
 
 def _by_error(models: Iterable[Annealed]) -> list[Annealed]:
-    return sorted(models, key=lambda model: model.error)
+    return sorted(models, key=lambda model: model.error * model.handicap)
 
 
-def better(task: Task, model: Annealed, rival: Annealed, share: float = 1.0) -> Annealed:
-    """After a few more steps each, the rival, if its error is under this share of the model's."""
-    bar = share * model.train(task, _TRIAL_STEPS).error
-    return rival if rival.train(task, _TRIAL_STEPS).error < bar else model
-
-
-def best_of(task: Task, candidates: Iterable[tuple[Denoiser, Schedule]]) -> Annealed:
-    leader, *rivals = _by_error(
-        Annealed(*candidate, task).train(task, _TRIAL_STEPS) for candidate in candidates
-    )
-    is_close = rivals and rivals[0].error < _CLOSE * leader.error
-    return better(task, leader, rivals[0]) if is_close else leader
+def best_of(
+    task: Task,
+    candidates: Iterable[tuple[Denoiser, Schedule]],
+    variants: Callable[[Annealed], list[Annealed]] = lambda _: [],
+) -> Annealed:
+    """After a few steps each; then the leader, a close rival and their variants take a few more."""
+    models = _by_error(Annealed(*each, task).train(task, _TRIAL_STEPS) for each in candidates)
+    models = [model for model in models[:2] if model.error <= _CLOSE * models[0].error]
+    models += [variant for model in models for variant in variants(model)]
+    if len(models) == 1:
+        return models[0]
+    return _by_error(model.train(task, _TRIAL_STEPS) for model in models)[0]
 
 
 def anneal(model: Annealed, task: Task) -> None:

@@ -13,7 +13,7 @@ from ..priors.task import Task
 from .standardised import StandardEntries, Standardised
 
 _GROWTHS = np.linspace(0.1, 3, 30)  # the error rises as this power of the distance
-_ONE_SIDED = 4  # extrapolating is as hard as interpolating twice as far
+_ONE_SIDED = 2  # extrapolation is harder than a mirror would make it
 _UNEXPLAINED = 0.1  # of the held-out error, the least that is not put down to noise
 
 

@@ -11,6 +11,7 @@ from .tuning import Tuner
 
 _MAX_ITER = 300
 _SETTLED = 0.06  # a step this share of the held-out error is not worth another
+_WINDOW, _JITTER = 5, 10  # steps; held-out errors
 _LEAST_STEP = 2e-6  # float32 rounding, in standardised data
 _RUNAWAY = 10  # times the held-out error or the first step
 
@@ -43,6 +44,7 @@ def finish_blend(
     run.expected_error = expected_error(standard, tuner.task, predicted, noise)
     tol = max(_SETTLED * error, _LEAST_STEP) / standard.size
     run.begin(standard.deferred(estimate), tol=tol, max_iter=run.n_iter + _MAX_ITER)
+    steps: list[float] = []
     while run.running:
         for _, model in blend.members:
             model.step(standard.full)
@@ -55,6 +57,16 @@ def finish_blend(
             return
         change = step / standard.size
         may_stop = not any(model.is_under_way for _, model in blend.members)
-        is_last = (may_stop and 0 < run.tol >= change) or run.n_iter + 1 >= run.max_iter
+        steps.append(step)
+        # Rounding, and the patches' shifting grid, leave a jitter that no further step removes.
+        jitters = len(steps) > _WINDOW and steps[-1 - _WINDOW] <= step < _JITTER * error
+        reason = "noise" if may_stop and jitters and run.options.tol is None else None
+        is_last = reason or (may_stop and 0 < run.tol >= change) or run.n_iter + 1 >= run.max_iter
         shown = _answer(tuner, cut) if is_last else standard.deferred(estimate)
-        run.record(shown, standard.residual(standard.full, estimate), change, may_stop=may_stop)
+        run.record(
+            shown,
+            standard.residual(standard.full, estimate),
+            change,
+            may_stop=may_stop,
+            reason=reason,
+        )

@@ -64,6 +64,8 @@ class Survey:
             or (along[axis].jump and not empty_slices(shape, positions, axis).size)
         ]
         first = find_variables(problem, [along[axis] for axis in unordered], counted)
+        # One large variable makes the slices of the other axes jump too.
+        unordered = [a for a in unordered if a == first.axis or shape[a] <= MOST_CHANNELS]
         found = find_smooth_axes(problem, first.standardised(problem.y) * counted)
         smooth = [axis for axis in found if axis not in unordered]
         variables = find_variables(problem, [v for v in along if v.axis not in smooth], counted)

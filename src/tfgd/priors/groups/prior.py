@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from ..annealing import Denoiser, Schedule, anneal, best_of, better, with_noise
+from ..annealing import Annealed, Denoiser, Schedule, anneal, best_of, with_noise
 from ..layout import Layout
 from ..task import Model, Task
 from .denoiser import GroupDenoiser, TubalDenoiser
@@ -15,7 +15,7 @@ _PICTURE = (
     ((3, 4, 3), (13, 1, 16), _QUICK),
     ((6, 4, 6), (17, 1, 16), _SLOW),
 )
-_WIDE_WINDOW, _WORTH_THE_SEARCH = (63, 1, 64), 0.985
+_WIDE_WINDOW, _WIDE_HANDICAP = (63, 1, 64), 1.01
 _FRAMES, _CUBES, _TUBES = (
     ((6, 1, 6), (13, 7, 16)),
     ((4, 4, 4), (9, 9, 16)),
@@ -39,12 +39,16 @@ def _candidates(task: Task) -> Iterator[tuple[Denoiser, Schedule]]:
         yield kind(layout, layout.clipped(patch), window, task.rng), _VOLUME
 
 
+def _wider_search(model: Annealed) -> list[Annealed]:
+    if model.schedule is not _SLOW:
+        return []
+    assert isinstance(model.denoise, GroupDenoiser)
+    wider = model.fork()
+    wider.denoise, wider.handicap = replace(model.denoise, window=_WIDE_WINDOW), _WIDE_HANDICAP
+    return [wider]
+
+
 def tune(task: Task) -> list[Model]:
-    model = best_of(task, _candidates(task))
-    if model.schedule is _SLOW:
-        assert isinstance(model.denoise, GroupDenoiser)
-        farther = model.fork()
-        farther.denoise = replace(model.denoise, window=_WIDE_WINDOW)
-        model = better(task, model, farther, _WORTH_THE_SEARCH)
+    model = best_of(task, _candidates(task), _wider_search)
     anneal(model, task)
     return [with_noise(model, task, [task.noise]) if task.noise else model]
