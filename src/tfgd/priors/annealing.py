@@ -34,8 +34,6 @@ class Schedule:
 
 
 class Annealed(Model):
-    handicap = 1.0  # on the error of a model that is dear to run
-
     def __init__(self, denoise: Denoiser, schedule: Schedule, task: Task) -> None:
         assert task.start is not None
         self.denoise, self.schedule = denoise, schedule
@@ -77,21 +75,15 @@ class Annealed(Model):
 
 
 def _by_error(models: Iterable[Annealed]) -> list[Annealed]:
-    return sorted(models, key=lambda model: model.error * model.handicap)
+    return sorted(models, key=lambda model: model.error)
 
 
-def best_of(
-    task: Task,
-    candidates: Iterable[tuple[Denoiser, Schedule]],
-    variants: Callable[[Annealed], list[Annealed]] = lambda _: [],
-) -> Annealed:
-    """After a few steps each; then the leader, a close rival and their variants take a few more."""
+def best_of(task: Task, candidates: Iterable[tuple[Denoiser, Schedule]]) -> Annealed:
+    """After a few steps each; then the leader and a close rival take a few more."""
     models = _by_error(Annealed(*each, task).train(task, _TRIAL_STEPS) for each in candidates)
-    models = [model for model in models[:2] if model.error <= _CLOSE * models[0].error]
-    models += [variant for model in models for variant in variants(model)]
-    if len(models) == 1:
+    if len(models) == 1 or models[1].error > _CLOSE * models[0].error:
         return models[0]
-    return _by_error(model.train(task, _TRIAL_STEPS) for model in models)[0]
+    return _by_error(model.train(task, _TRIAL_STEPS) for model in models[:2])[0]
 
 
 def anneal(model: Annealed, task: Task) -> None:

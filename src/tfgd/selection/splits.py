@@ -55,8 +55,7 @@ def _held_entries(problem: Problem, survey: Survey) -> Split:
         gaps &= _has_any(seen, axis)
     axes = correlated_axes(np.subtract(gaps, gaps.mean(), dtype=FLOAT32))
     if axes:
-        is_wide = not set(axes) <= set(unordered) or max(seen.shape[a] for a in axes) > _RUNS
-        held = copied_gaps(seen, gaps, axes, max(size, is_wide * count // _ONE_IN_WIDE), rng)
+        held = copied_gaps(seen, gaps, axes, max(size, count // _ONE_IN_WIDE), rng)
         for axis in unordered:
             held *= _has_any(seen & (held == 0), axis)
         indices = np.flatnonzero(held.take(positions))

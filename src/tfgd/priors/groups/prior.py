@@ -15,7 +15,7 @@ _PICTURE = (
     ((3, 4, 3), (13, 1, 16), _QUICK),
     ((6, 4, 6), (17, 1, 16), _SLOW),
 )
-_WIDE_WINDOW, _WIDE_HANDICAP = (63, 1, 64), 1.01
+_WIDE_WINDOW, _SEARCH_STEPS, _WORTH_THE_SEARCH = (63, 1, 64), 5, 0.992
 _FRAMES, _CUBES, _TUBES = (
     ((6, 1, 6), (13, 7, 16)),
     ((4, 4, 4), (9, 9, 16)),
@@ -39,16 +39,18 @@ def _candidates(task: Task) -> Iterator[tuple[Denoiser, Schedule]]:
         yield kind(layout, layout.clipped(patch), window, task.rng), _VOLUME
 
 
-def _wider_search(model: Annealed) -> list[Annealed]:
-    if model.schedule is not _SLOW:
-        return []
+def _best_search(model: Annealed, task: Task) -> Annealed:
+    """A wide search is dear, and its gain takes some steps to show."""
     assert isinstance(model.denoise, GroupDenoiser)
-    wider = model.fork()
-    wider.denoise, wider.handicap = replace(model.denoise, window=_WIDE_WINDOW), _WIDE_HANDICAP
-    return [wider]
+    wide = model.fork()
+    wide.denoise = replace(model.denoise, window=_WIDE_WINDOW)
+    bar = _WORTH_THE_SEARCH * model.train(task, _SEARCH_STEPS).error
+    return wide if wide.train(task, _SEARCH_STEPS).error < bar else model
 
 
 def tune(task: Task) -> list[Model]:
-    model = best_of(task, _candidates(task), _wider_search)
+    model = best_of(task, _candidates(task))
+    if model.schedule is _SLOW:
+        model = _best_search(model, task)
     anneal(model, task)
     return [with_noise(model, task, [task.noise]) if task.noise else model]
