@@ -1,7 +1,5 @@
 """Choosing on held-out measurements between factor descent and the whole-tensor priors."""
 
-import math
-
 from .._checks import FLOAT64, Array
 from ..algebra.factors import Factors
 from ..priors.layout import MOST_CHANNELS
@@ -20,7 +18,6 @@ from .tuning import PRIORS, Tuner
 
 _ENOUGH_TO_TELL = 100  # held-out measurements, to take a noisy low-rank fit unchallenged
 _CLEARLY_BETTER, _EXPLAINED = 0.95, 0.6
-_PICTURE = 64 * 64
 _HEAVY_TAIL = 3  # a skewness
 
 
@@ -66,10 +63,7 @@ def _first_tuner(monitor: Monitor, *, quiet: bool) -> Tuner:
     best, shape = Tuner(monitor, POWERS[0], quiet=quiet), run.problem.scaled.operator.shape
     long_axes = [axis for axis, length in enumerate(shape) if length > MOST_CHANNELS]
     # Between scattered entries of a picture, kriging does all that they can.
-    plane = math.prod(sorted(shape[axis] for axis in survey.smooth_axes)[-2:])
-    is_picture = len(survey.smooth_axes) > 1 and (
-        long_axes == survey.smooth_axes or plane >= _PICTURE
-    )
+    is_picture = long_axes == survey.smooth_axes and len(long_axes) > 1
     is_scattered = not set(holdout.gap_axes) & set(long_axes)
     if run.problem.positions is None or (
         is_picture and is_scattered and survey.variables.skew < _HEAVY_TAIL
