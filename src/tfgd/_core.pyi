@@ -1,4 +1,4 @@
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -101,15 +101,40 @@ class FgdStep:
     ) -> None: ...
     def advance(self, gradient: _Array) -> float: ...
 
-class QuasiNewtonStep:
-    left: _Array
-    right: _Array
-    scale: float
+class Iteration:
+    tensor: _Array | None
+    fall: float
+    change: float
+    unknowns: int
+    bound: int
+    is_revised: bool
+    has_stepped: bool
+    edge_share: float
+    frozen: bool
+    reason: str | None
+    is_exact: bool
     def __init__(
-        self, tubes: TubeKernel, left: _Array, right: _Array | None, ranks: _Array, scale: float
+        self,
+        tubes: TubeKernel,
+        start: Any,
+        m: float,
+        rank: int | None,
+        tol: float | None,
+        epsilon: float,
+        seed: int,
+        has_mask: bool,
+        screen: Callable[[_Array, _Array, _Array], _Array] | None,
     ) -> None: ...
-    def advance(
-        self, left_gradient: _Array, right_gradient: _Array, ridge: _Array, stiffness: float = ...
-    ) -> float: ...
-    def rescale_move(self, share: float) -> None: ...
-    def column_sizes(self) -> _Array: ...
+    def move_to(self, factors: Any) -> None: ...
+    def look_again(self) -> None: ...
+    def observe(self, fit: Any) -> None: ...
+    def observe_block(
+        self, gradient: _Array, energy: float, rows: float, used: float, may_review: bool
+    ) -> None: ...
+    def trial(self) -> tuple[_Array, _Array, _Array]: ...
+    def does_harm(self, value: float) -> bool: ...
+    def shorten(self, value: float) -> None: ...
+    def accept(self, response: float) -> None: ...
+    def stay(self) -> str | None: ...
+
+def plan(iterations: list[Iteration]) -> None: ...

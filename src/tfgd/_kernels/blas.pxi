@@ -70,27 +70,6 @@ cdef void gemm(
         )
 
 
-cdef void invert_positive(
-    bint is_complex, int size, Matrix gram, Matrix inverse
-) noexcept nogil:
-    """Invert a positive definite float64 matrix, which is destroyed.
-
-    One that is not positive definite gives the identity.
-    """
-    cdef int i, info = 0, lda = <int>gram.stride, ldb = <int>inverse.stride
-    cdef Py_ssize_t parts = 1 + is_complex
-    cdef double *out = <double *>inverse.data
-    for i in range(size):
-        memset(out + parts * i * ldb, 0, parts * size * sizeof(double))
-        out[parts * i * (ldb + 1)] = 1
-    if size and is_complex:
-        lapack.zposv(
-            "L", &size, &size, <blas.z *>gram.data, &lda, <blas.z *>out, &ldb, &info
-        )
-    elif size:
-        lapack.dposv("L", &size, &size, <double *>gram.data, &lda, out, &ldb, &info)
-
-
 cdef double dot(Py_ssize_t count, const double *a, const double *b) noexcept nogil:
     cdef int length, one = 1
     cdef double total = 0

@@ -10,6 +10,7 @@ cdef enum Engine:
     BASIS
 
 cdef enum:
+    ALL_LANES = -1
     BLOCK_BYTES = 16384  # a block of tubes and its transform stay in the L1 cache
     PANEL_BYTES = 524288  # a panel of a product stays in the L2 cache
 
@@ -38,6 +39,7 @@ cdef class TubeKernel:
     """Plans and scratch for tubes of length n. It serves one caller at a time."""
 
     cdef readonly Py_ssize_t n, n_real, n_slices
+    cdef readonly double gain  # the transform's factor on energy
     cdef readonly int threads
     cdef readonly object dtype
     cdef Py_ssize_t itemsize, block, lane_stride
@@ -50,7 +52,7 @@ cdef class TubeKernel:
     def __init__(self, Py_ssize_t n, transform, dtype, int threads):
         """transform is "fft", "dct" or an orthogonal matrix of this dtype."""
         self.n = self.n_real = self.n_slices = n
-        self.threads = threads
+        self.threads, self.gain = threads, 1
         self.dtype = np.dtype(dtype)
         self.itemsize = self.dtype.itemsize
         self.is_double = self.itemsize == 8
@@ -64,7 +66,7 @@ cdef class TubeKernel:
         self.engine = FOURIER if transform == "fft" else COSINE
         if self.engine == FOURIER:
             self.n_real = 2 - n % 2
-            self.n_slices = n // 2 + 1
+            self.n_slices, self.gain = n // 2 + 1, n
         # The padding keeps the stride off multiples of 4096 bytes.
         self.lane_stride = self.block + 8
         lanes = np.zeros(threads * sizeof(Lane), np.uint8)
@@ -179,11 +181,20 @@ cdef class TubeKernel:
             memcpy(block.data, lane.tubes, count * tube_bytes)
 
     cdef void transform(
-        self, bint forward, const char *tubes, const char *spectrum, Py_ssize_t total
+        self, bint forward, const char *tubes, const char *spectrum, Py_ssize_t total,
+        int lane=ALL_LANES,
     ) noexcept nogil:
+        """A caller that is one of several threads names its own lane."""
         cdef Py_ssize_t index
         cdef double work_each = 20.0 + (self.n / 4.0 if self.engine == BASIS else 0)
         cdef int team = team_size(self.threads, work_each * total * self.n)
+        if team == 1 or lane != ALL_LANES:
+            for index in range(ceil_div(total, self.block)):
+                self.transform_block(
+                    max(lane, 0), forward, <char *>tubes, <char *>spectrum, total,
+                    index * self.block,
+                )
+            return
         for index in prange(
             ceil_div(total, self.block), num_threads=team, schedule="guided"
         ):
@@ -266,44 +277,55 @@ cdef class TubeKernel:
             self.transform(False, target, source, rows * columns)
         return tensor
 
+    cdef void multiply_band(
+        self, Form form, Py_ssize_t rows, Py_ssize_t columns, Py_ssize_t inner, double alpha,
+        const char *a, const char *b, double beta, char *c, Py_ssize_t index, Py_ssize_t top,
+        Py_ssize_t height,
+    ) noexcept nogil:
+        cdef Py_ssize_t size = scalar_bytes(self.scalar(index))
+        cdef Matrix left = self.slice_of(a, index, rows, inner)
+        cdef Matrix right = self.slice_of(b, index, inner, columns)
+        cdef Matrix out = self.slice_of(c, index, rows, columns)
+        if form == ADJOINT_A:
+            left.stride = rows
+        if form == ADJOINT_B:
+            right.stride = inner
+        left.data += top * size * (1 if form == ADJOINT_A else inner)
+        out.data += top * size * columns
+        gemm(self.scalar(index), form, height, columns, inner, alpha, left, right, beta, out)
+
+    cdef void multiply_into(
+        self, Form form, Py_ssize_t rows, Py_ssize_t columns, Py_ssize_t inner, double alpha,
+        const char *a, const char *b, double beta, char *c, int threads,
+    ) noexcept nogil:
+        """c = alpha op(a) op(b) + beta c in each slice."""
+        cdef int team = team_size(threads, <double>rows * columns * inner * self.n)
+        # Too few slices to share out evenly are cut into bands of rows.
+        cdef Py_ssize_t bands = team if self.n_slices < 4 * team else 1
+        cdef Py_ssize_t height = ceil_div(rows, bands), task, top
+        if team == 1:
+            for task in range(self.n_slices):
+                self.multiply_band(form, rows, columns, inner, alpha, a, b, beta, c, task, 0, rows)
+            return
+        for task in prange(self.n_slices * bands, num_threads=team, schedule="dynamic"):
+            top = min(task % bands * height, rows)
+            self.multiply_band(
+                form, rows, columns, inner, alpha, a, b, beta, c, task // bands, top,
+                min(height, rows - top),
+            )
+
     def multiply(self, a, b, *, bint adjoint_a=False, bint adjoint_b=False):
         """The spectrum of a slice-wise product; at most one side is an adjoint."""
         cdef Form form = ADJOINT_A if adjoint_a else ADJOINT_B if adjoint_b else PLAIN
-        cdef Py_ssize_t a_rows = a.shape[1], a_columns = a.shape[2], index
-        cdef Py_ssize_t rows = a_columns if adjoint_a else a_rows
-        cdef Py_ssize_t inner = a_rows if adjoint_a else a_columns
+        cdef Py_ssize_t rows = a.shape[2 if adjoint_a else 1]
+        cdef Py_ssize_t inner = a.shape[1 if adjoint_a else 2]
         cdef Py_ssize_t columns = b.shape[1 if adjoint_b else 2]
-        cdef Py_ssize_t b_rows = columns if adjoint_b else inner
-        cdef Py_ssize_t b_columns = inner if adjoint_b else columns
         out = self.empty(self.n, rows, columns)
         cdef char *left = self.data(a, rows, inner)
         cdef char *right = self.data(b, inner, columns)
         cdef char *target = self.data(out, rows, columns)
-        cdef int team = team_size(self.threads, <double>rows * columns * inner * self.n)
-        # Too few slices to share out evenly are cut into bands of rows.
-        cdef Py_ssize_t bands = team if self.n_slices < 4 * team else 1
-        cdef Py_ssize_t height = ceil_div(rows, bands), task, top, size
-        for task in prange(
-            self.n_slices * bands, nogil=True, num_threads=team, schedule="dynamic"
-        ):
-            index = task // bands
-            top = min(task % bands * height, rows)
-            size = scalar_bytes(self.scalar(index))
-            gemm(
-                self.scalar(index), form, min(height, rows - top), columns, inner, 1,
-                matrix(
-                    self.slice_of(left, index, a_rows, a_columns).data
-                    + top * size * (1 if adjoint_a else a_columns),
-                    a_columns,
-                ),
-                self.slice_of(right, index, b_rows, b_columns),
-                0,
-                matrix(
-                    self.slice_of(target, index, rows, columns).data
-                    + top * size * columns,
-                    columns,
-                ),
-            )
+        with nogil:
+            self.multiply_into(form, rows, columns, inner, 1, left, right, 0, target, self.threads)
         return out
 
     def expand(self, left, right):

@@ -172,25 +172,6 @@ class Factors:
     def norm(self) -> float:
         return math.sqrt(max(0.0, _inner(self.tubes, self.left, self.right, self.left, self.right)))
 
-    def distance_to(self, other: "Factors") -> float:
-        if np.array_equal(self.ranks, other.ranks) and self.left.shape == other.left.shape:
-            return self._distance(other)
-        # Columns do not correspond, so compare [self, 0] with [0, other].
-        first, second = self.mapped(np.zeros_like), other.mapped(np.zeros_like)
-        return self.joined(second)._distance(first.joined(other))
-
-    def change_to(self, other: "Factors") -> float:
-        """|other - self| / |self|."""
-        distance, size = self.distance_to(other), self.norm()
-        return distance / size if size else math.inf if distance else 0.0
-
-    def _distance(self, other: "Factors") -> float:
-        # Differences come first, to keep the digits.
-        first = other.left - self.left, other.right
-        second = self.left, other.right - self.right
-        squares = _inner(self.tubes, *first, *first) + _inner(self.tubes, *second, *second)
-        return math.sqrt(max(0.0, squares + 2 * _inner(self.tubes, *first, *second)))
-
 
 def _inner(tubes: Tubes, a: Array, b: Array, c: Array, d: Array) -> float:
     """<A * B^T, C * D^T>."""

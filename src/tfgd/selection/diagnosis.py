@@ -6,8 +6,9 @@ import numpy as np
 
 from .._checks import Array
 from ..algebra.factors import Factors
+from ..algebra.norms import norm
 from ..priors.layout import MOST_CHANNELS
-from ..priors.low_rank.models import DenseGradient, Fit
+from ..priors.low_rank.models import Fit
 from ..priors.low_rank.noise import CLEAR_GAP, error_edge
 from ..run.run import Run
 
@@ -38,10 +39,14 @@ def _smooth_axes(estimate: Array) -> list[int]:
     ]
 
 
-def _coloured_axes(fit: Fit) -> list[int]:
+def _gradient(run: Run, fit: Fit) -> Array:
+    gradient = fit.gradient
+    assert isinstance(gradient, np.ndarray)
+    return run.problem.scaled.symmetrised(gradient)
+
+
+def _coloured_axes(field: Array) -> list[int]:
     """Noise leaves a white gradient, and a picture's unfitted detail does not."""
-    assert isinstance(fit.gradient, DenseGradient)
-    field = fit.gradient.tubes.inverse(fit.gradient.spectrum)
     bar = _BY_CHANCE / math.sqrt(field.size)
     return [axis for axis in _long_axes(field) if _neighbour_correlation(field, axis) > bar]
 
@@ -61,7 +66,7 @@ def unexplained_axes(run: Run, fit: Fit) -> list[int]:
     smooth = _smooth_axes(factors.tensor())
     if not smooth and run.history[-1][0] < _MOSTLY_UNFITTED:
         return []
-    coloured = _coloured_axes(fit)
+    coloured = _coloured_axes(_gradient(run, fit))
     if not coloured and run.stop_reason != "exact" and _stands_clear(factors, run.noise_level):
         return []
     return sorted(scaled.user_axes[axis] for axis in {*smooth, *coloured})
@@ -94,4 +99,4 @@ def residuals_repeat(run: Run, fit: Fit) -> bool:
     if run.stop_reason != "noise" or run.history[-1][0] <= _FITTED:
         return False
     independent = 1 + _REPEATED * run.problem.scaled.size / run.problem.scaled.m
-    return fit.gradient.energy() > independent * fit.misfit.spread
+    return norm(_gradient(run, fit)) ** 2 > independent * fit.misfit.spread

@@ -5,43 +5,30 @@ for another component. That component then fits the observed entries exactly and
 between them.
 """
 
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from ..._checks import FLOAT64
+from ..._checks import FLOAT64, Array
+from ..._tubes import Tubes
 from ...algebra.entries import entry_indices
-from ...algebra.factors import Factors
+from ...algebra.factors import Components
 from ...run.run import Run
 from ...run.start import given_factors
 from .conditioning import Conditioner
-from .descent import Descent
+from .descent import Descent, new_iteration
 from .locality import is_local
 from .loss import Loss
-from .models import Gradient, make_model
-from .noise import NoiseEdge
-from .ranks import RankSearch, Revision
+from .models import make_model
 from .solver import run_in_step
 from .trimming import Lines, TrimmedLoss
 
 _COMPARABLE = 0.5  # a new component over the largest new one: the rest may be its echo
 
 
-class _CautiousSearch(RankSearch):
-    def review(
-        self, factors: Factors, gradient: Gradient, noise: NoiseEdge, **stage: bool
-    ) -> Revision | None:
-        if not stage.get("final"):
-            return None
-        revision = super().review(factors, gradient, noise, **stage)
-        if revision is None:
-            return None
-        parts = revision.added.components()
-        wanted = (parts.values >= _COMPARABLE * parts.values.max()) & ~is_local(parts)
-        added = parts.with_values(parts.values * wanted).factors()
-        if not added.rank and np.array_equal(revision.kept.ranks, factors.ranks):
-            return None
-        return replace(revision, added=added)
+def _is_wanted(tubes: Tubes, left: Array, values: Array, right: Array) -> Array:
+    is_large = values >= _COMPARABLE * values.max()
+    return np.asarray(is_large & ~is_local(Components(tubes, left, values, right)))
 
 
 def descend_cautiously(runs: list[Run], *, rescuing: bool = False) -> None:
@@ -60,6 +47,7 @@ def descend_cautiously(runs: list[Run], *, rescuing: bool = False) -> None:
         loss: Loss = TrimmedLoss(y, list(map(Lines, indices)))
     else:
         loss = conditioner.loss(y, options.huber)
-    search = _CautiousSearch(scaled, options.rng)
-    descent = Descent(run, loss, conditioner, search, start.truncated(options.rank))
+    start = start.truncated(options.rank)
+    iteration = new_iteration(scaled, start, partial(_is_wanted, start.tubes))
+    descent = Descent(run, loss, conditioner, iteration, start)
     run_in_step(model, [descent.steps()])

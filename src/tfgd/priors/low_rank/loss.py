@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,8 +24,7 @@ class Spike:
     gradient: Array  # M*(weights * direction)
 
 
-@dataclass(frozen=True)
-class Misfit:
+class Misfit(NamedTuple):
     value: float
     pull: Array  # its derivative by the residual
     energy: float  # twice the value, for the squared loss
@@ -41,6 +41,10 @@ class Loss:
     robust: bool = False
     corner: float = math.inf  # Huber's, on the weighted residual
     inliers: float = 1.0  # their share; dividing by it keeps the curvature at 1
+
+    @property
+    def is_plain(self) -> bool:
+        return self.weights is None and self.spike is None and not self.robust
 
     def squared(self) -> "Loss":
         return Loss(self.y, self.weights, self.leverage, self.spike)
@@ -77,6 +81,9 @@ class Loss:
         return math.sqrt(count * np.average(residual**2, weights=self.weights))
 
     def __call__(self, residual: Array) -> Misfit:
+        if self.is_plain:
+            energy = float(residual.dot(residual))
+            return Misfit(energy / 2, residual, energy, energy, 0.0)
         scaled, shed = self._without_spike(residual)
         price = 0.0 if self.spike is None else self.spike.stiffness * shed * shed
         pull = scaled

@@ -50,8 +50,9 @@ class LoweredEdge:
 
     def begin(self, factors: Factors, fit: Fit, bound: int) -> bool:
         """Start from this floor, unless it is surely real or an attempt from it has failed."""
-        score = self._score(factors, fit)
-        if score > 1.01 * self._score_to_beat or not self._may_hide_signal(factors, fit, bound):
+        if not self._may_hide_signal(factors, fit, bound):
+            return False
+        if (score := self._score(factors, fit)) > 1.01 * self._score_to_beat:
             return False
         self._earlier, self._score_to_beat = (factors, fit), score / 2
         self._stage = self._iterations = 0

@@ -3,44 +3,24 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Protocol
-
-import numpy as np
+from typing import NamedTuple
 
 from ..._checks import FLOAT64, Array
-from ..._tubes import Tubes
 from ...algebra.entries import EntryPattern
 from ...algebra.factors import Factors
-from ...operators.base import Part
 from ...problem.scaled import ScaledOperator
 from .loss import Loss, Misfit
 from .noise import MaskEdge
 from .reader import Reader
 
-Request = tuple[Loss, Factors]
 
+class Request(NamedTuple):
+    loss: Loss
+    factors: Factors
+    known_tensor: Array | None
 
-class Gradient(Protocol):
-    """The loss's gradient G by the tensor; for T-PSD, its symmetric part."""
-
-    def times(self, right: Array) -> Array: ...
-    def adjoint_times(self, left: Array) -> Array: ...
-    def energy(self) -> float: ...
-
-
-@dataclass(frozen=True)
-class DenseGradient:
-    tubes: Tubes
-    spectrum: Array
-
-    def times(self, right: Array) -> Array:
-        return self.tubes.multiply(self.spectrum, right)
-
-    def adjoint_times(self, left: Array) -> Array:
-        return self.tubes.multiply(self.spectrum, left, adjoint_a=True)
-
-    def energy(self) -> float:
-        return self.tubes.inner(self.spectrum, self.spectrum)
+    def tensor(self) -> Array:
+        return self.factors.tensor() if self.known_tensor is None else self.known_tensor
 
 
 @dataclass(frozen=True)
@@ -58,6 +38,9 @@ class SparseGradient:
 
     def energy(self) -> float:
         return float(self.values @ self.values)
+
+
+Gradient = Array | SparseGradient  # of the loss, by the tensor
 
 
 class Fit:
@@ -82,57 +65,42 @@ class Fit:
             self._loss.fit_corner(self.residual)
             self.misfit = self._loss(self.residual)
 
-    @cached_property
+    @property
     def gradient(self) -> Gradient:
         return self._gradient(self.misfit)
+
+
+def _squared_gradient(loss: Loss, tensor: Array, misfit: Misfit) -> Array:
+    return tensor if loss.spike is None else tensor - misfit.shed * loss.spike.gradient
 
 
 class TensorModel:
     def __init__(self, scaled: ScaledOperator, sides: int) -> None:
         scaled.require_room(6 * sides)
-        self._scaled, self._tubes = scaled, scaled.tubes(FLOAT64)
-        self._reader, self._edge = Reader(scaled), None
+        self._scaled, self.reader, self._edge = scaled, Reader(scaled), None
         if scaled.probes.picked_entries is not None:
             self._edge = MaskEdge(scaled, scaled.probes.picked_entries)
 
     def in_order(self, y: Array) -> Array:
         return y
 
-    def _dense(self, tensor: Array) -> DenseGradient:
-        return DenseGradient(self._tubes, self._tubes.forward(self._scaled.symmetrised(tensor)))
-
-    def _robust_gradient(self, misfit: Misfit) -> DenseGradient:
-        return self._dense(self._scaled.adjoint(misfit.pull))
-
-    def _squared_gradient(self, loss: Loss, tensor: Array, misfit: Misfit) -> DenseGradient:
-        if loss.spike is not None:
-            tensor = tensor - misfit.shed * loss.spike.gradient
-        return self._dense(tensor)
+    def _robust_gradient(self, misfit: Misfit) -> Array:
+        return self._scaled.adjoint(misfit.pull)
 
     def evaluate(self, requests: list[Request]) -> list[Fit]:
         """All requests share one read."""
-        losses = [loss for loss, _ in requests]
-        tensors = [factors.tensor() for _, factors in requests]
+        losses = [request.loss for request in requests]
+        tensors = [request.tensor() for request in requests]
         if losses[0].robust:  # the corner depends on the whole residual, so two reads
             return [
                 Fit(loss, self._scaled.forward(tensor) - loss.y, self._robust_gradient, self._edge)
                 for loss, tensor in zip(losses, tensors, strict=True)
             ]
         return [
-            Fit(loss, residual, partial(self._squared_gradient, loss, gradient), self._edge)
+            Fit(loss, residual, partial(_squared_gradient, loss, gradient), self._edge)
             for loss, residual, gradient in zip(
-                losses, *self._reader.read(losses, tensors), strict=True
+                losses, *self.reader.read(losses, tensors), strict=True
             )
-        ]
-
-    def evaluate_part(self, requests: list[Request], part: Part) -> list[tuple[float, Array]]:
-        """The squared residual of some rows, and their gradient's spectrum."""
-        residuals, gradients = self._reader.read_part(
-            [loss for loss, _ in requests], [factors.tensor() for _, factors in requests], part
-        )
-        return [
-            (float(np.vdot(residual, residual)), self._dense(gradient).spectrum)
-            for residual, gradient in zip(residuals, gradients, strict=True)
         ]
 
 
@@ -156,7 +124,7 @@ class EntryModel:
     def evaluate(self, requests: list[Request]) -> list[Fit]:
         self._scaled.passes += 1
         fits = []
-        for loss, factors in requests:
+        for loss, factors, _ in requests:
             residual = self._pattern.values(factors.left / self._scaled.gain, factors.right)
             residual -= loss.y
             fits.append(Fit(loss, residual, self._gradient, self._edge))

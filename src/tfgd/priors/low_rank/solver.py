@@ -1,51 +1,66 @@
 """Running the problems of one operator in step with each other."""
 
-from collections.abc import Generator
+import numpy as np
 
+from ... import _core
 from ..._checks import FLOAT64
 from ...algebra.factors import Factors, freedom
 from ...run.run import Run
 from ...run.start import given_factors
 from .conditioning import Conditioner
-from .descent import Descent, Watch
+from .descent import Descent, Steps, Watch, new_iteration
 from .loss import Loss
 from .models import EntryModel, Fit, Request, TensorModel, make_model
-from .ranks import RankSearch
 from .streaming import StreamingStart, block_count
 
-_STREAMED_BYTES = 1 << 24  # below this, the steps cost more than the reads they save
+_STREAMED_BYTES = 1 << 22  # below this, the steps cost more than the reads they save
 
 
 def _stream(
-    model: TensorModel,
-    runs: list[Run],
-    losses: list[Loss],
-    searches: list[RankSearch],
-    zero: Factors,
+    model: TensorModel, runs: list[Run], losses: list[Loss], iterations: list[_core.Iteration]
 ) -> None:
-    operator = runs[0].problem.scaled.operator
+    operator, zero = runs[0].problem.scaled.operator, runs[0].factors
     blocks = block_count(len(runs), operator._is_remote)
-    starts = [StreamingStart(zero, search, operator.m, blocks) for search in searches]
+    starts = [StreamingStart(zero, iteration, operator.m, blocks) for iteration in iterations]
     for block in range(blocks):
-        part = block, blocks
-        requests = [(loss, start.factors) for loss, start in zip(losses, starts, strict=True)]
-        for run, start, found in zip(
-            runs, starts, model.evaluate_part(requests, part), strict=True
-        ):
-            start.take(operator._part_size(part), *found)
+        part, tensors = (block, blocks), [start.tensor for start in starts]
+        residuals, gradients = model.reader.read_part(losses, tensors, part)
+        rows, energies = operator._part_size(part), np.vecdot(residuals, residuals).tolist()
+        ready = [
+            (run, start)
+            for run, start, energy, gradient in zip(runs, starts, energies, gradients, strict=True)
+            if start.take(rows, energy, gradient)
+        ]
+        if ready:
+            _core.plan([start.iteration for _, start in ready])
+        for run, start in ready:
+            start.follow_plan()
             run.estimate = start.factors
+    for run, start in zip(runs, starts, strict=True):
+        run.estimate = start.factors
 
 
-def run_in_step(
-    model: TensorModel | EntryModel, descents: list[Generator[Request, Fit, None]]
-) -> None:
-    waiting = {steps: request for steps in descents if (request := next(steps, None))}
-    while waiting:
-        for steps, fit in zip(list(waiting), model.evaluate(list(waiting.values())), strict=True):
+def run_in_step(model: TensorModel | EntryModel, descents: list[Steps]) -> None:
+    """All plans are made together, and once none is due, all reads."""
+    plans: dict[Steps, _core.Iteration] = {}
+    reads: dict[Steps, Request] = {}
+    answers: dict[Steps, Fit | None] = dict.fromkeys(descents)
+    while answers:
+        for steps, answer in answers.items():
             try:
-                waiting[steps] = steps.send(fit)
+                wish = steps.send(answer)
             except StopIteration:
-                del waiting[steps]
+                continue
+            if isinstance(wish, Request):
+                reads[steps] = wish
+            else:
+                plans[steps] = wish
+        if plans:
+            _core.plan(list(plans.values()))
+            answers, plans = dict.fromkeys(plans), {}
+        else:
+            fits = model.evaluate(list(reads.values())) if reads else []
+            answers, reads = dict(zip(reads, fits, strict=True)), {}
 
 
 def _note_doubts(run: Run) -> None:
@@ -76,7 +91,7 @@ def descend(runs: list[Run], goes_on: Watch | None = None) -> list[Descent]:
     model = make_model(scaled, len(runs))
     conditioner = Conditioner(scaled, [run.problem.y for run in runs])
     losses = [conditioner.loss(model.in_order(run.problem.y), options.huber) for run in runs]
-    searches = [RankSearch(scaled, rng) for rng in options.rng.spawn(len(runs))]
+    iterations = [new_iteration(scaled, run.factors) for run in runs]
     if (
         isinstance(model, TensorModel)
         and scaled.operator._stored_bytes >= _STREAMED_BYTES
@@ -84,10 +99,10 @@ def descend(runs: list[Run], goes_on: Watch | None = None) -> list[Descent]:
         and not options.huber
         and not any(given)
     ):
-        _stream(model, runs, losses, searches, zero)
+        _stream(model, runs, losses, iterations)
     descents = [
-        Descent(run, loss, conditioner, search, run.factors)
-        for run, loss, search in zip(runs, losses, searches, strict=True)
+        Descent(run, loss, conditioner, iteration, run.factors)
+        for run, loss, iteration in zip(runs, losses, iterations, strict=True)
     ]
     run_in_step(model, [descent.steps(goes_on) for descent in descents])
     for run in runs:
