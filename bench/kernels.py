@@ -8,7 +8,8 @@ import numpy as np
 import tfgd
 from tfgd import _core
 from tfgd._threads import ThreadScope, default_threads
-from tfgd._tubes import Tubes
+from tfgd._tubes import tubes_for
+from tfgd._tubing import Tubing
 
 from . import baselines
 from .harness import median_time, relative_error, run_parts
@@ -89,7 +90,7 @@ def step_rows():
         repeats = max(11, 10_000_000 // G.size)
         baseline, (_, expected) = median_time(numpy_step, repeats)
         with ThreadScope():
-            tubes = Tubes(n3, "fft", F.dtype)
+            tubes = tubes_for(Tubing((n3,), "fft"), F.dtype)
             stepper = _core.FgdStep(tubes.kernel, tubes.forward(F), None, 1e-3, 0)
             stepper.advance(G)
             error = relative_error(stepper.tensor, expected)

@@ -14,7 +14,8 @@ import numpy as np
 import tfgd
 from tfgd import _core
 from tfgd._threads import ThreadScope
-from tfgd._tubes import Tubes
+from tfgd._tubes import tubes_for
+from tfgd._tubing import Tubing
 
 from .harness import median_time, report
 
@@ -31,7 +32,7 @@ def kernel_seconds():
     a, b = rng.standard_normal((145, 20, 200)), rng.standard_normal((20, 145, 200))
     calls["tprod"] = partial(tfgd.tprod, a, b), 15
     with ThreadScope():
-        stepper = _core.FgdStep(Tubes(5, "fft", X.dtype).kernel, F, None, 1e-9, 0)
+        stepper = _core.FgdStep(tubes_for(Tubing((5,), "fft"), X.dtype).kernel, F, None, 1e-9, 0)
         calls["FGD step"] = partial(stepper.advance, X), 2000
         return {name: median_time(*call)[0] for name, call in calls.items()}
 

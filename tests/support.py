@@ -10,7 +10,7 @@ from bench.harness import relative_error
 def assert_close(found, expected, tol=None):
     """To a relative tol, by default the rounding of what was found."""
     assert np.shape(found) == np.shape(expected)
-    tol = tol or (2e-5 if np.asarray(found).dtype == np.float32 else 1e-12)
+    tol = tol or (2e-5 if np.asarray(found).dtype.char in "fF" else 1e-12)
     assert np.linalg.norm(np.ravel(found - expected)) <= tol * np.linalg.norm(np.ravel(expected))
 
 

@@ -112,7 +112,7 @@ ONES = np.ones((2, 3, 4))
     [
         (lambda: tfgd.tprod(ONES, ONES), ValueError, r"B has shape \(2, 3, 4\); expected 3 rows"),
         (lambda: tfgd.tprod(ONES[0], ONES), ValueError, "A has shape.*three axes"),
-        (lambda: tfgd.tprod(ONES * 1j, ONES), TypeError, "A has dtype complex128"),
+        (lambda: tfgd.tprod(ONES.astype(str), ONES), TypeError, "A has dtype <U"),
         (lambda: tfgd.tsvd(ONES * np.nan), ValueError, r"X\[0, 0, 0\] is nan"),
         (lambda: tfgd.tsvd(ONES[:0]), ValueError, "X is empty"),
         (lambda: tfgd.tsvd(ONES, 3), ValueError, "rank is 3"),

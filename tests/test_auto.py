@@ -8,6 +8,7 @@ import scipy.sparse.linalg
 import tfgd
 from bench.solver import with_condition_number
 from tfgd import datasets, reference
+from tfgd._tubing import Tubing
 from tfgd.priors.low_rank import reader
 from tfgd.priors.low_rank.conditioning import Conditioner
 from tfgd.problem.scaled import ScaledOperator
@@ -233,7 +234,7 @@ def test_uneven_rows_of_an_operator_without_a_matrix(rng):
 
 @both_models
 def test_chance_does_not_make_a_gaussian_operator_uneven(psd):
-    options = SimpleNamespace(psd=psd, axis=2, transform="fft")
+    options = SimpleNamespace(psd=psd, tubing=Tubing((3,)))
     for seed in range(600):
         operator = tfgd.DenseOperator.gaussian((12, 12, 3), 24, rng=seed)
         scaled = ScaledOperator(operator, options)

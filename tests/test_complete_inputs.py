@@ -71,9 +71,9 @@ def test_positions_past_32_bits():
         (scipy.sparse.coo_array((3, 3, 2)), None, "no observed entries"),
         (np.ones((3, 3, 2)), np.ones((3, 3)), r"mask has shape \(3, 3\)"),
         (np.ones((3, 3)), np.full((3, 3), 2), "mask holds 2"),
-        (np.ones(3), None, r"data has shape \(3,\)"),
+        (3.0, None, "data is a single value"),
         ([[1, 2], [-np.inf, 3]], None, r"data\[1, 0\] is -inf"),
-        (np.ones((3, 3), complex), None, "expected real numbers"),
+        (np.ones((3, 3), str), None, "expected numbers"),
     ],
 )
 def test_bad_input_is_named(data, mask, message):

@@ -190,7 +190,7 @@ def test_a_thousand_shapes_do_not_grow_memory(rng):
 
     early, late = solve_many(0, 123), solve_many(123, 984)
     assert late - early < 500
-    assert len(_tubes._plans.kernels) == _tubes.MAX_CACHED_PLANS
+    assert len(_tubes._plans.tubes) == _tubes.MAX_CACHED_PLANS
 
 
 def test_import_loads_no_optional_dependency():

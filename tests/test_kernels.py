@@ -1,6 +1,7 @@
 """Each compiled kernel against the reference."""
 
 import tracemalloc
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,8 +9,10 @@ import scipy.fft
 
 import tfgd
 from tfgd import _core, reference
-from tfgd._tubes import Tubes, dct3
+from tfgd._tubes import dct_all, tubes_for
+from tfgd._tubing import Tubing
 from tfgd.algebra.entries import EntryPattern
+from tfgd.run.start import spectral_factors
 
 from .support import assert_close, orthogonal_matrix
 
@@ -45,7 +48,7 @@ def test_tprod(sizes, dtype, rng):
 @pytest.mark.parametrize("shape", [*SHAPES, (64, 60, 4)])
 def test_slice_products_with_adjoints(shape, dtype, rng):
     n1, n2, n3 = shape
-    tubes = Tubes(n3, "fft", dtype)
+    tubes = tubes_for(Tubing((n3,), "fft"), dtype)
     a, tall, wide = (rng.standard_normal((*size, n3)) for size in [(n1, n2), (n1, 9), (9, n2)])
     first = tubes.multiply(tubes.forward(a), tubes.forward(tall), adjoint_a=True)
     assert_close(tubes.inverse(first), reference.tprod(reference.ttranspose(a), tall))
@@ -56,8 +59,8 @@ def test_slice_products_with_adjoints(shape, dtype, rng):
 @pytest.mark.parametrize("shape", [*SHAPES, (2, 173, 3), (200, 3, 162)])
 def test_dct_on_all_axes(shape, dtype, rng):
     x = rng.standard_normal(shape).astype(dtype)
-    assert_close(dct3(x), scipy.fft.dctn(x, norm="ortho"))
-    assert_close(dct3(x, inverse=True), scipy.fft.idctn(x, norm="ortho"))
+    assert_close(dct_all(x), scipy.fft.dctn(x, norm="ortho"))
+    assert_close(dct_all(x, inverse=True), scipy.fft.idctn(x, norm="ortho"))
 
 
 @pytest.mark.parametrize("m", [1, 4, 23])
@@ -108,8 +111,8 @@ def test_entry_kernels(shape, rng):
     G.flat[-1] = 1
     for transform, matrix in transforms(n3):
         flip = reference.ttranspose if matrix is None else lambda t: t.swapaxes(0, 1)
-        tubes, positions = Tubes(n3, transform, FLOAT64), np.flatnonzero(G)
-        pattern = EntryPattern(shape, positions, 2, tubes)
+        tubes, positions = tubes_for(Tubing((n3,), transform), FLOAT64), np.flatnonzero(G)
+        pattern = EntryPattern(shape, positions, tubes)
         positions = positions[pattern.order]
         left, right, values = tubes.forward(L), tubes.forward(R), G.take(positions)
         assert_close(
@@ -128,7 +131,7 @@ def test_fgd_step(shape, psd, dtype, rng):
     A, y = rng.standard_normal((5, *shape)) / n1, rng.standard_normal(5)
     L = rng.standard_normal((n1, 3, n3))
     R = L if psd else rng.standard_normal((n2, 3, n3))
-    tubes = Tubes(n3, "fft", dtype)
+    tubes = tubes_for(Tubing((n3,), "fft"), dtype)
     stepper = _core.FgdStep(
         tubes.kernel, tubes.forward(L), None if psd else tubes.forward(R), step, 0.5
     )
@@ -142,26 +145,42 @@ def test_fgd_step(shape, psd, dtype, rng):
 @pytest.mark.parametrize(
     ("shape", "psd"), [(s, False) for s in SHAPES] + [(s, True) for s in SQUARES]
 )
-def test_quasi_newton_step(shape, psd, rng):
-    n1, n2, n3 = shape
-    rank, tubes = min(n1, n2, 11), Tubes(n3, "fft", FLOAT64)
-    L, G = rng.standard_normal((n1, rank, n3)), rng.standard_normal(shape)
-    R = L if psd else rng.standard_normal((n2, rank, n3))
-    G = G + reference.ttranspose(G) if psd else G
-    right = None if psd else tubes.forward(R)
-    ranks = np.full(tubes.n_slices, rank)
-    stepper = _core.QuasiNewtonStep(tubes.kernel, tubes.forward(L), right, ranks, 0.7)
-    gradients = reference.tprod(G, R), reference.tprod(reference.ttranspose(G), L)
-    slope = stepper.advance(*map(tubes.forward, gradients), np.full((tubes.n_slices, rank), 0.3))
-    moved = reference.preconditioned_step(L, R, G, 0.7, ridge=0.3)
-    assert_close(tubes.inverse(stepper.left), moved[0], 1e-9)
-    assert_close(tubes.inverse(stepper.right), moved[1], 1e-9)
-    terms = zip(gradients, (L, R), moved, strict=True)
-    assert slope == pytest.approx(sum(np.vdot(g + 0.3 * old, new - old) for g, old, new in terms))
+@pytest.mark.parametrize("review", ["none", "adds", "drops"])
+def test_iteration(shape, psd, review, rng):
+    (n1, n2, n3), m = shape, 10**6
+    tubes, full = tubes_for(Tubing((n3,)), FLOAT64), min(n1, n2)
+    rank = min(2, full)
+    U, _, V = tfgd.tsvd(rng.standard_normal(shape), full_matrices=False)
+    V = U if psd else V
+
+    def with_values(*values):
+        sizes = np.append(values, np.zeros(full))[:full, None]
+        return reference.tprod(U * sizes, reference.ttranspose(V))
+
+    X = with_values(1, 1e-6 if review == "drops" else 0.5)
+    G = 1e-5 * rng.standard_normal(shape) - with_values(0.1, 0, 0.3 * (review == "adds"))
+    G = (G + reference.ttranspose(G)) / 2 if psd else G
+    energy, bound = 0.2, min(rank + 1, full)
+    start = spectral_factors(tubes, X, rank, psd)
+    iteration = _core.Iteration(tubes.kernel, start, m, bound, 0, 1e-16, 1, False, None)
+    misfit = SimpleNamespace(value=energy / 2, energy=energy, spread=energy)
+    iteration.observe(SimpleNamespace(misfit=misfit, gradient=G))
+    _core.plan([iteration])
+    assert_close(iteration.tensor, reference.iteration(X, rank, G, energy, m, bound, psd), 1e-5)
+    if full > 2:
+        assert set(iteration.trial()[2]) == {rank + (review == "adds") - (review == "drops")}
+
+
+def test_a_batch_gives_what_its_problems_give_alone(rng):
+    A = rng.standard_normal((300, 7, 6, 3))
+    truths = [tfgd.datasets.low_rank_tensor((7, 6, 3), rank, rng=rng) for rank in (1, 2, 3, 1, 2)]
+    results = tfgd.recover(A, np.column_stack([reference.forward(A, X) for X in truths]))
+    for result, X in zip(results, truths, strict=True):
+        assert_close(result.tensor, X, 1e-8)
 
 
 def test_fgd_step_allocates_nothing(rng):
-    tubes = Tubes(5, "fft", FLOAT64)
+    tubes = tubes_for(Tubing((5,), "fft"), FLOAT64)
     stepper = _core.FgdStep(tubes.kernel, rng.standard_normal((5, 60, 4)), None, 1e-6, 0)
     gradient = rng.standard_normal((60, 60, 5))
     tracemalloc.start()

@@ -6,8 +6,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tfgd import _core, reference
+from tfgd._recipe import dct_matrix
 from tfgd._threads import current_threads
-from tfgd._tubes import dct_matrix
 
 from .support import assert_close
 

@@ -149,8 +149,6 @@ def test_complex_rows(form, rng):
     truth = datasets.low_rank_tensor((8, 7, 3), 1, rng=0)
     A = form(rng.standard_normal((80, truth.size, 2)) @ [1, 1j])
     assert error(tfgd.recover(A, A @ truth.ravel(), shape=truth.shape, real=True), truth) < 1e-8
-    with pytest.raises(TypeError, match="real=True"):
-        tfgd.recover(A, A @ truth.ravel(), shape=truth.shape)
 
 
 def test_a_subclass_of_operator(plain):
@@ -179,4 +177,4 @@ def test_snapshot_and_fourier_operators(shape, dtype, every_kernel, rng):
     spectra = np.fft.fft2(coils[..., None] * X, axes=(1, 2), norm="ortho")
     assert_close(scanner.forward(X), spectra[:, mask].ravel())
     k = rng.standard_normal((scanner.m, 2)) @ [1, 1j]
-    assert np.vdot(k, scanner.forward(X)) == pytest.approx(np.vdot(scanner.adjoint(k), X))
+    assert np.vdot(k, scanner.forward(X)) == pytest.approx(np.vdot(scanner.adjoint(k), X), 1e-5)

@@ -28,12 +28,12 @@ def solve(method, A=A, y=Y, **options):
     [
         ({"A": A[0]}, ValueError, r"A has shape \(8, 7, 3\)"),
         ({"A": A[:0]}, ValueError, "A is empty"),
-        ({"A": A + 0j}, TypeError, "A has dtype complex128"),
+        ({"A": A.astype(object)}, TypeError, "A has dtype object"),
         ({"A": "A.npy"}, TypeError, "A has dtype"),
         ({"A": 0 * A}, ValueError, "A has norm 0"),
         ({"y": Y[1:]}, ValueError, r"y has shape \(149,\); expected \(150,\)"),
         ({"y": Y * np.nan}, ValueError, r"y\[0\] is nan"),
-        ({"y": Y + 0j}, TypeError, "y has dtype complex128"),
+        ({"y": Y.astype(str)}, TypeError, "y has dtype <U"),
         ({"A": A.astype("f4"), "y": Y * 1e100}, ValueError, "float32 can hold"),
         ({"rank": 0}, ValueError, "rank is 0; expected an integer from 1 to 7"),
         ({"rank": 8}, ValueError, "rank is 8"),
@@ -50,7 +50,7 @@ def solve(method, A=A, y=Y, **options):
         ({"rng": "x"}, TypeError, "rng is 'x'"),
         ({"callback": 3}, TypeError, "callback is 3"),
         ({"init": "best"}, ValueError, "init is 'best'"),
-        ({"init": (A[0], A[0])}, ValueError, "init has factors of shapes"),
+        ({"init": (A[0], A[0])}, ValueError, "init has shape"),
     ],
 )
 def test_bad_input(change, kind, message):

@@ -44,7 +44,7 @@ def test_a_prepared_operator_is_saved_and_mapped(symmetric, dtype, tmp_path, rng
         (lambda data: data[:30], "damaged"),
         (lambda data: data[1:], "not an operator"),
         (lambda data: data.replace(b'"m": 3,', b'"m": 3000000000000000,'), "truncated"),
-        (lambda data: data.replace(b'version": 1', b'version": 2'), "format version is 2"),
+        (lambda data: data.replace(b'version": 1', b'version": 3'), "format version is 3"),
     ],
 )
 def test_a_damaged_operator_is_refused(damage, message, tmp_path):

@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike, NDArray
 from . import _core
 
 Array = NDArray[Any]
-Shape = tuple[int, int, int]
+Shape = tuple[int, ...]
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 
 # Not a small number: draws from the seed that made a user's data would line up with that data.
@@ -22,32 +22,54 @@ FLOAT64 = np.dtype(np.float64)
 
 
 def real_array(name: str, value: object) -> Array:
-    """A non-empty array of any real dtype, not copied if it is one already."""
+    return number_array(name, value, real=True)
+
+
+def number_array(name: str, value: object, *, real: bool = False) -> Array:
+    """A non-empty array of any real or complex dtype, not copied if it is one already."""
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; expected a value for every entry")
     try:
         array = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} is ragged; expected a rectangular array") from error
-    require_real(name, array.dtype)
+    require_numbers(name, array.dtype, real=real)
     if array.size == 0:
         raise ValueError(f"{name} is empty, with shape {array.shape}; expected some entries")
     return array
 
 
-def require_real(name: str, dtype: np.dtype[Any]) -> None:
-    if dtype.kind not in "biuf":
-        raise TypeError(f"{name} has dtype {dtype}; expected real numbers")
+def require_numbers(name: str, dtype: np.dtype[Any], *, real: bool = False) -> None:
+    if dtype.kind not in ("biuf" if real else "biufc"):
+        raise TypeError(f"{name} has dtype {dtype}; expected {'real ' * real}numbers")
 
 
 def compute_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
-    return FLOAT32 if dtype.kind == "f" and dtype.itemsize == 4 else FLOAT64
+    """Of the real numbers, or of a complex number's parts."""
+    return FLOAT32 if dtype.char in "fF" else FLOAT64
+
+
+def complex_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    return np.dtype(np.complex64 if dtype.char in "fF" else np.complex128)
+
+
+def number_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    return complex_dtype(dtype) if dtype.kind == "c" else compute_dtype(dtype)
+
+
+def as_parts(array: Array) -> Array:
+    """With a last axis for the real and the imaginary part; a view where that can be."""
+    return native(array, complex_dtype(array.dtype))[..., None].view(compute_dtype(array.dtype))
+
+
+def from_parts(parts: Array) -> Array:
+    return np.ascontiguousarray(parts).view(complex_dtype(parts.dtype))[..., 0]
 
 
 def float_dtype(name: str, value: DTypeLike) -> np.dtype[Any]:
     dtype = np.dtype(value)
-    if dtype not in (FLOAT32, FLOAT64):
-        raise ValueError(f"{name} is {dtype}; expected float32 or float64")
+    if dtype != number_dtype(dtype):
+        raise ValueError(f"{name} is {dtype}; expected float32 or float64, or their complex types")
     return dtype
 
 
@@ -69,10 +91,12 @@ def non_finite_error(name: str, index: Sequence[int], value: object) -> ValueErr
 
 
 def finite_array(name: str, array: Array, dtype: np.dtype[Any]) -> Array:
-    """The array as a kernel reads it."""
-    converted = native(array, dtype)
+    """The array as a kernel reads it, in this precision. A complex one stays so."""
+    converted = native(array, complex_dtype(dtype) if array.dtype.kind == "c" else dtype)
     # A sum of squares is the fastest scan, and only an overflow needs a second look.
-    if not math.isfinite(_core.row_energy(converted.reshape(1, -1), 1)[0]):
+    if not math.isfinite(
+        _core.row_energy(converted.reshape(1, -1).view(compute_dtype(dtype)), 1)[0]
+    ):
         bad = ~np.isfinite(converted)
         if bad.any():
             index = np.unravel_index(bad.argmax(), bad.shape)
@@ -82,30 +106,14 @@ def finite_array(name: str, array: Array, dtype: np.dtype[Any]) -> Array:
     return converted
 
 
-def tensor(name: str, value: object, axis: int = 2, dtype: np.dtype[Any] | None = None) -> Array:
-    """A finite third-order tensor, contiguous, with its tubes moved to the last axis."""
-    array = real_array(name, value)
-    if array.ndim != 3:
-        raise ValueError(f"{name} has shape {array.shape}; expected three axes (n1, n2, n3)")
-    dtype = compute_dtype(array.dtype) if dtype is None else dtype
-    return native(tubes_last(finite_array(name, array, dtype), axis), dtype)
-
-
-def tube_axis(axis: object) -> int:
-    return integer("axis", axis, -3, 2) % 3
-
-
-def tubes_last(array: Array, axis: int) -> Array:
-    return array if axis == 2 else np.moveaxis(array, axis, 2)
-
-
-def tubes_back(array: Array, axis: int) -> Array:
-    return array if axis == 2 else np.ascontiguousarray(np.moveaxis(array, 2, axis))
-
-
-def tubes_last_shape(shape: Shape, axis: int) -> Shape:
-    n1, n2 = (size for index, size in enumerate(shape) if index != axis)
-    return n1, n2, shape[axis]
+def tensor(name: str, value: object, dtype: np.dtype[Any] | None = None) -> Array:
+    """Finite, contiguous, and of three axes or more."""
+    array = number_array(name, value)
+    if array.ndim < 3:
+        raise ValueError(
+            f"{name} has shape {array.shape}; expected three axes (n1, n2, n3), or more"
+        )
+    return finite_array(name, array, compute_dtype(array.dtype) if dtype is None else dtype)
 
 
 def integer(name: str, value: object, low: int, high: int | None = None) -> int:
@@ -140,10 +148,19 @@ def choice(name: str, value: object, choices: Sequence[str]) -> str:
 
 
 def tensor_shape(value: Any) -> Shape:
-    if np.ndim(value) != 1 or len(value) != 3:
-        raise ValueError(f"shape is {value!r}; expected three sizes (n1, n2, n3)")
-    n1, n2, n3 = (integer(f"shape[{index}]", size, 1) for index, size in enumerate(value))
-    return n1, n2, n3
+    if np.ndim(value) != 1 or len(value) < 3:
+        raise ValueError(f"shape is {value!r}; expected three sizes (n1, n2, n3), or more")
+    return tuple(integer(f"shape[{index}]", size, 1) for index, size in enumerate(value))
+
+
+def tube_lengths(n3: Any) -> Shape:
+    given = n3 if isinstance(n3, tuple | list) and n3 else [n3]
+    return tuple(integer("n3", length, 1) for length in given)
+
+
+def padded(shape: Sequence[int]) -> Shape:
+    """That of a series or a matrix as a tensor."""
+    return (*shape, 1, 1)[: max(3, len(shape))]
 
 
 def require_square(what: str, shape: Sequence[int]) -> None:

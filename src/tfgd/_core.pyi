@@ -68,9 +68,10 @@ class TubeKernel:
     n: int
     n_real: int
     n_slices: int
+    gain: float
     threads: int
     dtype: np.dtype[Any]
-    def __init__(self, n: int, transform: str | _Array, dtype: DTypeLike, threads: int) -> None: ...
+    def __init__(self, recipe: Any, dtype: DTypeLike, threads: int) -> None: ...
     def forward(self, tensor: _Array) -> _Array: ...
     def inverse(self, spectrum: _Array) -> _Array: ...
     def multiply(
@@ -82,7 +83,8 @@ class TubeKernel:
 class EntryKernel:
     def __init__(
         self,
-        shape: tuple[int, int, int],
+        shape: tuple[int, ...],
+        lengths: tuple[int, ...],
         group_starts: _Array,
         columns: _Array,
         basis: _Array | None,

@@ -1,6 +1,7 @@
 """The paper's synthetic problems, from a seed."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,9 +33,9 @@ def _checked(shape: Shape, rank: int, psd: bool) -> tuple[Shape, int]:
 
 def degrees_of_freedom(shape: Shape, rank: int, *, psd: bool = False) -> int:
     """The dimension of the tensors of this tubal rank, under the FFT."""
-    (n1, n2, n3), rank = _checked(shape, rank, psd)
-    general = n3 * rank * (n1 + n2 - rank)
-    return (general + (2 - n3 % 2) * rank) // 2 if psd else general
+    (n1, n2, *lengths), rank = _checked(shape, rank, psd)
+    general = math.prod(lengths) * rank * (n1 + n2 - rank)
+    return (general + math.prod(2 - n % 2 for n in lengths) * rank) // 2 if psd else general
 
 
 def error_floor(shape: Shape, rank: int, m: int, noise: float, *, psd: bool = False) -> float:
@@ -44,12 +45,15 @@ def error_floor(shape: Shape, rank: int, m: int, noise: float, *, psd: bool = Fa
     return noise * math.sqrt(freedom / (1 - freedom / m)) if m > freedom else math.inf
 
 
+def _drawn(shape: Shape, rank: int, psd: bool, draw: Callable[[Shape], Array]) -> Array:
+    n1, n2, *lengths = shape
+    left = draw((n1, rank, *lengths))
+    return tprod(left, ttranspose(left if psd else draw((n2, rank, *lengths))))
+
+
 def low_rank_tensor(shape: Shape, rank: int, *, psd: bool = False, rng: Seed = None) -> Array:
     """F * F^T with psd, else L * R^T, from factors with standard normal entries."""
-    (n1, n2, n3), rank = _checked(shape, rank, psd)
-    rng = _checks.generator(rng)
-    left = rng.standard_normal((n1, rank, n3))
-    return tprod(left, ttranspose(left if psd else rng.standard_normal((n2, rank, n3))))
+    return _drawn(*_checked(shape, rank, psd), psd, _checks.generator(rng).standard_normal)
 
 
 def make_problem(
@@ -64,13 +68,20 @@ def make_problem(
 ) -> Problem:
     """A low_rank_tensor, A from N(0, 1/m) and noise from N(0, noise^2).
 
-    m defaults to that of the paper's tables, 10 * rank * n3 * (n1 + n2 - rank).
+    m defaults to that of the paper's tables, 10 * rank * n3 * (n1 + n2 - rank). With a
+    complex dtype, every draw is complex, of the same variance.
     """
     shape, rank = _checked(shape, rank, psd)
     m = 10 * degrees_of_freedom(shape, rank) if m is None else _checks.integer("m", m, 1)
     noise = _checks.number("noise", noise, allow_zero=True)
     dtype, rng = _checks.float_dtype("dtype", dtype), _checks.generator(rng)
-    X = low_rank_tensor(shape, rank, psd=psd, rng=rng).astype(dtype)
+
+    def draw(size: Shape) -> Array:
+        if dtype.kind != "c":
+            return rng.standard_normal(size)
+        return _checks.from_parts(rng.standard_normal((*size, 2))) / math.sqrt(2)
+
+    X = _drawn(shape, rank, psd, draw).astype(dtype)
     rows = gaussian_rows(m, X.size, dtype, rng)
-    y = rows @ X.ravel() + noise * rng.standard_normal(m)
+    y = rows @ X.ravel() + noise * draw((m,))
     return Problem(rows.reshape(m, *shape), y.astype(dtype), X)

@@ -1,7 +1,8 @@
 """The kernels and Algorithm 1 in plain NumPy, written to be read.
 
 Nothing here is shared with the fast path, which the tests compare against it. Inputs
-are not checked. A is an (m, n1, n2, n3) array, and * below is the t-product.
+are not checked. A is an (m, n1, n2, n3) array, and * below is the t-product. The product,
+the transpose and the operator also take complex tensors, and any order.
 """
 
 from collections.abc import Sequence
@@ -18,6 +19,7 @@ __all__ = [
     "forward",
     "gradient",
     "group_noise",
+    "iteration",
     "match_patches",
     "preconditioned_step",
     "scaled_descent",
@@ -53,25 +55,30 @@ def tprod_bcirc(A: _Array, B: _Array) -> _Array:
 
 def tprod(A: _Array, B: _Array, transform: _Array | None = None) -> _Array:
     """One matrix product per slice, after the FFT or an orthogonal matrix along the tubes."""
-    if transform is None:
-        return _tensor(_slices(A) @ _slices(B), A.shape[2])
-    product: _Array = np.einsum("ijk,jlk->ilk", A @ transform.T, B @ transform.T) @ transform
-    return product
+    if transform is not None:
+        a, b = (X.reshape(*X.shape[:2], -1) @ transform.T for X in (A, B))
+        product: _Array = np.einsum("ijk,jlk->ilk", a, b) @ transform
+        return product.reshape(len(A), -1, *A.shape[2:])
+    axes = range(2, A.ndim)
+    a, b = np.fft.fftn(A, axes=axes), np.fft.fftn(B, axes=axes)
+    product = np.fft.ifftn(np.einsum("ij...,jl...->il...", a, b), axes=axes)
+    return product if np.iscomplexobj(A) or np.iscomplexobj(B) else product.real
 
 
 def ttranspose(X: _Array) -> _Array:
-    n3 = X.shape[2]
-    return np.stack([X[:, :, -k % n3].T for k in range(n3)], axis=2)
+    for axis in range(2, X.ndim):
+        X = X.take(-np.arange(X.shape[axis]), axis)
+    return X.swapaxes(0, 1).conj().copy()
 
 
 def forward(A: _Array, X: _Array) -> _Array:
-    """M(X): the inner product of X with each A_i."""
-    return np.tensordot(A, X, axes=3)
+    """M(X): the sum of A_i times X, for each A_i."""
+    return np.tensordot(A, X, axes=X.ndim)
 
 
 def adjoint(A: _Array, y: _Array) -> _Array:
-    """M*(y): the sum of y_i A_i."""
-    return np.tensordot(y, A, axes=1)
+    """M*(y): the sum of y_i conj(A_i)."""
+    return np.tensordot(y, A.conj(), axes=1)
 
 
 def gradient(A: _Array, X: _Array, y: _Array, psd: bool = False) -> _Pair:
@@ -153,6 +160,66 @@ def scaled_descent(A: _Array, y: _Array, rank: int, n_iter: int, psd: bool = Fal
                 L, R = left, right
                 break
     return tprod(L, ttranspose(R))
+
+
+def _ridged_step(L: _Array, R: _Array, G: _Array, step: float, ridge: _Array) -> _Array:
+    """`preconditioned_step` on one slice's L, with a ridge for each column."""
+    scaled = (G @ R + L * ridge) @ np.linalg.inv(R.conj().T @ R + np.diag(ridge))
+    shared = L @ np.linalg.solve(L.conj().T @ L + np.diag(ridge), L.conj().T @ scaled)
+    moved: _Array = L - step * (scaled - shared / 2)
+    return moved
+
+
+def _leading(matrix: _Array, psd: bool) -> tuple[_Array, _Array, _Array]:
+    if psd:
+        values, U = np.linalg.eigh(matrix)
+        return U[:, ::-1], values[::-1], U[:, ::-1]
+    U, values, Vh = np.linalg.svd(matrix, full_matrices=False)
+    return U, values, Vh.conj().T
+
+
+def iteration(
+    X: _Array, rank: int, G: _Array, energy: float, m: int, bound: int, psd: bool = False
+) -> _Array:
+    """The first iteration of method="auto" from X, of this rank in each slice, with its review.
+
+    G is the gradient of m measurements whose squared residual is `energy`. A component leaves
+    if it is below the edge of the noise, and one of G's joins if it is above.
+    """
+    n1, n2, n3 = X.shape
+    parts = np.where(2 * np.arange(n3 // 2 + 1) % n3, 2, 1)
+
+    def freedom(ranks: Any) -> float:
+        general = parts * ranks * (n1 + n2 - ranks)
+        return float(np.sum((general + (2 - parts) * ranks) / 2 if psd else general))
+
+    ambient, gradient_energy = freedom(min(n1, n2)), float(np.vdot(G, G))
+    unfitted = max(1, ambient - freedom(rank))
+    by_residual = energy / m * (ambient / unfitted if m <= X.size else 1)
+    repeated = (gradient_energy - (1 + 4 / np.sqrt(m)) * energy) / ambient
+    variance = min(gradient_energy / unfitted, max(by_residual, repeated))
+    sides = np.maximum([n1 - rank, n2 - rank], 1)
+    edge = np.sqrt(sides).sum() * np.sqrt(variance * n3 / (1 + psd))
+    margin = (1.7 if psd else 1.1) / np.cbrt(sides.prod())
+
+    kept, added = [], []
+    for x, g in zip(_slices(X), _slices(G), strict=True):
+        U, values, V = (part[..., :rank] for part in _leading(x, psd))
+        stays = values - np.diag(U.conj().T @ g @ V).real > edge * (1 + margin / 4)
+        kept.append((U[:, stays], values[stays], V[:, stays]))
+        outside = (np.eye(n1) - U @ U.conj().T) @ g @ (np.eye(n2) - V @ V.conj().T)
+        P, sizes, Q = _leading(-outside, psd)
+        new = np.flatnonzero(sizes > edge * (1 + margin))[: (bound - stays.sum()) * (rank < bound)]
+        added.append(P[:, new] * np.sqrt(sizes[new] ** 2 - edge**2) @ Q[:, new].conj().T)
+
+    step = 1 / (1 + freedom(np.array([len(values) for _, values, _ in kept])) / m)
+    slices = []
+    for (U, values, V), new, g in zip(kept, added, _slices(G), strict=True):
+        pull = max(0.1, 1 - freedom(rank) / m) * values
+        L, R, ridge = U * np.sqrt(values), V * np.sqrt(values), np.hypot(pull, edge) - pull
+        L, R = _ridged_step(L, R, g, step, ridge), _ridged_step(R, L, g.conj().T, step, ridge)
+        slices.append(L @ R.conj().T + step * new)
+    return _tensor(slices, n3)
 
 
 def _patch_entries(shape: Sequence[int], patch: Sequence[int]) -> _Array:

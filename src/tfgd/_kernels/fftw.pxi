@@ -1,8 +1,8 @@
 # Runs pyFFTW's plans without the GIL.
 #
-# pyFFTW offers FFTW.get_fftw_exe() to Cython for this, but its .pxd needs an fftw3.h
-# that the wheel lacks. The method is reached through the class's method table
-# instead, which is why pyproject.toml bounds pyFFTW's version.
+# pyFFTW offers FFTW.get_fftw_exe() to Cython for this, but its .pxd needs an fftw3.h that the
+# wheel lacks. The method is reached through the class's method table instead, once _fftw.py has
+# checked that table's layout. With any other layout, the public execute() serves.
 
 ctypedef struct PlanCall:
     void (*execute)(void *, void *, void *) noexcept nogil
@@ -17,20 +17,17 @@ ctypedef struct PlanMethods:
     PlanCall (*get_fftw_exe)(PyObject *)
 
 
-cdef object make_plan(source, target, direction, PlanCall *call):
-    """Plan along axis 1 and fill in call, which is valid while the plan lives."""
-    import pyfftw
+cdef void execute_in_python(void *plan, void *_source, void *_target) noexcept with gil:
+    (<object>plan).execute()
 
-    # FFTW_MEASURE would make the rounding differ from run to run.
-    plan = pyfftw.FFTW(
-        source, target, axes=(1,), direction=direction, threads=1,
-        flags=("FFTW_ESTIMATE", "FFTW_DESTROY_INPUT"),
-    )
-    methods = <PlanMethods *>PyCapsule_GetPointer(pyfftw.FFTW.__pyx_vtable__, NULL)
-    call[0] = methods.get_fftw_exe(<PyObject *>plan)
-    if <size_t>call.source != source.ctypes.data:
-        raise RuntimeError(f"pyFFTW {pyfftw.__version__} is not supported")
-    return plan
+
+cdef PlanCall call_of(plan) except *:
+    """Valid while the plan lives."""
+    if not plan.has_known_table:
+        return PlanCall(execute_in_python, <void *>plan, NULL, NULL)
+    methods = <PlanMethods *>PyCapsule_GetPointer(type(plan.plan).__pyx_vtable__, NULL)
+    inner = plan.plan
+    return methods.get_fftw_exe(<PyObject *>inner)
 
 
 cdef inline void run_plan(const PlanCall *call) noexcept nogil:

@@ -22,14 +22,16 @@ cdef class EntryKernel:
     cdef int64_t[::1] row_bounds
     cdef tuple owned
 
-    def __init__(self, shape, group_starts, columns, basis, int threads):
+    def __init__(self, shape, lengths, group_starts, columns, basis, int threads):
         self.n1, self.n2, self.n3 = shape
         self.count = len(columns)
         self.threads = team_size(threads, 20.0 * self.count)
-        self.owned = (group_starts, columns, basis)
+        self.owned = (group_starts, columns, basis, np.array(lengths, np.int64))
+        self.pattern.n_axes, self.pattern.is_complex = len(lengths), math.prod(lengths) < self.n3
+        self.pattern.lengths = <int64_t *>address(self.owned[3], 8 * len(lengths))
         self.pattern.n3 = self.n3
         self.pattern.columns = <int32_t *>address(columns, 4 * self.count)
-        self.pattern.basis = <double *>address(basis, 8 * self.n3 * self.n3)
+        self.pattern.basis = <double *>address(basis, 8 * math.prod(lengths) ** 2)
         self.pattern.group_starts = <int64_t *>address(
             group_starts, 8 * (self.n1 * self.n3 + 1)
         )
@@ -40,7 +42,7 @@ cdef class EntryKernel:
         cdef Py_ssize_t length = job.width * self.n3
         job.row_start = self.row_bounds[part]
         job.row_stop = self.row_bounds[part + 1]
-        job.scratch += part * (2 * length + 16)
+        job.scratch += part * (2 * (length + self.n3) + 16)
         if job.right_out != NULL:
             job.right_out += part * self.n2 * length
         if job.left_out == NULL and job.right_out == NULL:
@@ -53,7 +55,7 @@ cdef class EntryKernel:
         cdef Py_ssize_t part
         job.width = (right if left is None else left).shape[1]
         cdef Py_ssize_t row_bytes = 8 * job.width * self.n3
-        scratch = aligned_empty((self.threads, 2 * job.width * self.n3 + 16), np.float64)
+        scratch = aligned_empty((self.threads, 2 * (job.width + 1) * self.n3 + 16), np.float64)
         job.scratch = <double *>address(scratch, scratch.nbytes)
         job.values = <double *>address(values, 8 * self.count)
         job.left = <double *>address(left, self.n1 * row_bytes)

@@ -26,8 +26,17 @@ cdef extern from "streams.h" nogil:
         const void *b
         void *c
 
+    ctypedef struct TubeProduct:
+        int forward
+        ptrdiff_t n, n_real, total, start, stop
+        const void *matrix
+        void *tubes
+        void *spectrum
+        void *scratch
+
     ctypedef struct EntryStream:
-        ptrdiff_t row_start, row_stop, width, n3
+        ptrdiff_t row_start, row_stop, width, n3, is_complex, n_axes
+        const int64_t *lengths
         const int64_t *group_starts
         const int32_t *columns
         const double *basis
@@ -39,7 +48,7 @@ cdef extern from "streams.h" nogil:
         double *scratch
 
     enum:
-        MEMBERS, LONGEST_RUN, LARGEST_PATCH, LARGEST_WINDOW, SLACK
+        MEMBERS, LONGEST_RUN, LARGEST_PATCH, LARGEST_WINDOW, SLACK, RUN_BYTES
 
     ctypedef struct PatchSearch:
         const float *field
@@ -75,6 +84,7 @@ cdef extern from "streams.h" nogil:
         void (*pack_to_float[2])(const RowPacking *) noexcept nogil
         void (*pack_to_double[2])(const RowPacking *) noexcept nogil
         void (*small_product[2])(const MatrixProduct *) noexcept nogil
+        void (*short_tubes[2])(const TubeProduct *) noexcept nogil
         void (*entry_values)(const EntryStream *) noexcept nogil
         void (*entry_products)(const EntryStream *) noexcept nogil
         void (*match_patches)(const PatchSearch *) noexcept nogil

@@ -31,6 +31,7 @@
 #define TYPED(name) name##_float
 #include "rows.h"
 #include "sides.h"
+#include "short_tubes.h"
 #include "small_product.h"
 #undef REAL
 #undef TYPED
@@ -39,6 +40,7 @@
 #define TYPED(name) name##_double
 #include "rows.h"
 #include "sides.h"
+#include "short_tubes.h"
 #include "small_product.h"
 
 #include "entries.h"
@@ -55,6 +57,7 @@ const Kernels KERNEL_TABLE = {
     {pack_to_float_float, pack_to_float_double},
     {pack_to_double_float, pack_to_double_double},
     {small_product_float, small_product_double},
+    {short_tubes_float, short_tubes_double},
     entry_values,
     entry_products,
     match_patches,

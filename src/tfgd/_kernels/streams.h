@@ -38,17 +38,28 @@ typedef struct {
     void *c;
 } MatrixProduct;
 
+/* Tubes start to stop of `total`, each of n numbers; see tubes.pxi for the spectrum. */
+enum { RUN_BYTES = 256 };
+typedef struct {
+    int forward;
+    ptrdiff_t n, n_real, total, start, stop;
+    const void *matrix;
+    void *tubes, *spectrum;
+    void *scratch; /* 2 * n * RUN_BYTES */
+} TubeProduct;
+
 /* Observed entries grouped by (row, tube position). Factors are (rows, width,
  * n3): tubes as they are for the FFT (basis NULL), transformed otherwise. */
 typedef struct {
-    ptrdiff_t row_start, row_stop, width, n3;
+    ptrdiff_t row_start, row_stop, width, n3, is_complex, n_axes;
+    const int64_t *lengths; /* of a tube's axes */
     const int64_t *group_starts;
     const int32_t *columns;
-    const double *basis; /* basis[k * n3 + slice] */
+    const double *basis; /* by place in the tube, then by slice */
     const double *left, *right;
     double *values;
     double *left_out, *right_out; /* either may be NULL */
-    double *scratch;              /* 2 * width * n3 */
+    double *scratch;              /* 2 * (width + 1) * n3 */
 } EntryStream;
 
 /* Patches of a float32 field are named by the flat index of their first corner. */
@@ -94,6 +105,7 @@ typedef struct {
     void (*pack_to_float[2])(const RowPacking *);
     void (*pack_to_double[2])(const RowPacking *);
     void (*small_product[2])(const MatrixProduct *);
+    void (*short_tubes[2])(const TubeProduct *);
     void (*entry_values)(const EntryStream *);
     void (*entry_products)(const EntryStream *);
     void (*match_patches)(const PatchSearch *);

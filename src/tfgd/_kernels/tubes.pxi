@@ -1,13 +1,13 @@
 # The transform along the tubes, and slice-wise products between its two directions.
 #
 # A spectrum is a real array (n, rows, columns), as large as its tensor. Its real
-# slices come first, one plane each: for the FFT, frequency 0 and then Nyquist. Each
+# slices come first, one plane each: for the FFT, those that are their own conjugate. Each
 # complex slice then fills two planes, interleaved.
 
 cdef enum Engine:
-    FOURIER
-    COSINE
-    BASIS
+    PLANS
+    SHORT_MATRIX
+    LONG_MATRIX
 
 cdef enum:
     ALL_LANES = -1
@@ -42,63 +42,64 @@ cdef class TubeKernel:
     cdef readonly double gain  # the transform's factor on energy
     cdef readonly int threads
     cdef readonly object dtype
-    cdef Py_ssize_t itemsize, block, lane_stride
+    cdef Py_ssize_t itemsize, block, lane_stride, lane_parts
     cdef bint is_double
     cdef Engine engine
-    cdef const char *basis
+    cdef const char *matrices[2]  # inverse, forward
+    cdef const double[:, ::1] scales  # likewise, by slice
+    cdef const int64_t[::1] places, mirrors  # in FFTW's output, of each slice and its conjugate
     cdef Lane *lanes
     cdef list owned
 
-    def __init__(self, Py_ssize_t n, transform, dtype, int threads):
-        """transform is "fft", "dct" or an orthogonal matrix of this dtype."""
-        self.n = self.n_real = self.n_slices = n
-        self.threads, self.gain = threads, 1
+    def __init__(self, recipe, dtype, int threads):
+        self.n, self.n_real, self.gain = recipe.n, recipe.n_real, recipe.gain
+        self.n_slices, self.threads = (self.n + self.n_real) // 2, threads
         self.dtype = np.dtype(dtype)
         self.itemsize = self.dtype.itemsize
         self.is_double = self.itemsize == 8
-        self.block = max(16, BLOCK_BYTES // (n * self.itemsize) // 16 * 16)
-        self.owned = [transform]
-        if not isinstance(transform, str):
-            self.engine = BASIS
-            self.basis = address(transform, n * n * self.itemsize)
-            self.block = max(self.block, 128)
-            return
-        self.engine = FOURIER if transform == "fft" else COSINE
-        if self.engine == FOURIER:
-            self.n_real = 2 - n % 2
-            self.n_slices, self.gain = n // 2 + 1, n
+        self.block = max(16, BLOCK_BYTES // (self.n * self.itemsize) // 16 * 16)
+        lanes = np.zeros(threads * sizeof(Lane), np.uint8)
+        self.lanes, self.owned = <Lane *>address(lanes, lanes.size, True), [lanes]
+        if recipe.matrices is None:
+            self.make_plans(recipe)
+        else:
+            self.take_matrices(recipe.matrices)
+
+    cdef char *own(self, array) except NULL:
+        self.owned.append(array)
+        return address(array, array.nbytes)
+
+    cdef take_matrices(self, matrices):
+        self.block = max(self.block // 64 * 64, 128)
+        self.engine = LONG_MATRIX if 8 < self.n == self.n_real else SHORT_MATRIX
+        for side in range(2):
+            self.matrices[<int>side] = self.own(
+                np.ascontiguousarray(matrices[side], self.dtype).reshape(self.n, self.n)
+            )
+        for lane in range(self.threads):
+            self.lanes[<int>lane].tubes = self.own(aligned_empty((2 * self.n, RUN_BYTES), np.uint8))
+
+    cdef make_plans(self, recipe):
+        cdef Lane *lane
+        cdef int index
+        self.engine = PLANS
+        self.places, self.mirrors, self.scales = recipe.places, recipe.mirrors, recipe.scales
         # The padding keeps the stride off multiples of 4096 bytes.
         self.lane_stride = self.block + 8
-        lanes = np.zeros(threads * sizeof(Lane), np.uint8)
-        self.owned.append(lanes)
-        self.lanes = <Lane *>address(lanes, lanes.size, True)
-        for lane in range(threads):
-            self.plan_lane(&self.lanes[<int>lane])
-
-    cdef plan_lane(self, Lane *lane):
-        if self.engine == FOURIER:
-            slice_type = np.result_type(self.dtype, np.complex64)
-            forward, inverse = "FFTW_FORWARD", "FFTW_BACKWARD"
-        else:
-            slice_type = self.dtype
-            forward, inverse = "FFTW_REDFT10", "FFTW_REDFT01"
-        tubes = aligned_empty((self.block, self.n), self.dtype)
-        slices = aligned_empty((self.n_slices, self.lane_stride), slice_type)
-        tubes[...] = slices[...] = 0
-        lane.tubes = address(tubes, tubes.nbytes)
-        lane.slices = address(slices, slices.nbytes)
-        transposed = slices[:, :self.block].T
-        self.owned.append(make_plan(tubes, transposed, forward, &lane.forward))
-        self.owned.append(make_plan(transposed, tubes, inverse, &lane.inverse))
+        for index in range(self.threads):
+            lane = &self.lanes[index]
+            tubes, slices, forward, inverse = recipe.plans(self.block, self.lane_stride, self.dtype)
+            lane.tubes, lane.slices = self.own(tubes), self.own(slices)
+            self.lane_parts = slices.shape[2]
+            self.owned += [forward, inverse]
+            lane.forward, lane.inverse = call_of(forward), call_of(inverse)
 
     cdef inline Scalar scalar(self, Py_ssize_t index) noexcept nogil:
         return Scalar(self.is_double, index >= self.n_real)
 
     cdef inline double weight(self, Py_ssize_t index) noexcept nogil:
         """The share of a slice in an inner product of tensors."""
-        if self.engine != FOURIER:
-            return 1
-        return (1.0 if index < self.n_real else 2.0) / self.n
+        return (1.0 if index < self.n_real else 2.0) / self.gain
 
     cdef inline Matrix slice_of(
         self, const void *spectrum, Py_ssize_t index, Py_ssize_t rows, Py_ssize_t columns
@@ -126,33 +127,26 @@ cdef class TubeKernel:
         Py_ssize_t start, Py_ssize_t count,
     ) noexcept nogil:
         """Move a block between FFTW's layout and the spectrum, and normalise it."""
-        cdef Py_ssize_t index, frequency, parts, step
-        cdef Py_ssize_t lane_parts = 2 if self.engine == FOURIER else 1
+        cdef Py_ssize_t index, parts, step, tube_bytes = self.lane_parts * self.itemsize
         cdef double factor
         cdef char *near
         cdef char *far
         for index in range(self.n_slices):
             parts = 1 + (index >= self.n_real)
-            step = lane_parts // parts
-            frequency = index
-            if self.engine == COSINE:
-                factor = 1 / sqrt(2.0 * self.n)
-                if index == 0:
-                    factor *= sqrt(0.5) if forward else sqrt(2.0)
-            else:
-                factor = 1 if forward else 1.0 / self.n
-                if self.n_real == 2 and index:
-                    frequency = self.n // 2 if index == 1 else index - 1
-            near = lane.slices + frequency * self.lane_stride * lane_parts * self.itemsize
-            far = self.slice_of(spectrum, index, total, 1).data
-            far += start * parts * self.itemsize
+            step, factor = self.lane_parts // parts, self.scales[<int>forward, index]
+            near = lane.slices + self.places[index] * self.lane_stride * tube_bytes
+            far = self.slice_of(spectrum, index, total, 1).data + start * parts * self.itemsize
             if forward:
                 self.copy(count * parts, factor, near, step, far, 1)
                 continue
             # FFTW destroys its input: what is left over could grow to overflow.
             if step == 2 or count < self.block:
-                memset(near, 0, self.block * lane_parts * self.itemsize)
+                memset(near, 0, self.block * tube_bytes)
             self.copy(count * parts, factor, far, 1, near, step)
+            if self.mirrors[index] >= 0:
+                far = lane.slices + self.mirrors[index] * self.lane_stride * tube_bytes
+                self.copy(self.block, 1, near, 2, far, 2)
+                self.copy(self.block, -1, near + self.itemsize, 2, far + self.itemsize, 2)
 
     cdef void transform_block(
         self, int thread, bint forward, char *tubes, char *spectrum, Py_ssize_t total,
@@ -162,15 +156,20 @@ cdef class TubeKernel:
         cdef Py_ssize_t tube_bytes = n * self.itemsize
         cdef Matrix block = matrix(tubes + start * tube_bytes, n)
         cdef Matrix planes = matrix(spectrum + start * self.itemsize, total)
-        cdef Matrix basis = matrix(self.basis, n)
-        if self.engine == BASIS:
-            if forward:
-                gemm(self.scalar(0), ADJOINT_B, n, count, n, 1, basis, block, 0, planes)
-            else:
-                gemm(self.scalar(0), ADJOINT_A, count, n, n, 1, planes, basis, 0, block)
-            return
+        cdef Matrix basis = matrix(self.matrices[1], n)
         cdef Lane *lane = &self.lanes[thread]
-        if forward:
+        cdef TubeProduct job
+        if self.engine == SHORT_MATRIX:
+            job = TubeProduct(
+                forward, n, self.n_real, total, start, start + count, self.matrices[<int>forward],
+                tubes, spectrum, lane.tubes,
+            )
+            kernels.short_tubes[self.is_double](&job)
+        elif self.engine == LONG_MATRIX and forward:
+            gemm(self.scalar(0), ADJOINT_B, n, count, n, 1, basis, block, 0, planes)
+        elif self.engine == LONG_MATRIX:
+            gemm(self.scalar(0), ADJOINT_A, count, n, n, 1, planes, basis, 0, block)
+        elif forward:
             memcpy(lane.tubes, block.data, count * tube_bytes)
             memset(lane.tubes + count * tube_bytes, 0, (self.block - count) * tube_bytes)
             run_plan(&lane.forward)
@@ -186,7 +185,7 @@ cdef class TubeKernel:
     ) noexcept nogil:
         """A caller that is one of several threads names its own lane."""
         cdef Py_ssize_t index
-        cdef double work_each = 20.0 + (self.n / 4.0 if self.engine == BASIS else 0)
+        cdef double work_each = 20.0 + (self.n / 4.0 if self.engine != PLANS else 0)
         cdef int team = team_size(self.threads, work_each * total * self.n)
         if team == 1 or lane != ALL_LANES:
             for index in range(ceil_div(total, self.block)):

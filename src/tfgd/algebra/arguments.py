@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._checks import Array
 from .._threads import ThreadScope
-from .._tubes import Tubes, checked_transform
+from .._tubes import Tubes, tubes_for
+from .._tubing import Axis, Tubing
 
 
 @dataclass(frozen=True)
 class Transformed:
     tubes: Tubes
     spectrum: Array
-    axis: int
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -26,7 +26,7 @@ class Transformed:
 
     def tensor(self, slices: Sequence[Array]) -> Array:
         """The tensor with these slices, in the caller's layout."""
-        return _checks.tubes_back(self.tubes.tensor_from(slices), self.axis)
+        return self.tubes.tubing.outward(self.tubes.tensor_from(slices))
 
     def singular_values(self) -> Array:
         return np.array(self.tubes.decompose(np.linalg.svdvals, self.spectrum))
@@ -39,11 +39,15 @@ class Transformed:
         return max(n1, n2, 8) * max(1, n3.bit_length()) * float(np.finfo(self.tubes.dtype).eps)
 
 
+def folded(X: ArrayLike, transform: str | ArrayLike, axis: Axis) -> tuple[Tubing, Array]:
+    array = _checks.tensor("X", X)
+    tubing = Tubing.of(array.shape, transform, axis, array.dtype.kind == "c")
+    return tubing, tubing.inward(array, _checks.compute_dtype(array.dtype))
+
+
 @contextmanager
-def transformed(X: ArrayLike, transform: str | ArrayLike, axis: int) -> Iterator[Transformed]:
-    axis = _checks.tube_axis(axis)
-    tensor = _checks.tensor("X", X, axis)
-    n3 = tensor.shape[2]
+def transformed(X: ArrayLike, transform: str | ArrayLike, axis: Axis) -> Iterator[Transformed]:
+    tubing, tensor = folded(X, transform, axis)
     with ThreadScope():
-        tubes = Tubes(n3, checked_transform(transform, n3), tensor.dtype)
-        yield Transformed(tubes, tubes.forward(tensor), axis)
+        tubes = tubes_for(tubing, tensor.dtype)
+        yield Transformed(tubes, tubes.forward(tensor))

@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._checks import Array
 from .._memory import require_memory
+from .._tubing import Axis
 from .arguments import Transformed, transformed
 from .properties import asymmetry, loose_tolerance, lowest_eigenvalue, slice_ranks
 from .slices import adjoint, balanced_factors, components, descending_eigh
@@ -33,7 +34,7 @@ def _require_room_for_squares(x: Transformed, sides: tuple[int, ...]) -> None:
 
 
 def tqr(
-    X: ArrayLike, *, full_matrices: bool = True, transform: str | ArrayLike = "fft", axis: int = 2
+    X: ArrayLike, *, full_matrices: bool = True, transform: str | ArrayLike = "fft", axis: Axis = 2
 ) -> tuple[Array, Array]:
     """X = Q * R, with Q (n1, n1, n3) orthogonal and R (n1, n2, n3) upper triangular.
 
@@ -56,7 +57,7 @@ def tsvd(
     *,
     full_matrices: bool = True,
     transform: str | ArrayLike = "fft",
-    axis: int = 2,
+    axis: Axis = 2,
 ) -> tuple[Array, Array, Array]:
     """X = U * S * V^T, with U (n1, n1, n3) and V (n2, n2, n3) orthogonal, S f-diagonal.
 
@@ -82,7 +83,7 @@ def tsvd(
 
 
 def teigh(
-    X: ArrayLike, *, transform: str | ArrayLike = "fft", axis: int = 2
+    X: ArrayLike, *, transform: str | ArrayLike = "fft", axis: Axis = 2
 ) -> tuple[Array, Array]:
     """A symmetric X = U * S * U^T. Returns (U, S), both (n, n, n3).
 
@@ -95,7 +96,7 @@ def teigh(
 
 
 def psd_factor(
-    X: ArrayLike, rank: int | None = None, *, transform: str | ArrayLike = "fft", axis: int = 2
+    X: ArrayLike, rank: int | None = None, *, transform: str | ArrayLike = "fft", axis: Axis = 2
 ) -> Array:
     """F (n, rank, n3) with F * F^T = X, for a T-PSD X. The rank defaults to X's own.
 
@@ -114,25 +115,25 @@ def psd_factor(
         else:
             width = max(1, int(slice_ranks(x, None).max()))
         factor, _, _ = balanced_factors(x.tubes, x.spectrum, True, lambda v: v[:width], width)
-        return _checks.tubes_back(x.tubes.inverse(factor), x.axis)
+        return x.tubes.tubing.outward(x.tubes.inverse(factor))
 
 
 def column_space(
-    X: ArrayLike, tol: float | None = None, *, transform: str | ArrayLike = "fft", axis: int = 2
+    X: ArrayLike, tol: float | None = None, *, transform: str | ArrayLike = "fft", axis: Axis = 2
 ) -> Array:
     """An orthonormal basis (n1, r, n3) of X's column space, where r is the tubal rank."""
     with transformed(X, transform, axis) as x:
         rank = int(slice_ranks(x, tol).max())
         parts = x.tubes.decompose(components, x.spectrum)
         basis = x.tubes.from_slices([left[:, :rank] for left, _, _ in parts], rank)
-        return _checks.tubes_back(x.tubes.inverse(basis), x.axis)
+        return x.tubes.tubing.outward(x.tubes.inverse(basis))
 
 
 def prox_tnn(
-    X: ArrayLike, tau: float, *, transform: str | ArrayLike = "fft", axis: int = 2
+    X: ArrayLike, tau: float, *, transform: str | ArrayLike = "fft", axis: Axis = 2
 ) -> Array:
     """The Z that minimises tau * nuclear_norm(Z) + |Z - X|^2 / 2."""
     tau = _checks.number("tau", tau, allow_zero=True)
     with transformed(X, transform, axis) as x:
         left, right, _ = balanced_factors(x.tubes, x.spectrum, False, lambda v: v - tau)
-        return _checks.tubes_back(x.tubes.expand(left, right), x.axis)
+        return x.tubes.tubing.outward(x.tubes.expand(left, right))

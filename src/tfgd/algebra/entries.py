@@ -1,51 +1,75 @@
 """Single entries of L * R^T, without forming the tensor."""
 
+import math
+
 import numpy as np
 
-from .. import _checks, _core
+from .. import _core
 from .._checks import FLOAT64, Array, Shape
+from .._recipe import orthogonal_matrix
 from .._threads import current_threads
-from .._tubes import Tubes, dct_matrix, is_fourier
+from .._tubes import Tubes
+from .._tubing import Tubing
 
 
-def entry_indices(shape: Shape, positions: Array, axis: int, place: int) -> Array:
-    """The rows (place 0), columns (1) or tube indices (2) of flat positions in `shape`."""
-    stride = _checks.tubes_last_shape((shape[1] * shape[2], shape[2], 1), axis)[place]
-    length = _checks.tubes_last_shape(shape, axis)[place]
-    indices: Array = (positions // stride % length).astype(np.min_scalar_type(length))
-    return indices
+def axis_indices(shape: Shape, positions: Array, axis: int) -> Array:
+    """Of flat positions in `shape`."""
+    stride = math.prod(shape[axis + 1 :])
+    lines = positions // stride if stride > 1 else positions
+    if math.prod(shape[:axis]) > 1:
+        lines = lines - lines // shape[axis] * shape[axis]  # faster than %
+    return lines.astype(np.min_scalar_type(shape[axis]))
+
+
+def entry_indices(shape: Shape, positions: Array, tubing: Tubing, side: int) -> Array:
+    """The rows (side 0) or the columns (1) of flat positions in `shape`."""
+    return axis_indices(shape, positions, tubing.order[side])
+
+
+def moved_positions(shape: Shape, positions: Array, axes: tuple[int, ...]) -> Array:
+    """The flat positions in an array of these axes alone."""
+    moved = axis_indices(shape, positions, axes[0]).astype(np.int64)
+    for axis in axes[1:]:
+        if shape[axis] > 1:
+            moved *= shape[axis]
+            moved += axis_indices(shape, positions, axis)
+    return moved
 
 
 class EntryPattern:
     """A set of entries, sorted as the kernels want them. Values go in `order`."""
 
-    def __init__(self, shape: Shape, positions: Array, axis: int, tubes: Tubes) -> None:
-        """`positions` are flat indices into `shape`, whose tubes lie along `axis`."""
-        n1, n2, n3 = _checks.tubes_last_shape(shape, axis)
-        groups = entry_indices(shape, positions, axis, 0) * np.int64(n3)
-        groups += entry_indices(shape, positions, axis, 2)
-        self.order = np.argsort(groups, kind="stable")
+    def __init__(self, shape: Shape, positions: Array, tubes: Tubes) -> None:
+        """`positions` are flat indices into `shape`, in the user's layout."""
+        self._tubes, tubing = tubes, tubes.tubing
+        n1, n2, n3 = tubing.folded_shape(shape)
+        groups = moved_positions(shape, positions, (tubing.order[0], *tubing.order[2:]))
+        self.order: Array | slice = slice(None)
+        if (groups[1:] < groups[:-1]).any():
+            self.order = np.argsort(groups, kind="stable")
         starts = np.concatenate([[0], np.cumsum(np.bincount(groups, minlength=n1 * n3))])
         del groups
-        columns = entry_indices(shape, positions, axis, 1)[self.order].astype(np.int32)
-        self._tubes, self._fourier = tubes, is_fourier(tubes.transform)
+        columns = entry_indices(shape, positions, tubing, 1)[self.order].astype(np.int32)
         basis = None
-        if not self._fourier:
-            matrix = dct_matrix(n3) if isinstance(tubes.transform, str) else tubes.transform
-            basis = np.ascontiguousarray(matrix.T, FLOAT64)
+        if not tubing.is_fourier:
+            basis = np.ascontiguousarray(orthogonal_matrix(tubing).T, FLOAT64)
         self._kernel = _core.EntryKernel(
-            (n1, n2, n3), starts.astype(np.int64), columns, basis, current_threads()
+            (n1, n2, n3), tubing.lengths, starts.astype(np.int64), columns, basis, current_threads()
         )
 
     def _rows(self, spectrum: Array) -> Array:
-        if self._fourier:
-            return self._tubes.inverse(spectrum)
-        return np.ascontiguousarray(spectrum.transpose(1, 2, 0))
+        tubes, (n, rows, width) = self._tubes, spectrum.shape
+        if tubes.tubing.is_fourier and n > 1:
+            return tubes.inverse(spectrum)
+        slices = spectrum.reshape(tubes.n_slices, rows, width, -1)
+        return np.ascontiguousarray(slices.transpose(1, 2, 0, 3)).reshape(rows, width, n)
 
-    def _spectrum(self, rows: Array) -> Array:
-        if self._fourier:
-            return self._tubes.forward(rows)
-        return np.ascontiguousarray(rows.transpose(2, 0, 1))
+    def _spectrum(self, tensor: Array) -> Array:
+        tubes, (rows, width, n) = self._tubes, tensor.shape
+        if tubes.tubing.is_fourier and n > 1:
+            return tubes.forward(tensor)
+        slices = tensor.reshape(rows, width, tubes.n_slices, -1)
+        return np.ascontiguousarray(slices.transpose(2, 0, 1, 3)).reshape(n, rows, width)
 
     def values(self, left: Array, right: Array) -> Array:
         """The entries of L * R^T, from the factors' spectra."""

@@ -30,7 +30,7 @@ def on_stacks(tubes: Tubes, function: Callable[..., Any], *spectra: Array) -> li
             joined.append(np.concatenate(parts))
             continue
         spectrum = np.empty((tubes.n, *parts[0].shape[1:]), tubes.dtype)
-        for target, part in zip(tubes.stacks(spectrum), parts, strict=False):
+        for target, part in zip(filter(len, tubes.stacks(spectrum)), parts, strict=True):
             target[...] = part
         joined.append(spectrum)
     return joined

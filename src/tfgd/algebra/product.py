@@ -1,5 +1,8 @@
 """The t-product, with its transpose, identity and inverse."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
@@ -7,8 +10,9 @@ from .. import _checks
 from .._checks import Array
 from .._memory import require_memory
 from .._threads import ThreadScope
-from .._tubes import Transform, Tubes, checked_transform, is_fourier, tube_kernel
-from .arguments import transformed
+from .._tubes import tubes_for
+from .._tubing import Axis, Tubing, checked_transform, tube_axes
+from .arguments import folded, transformed
 
 
 def tprod(
@@ -16,69 +20,63 @@ def tprod(
     B: ArrayLike,
     *,
     transform: str | ArrayLike = "fft",
-    axis: int = 2,
+    axis: Axis = 2,
     threads: int | None = None,
 ) -> Array:
     """The t-product of A (n1, n2, n3) and B (n2, q, n3), of shape (n1, q, n3).
 
+    Any further axes are transformed too.
+
     >>> tprod([[[1, 2]]], [[[3, 4]]])  # tubes multiply by circular convolution
     array([[[11., 10.]]])
     """
-    axis = _checks.tube_axis(axis)
-    a, b = _checks.real_array("A", A), _checks.real_array("B", B)
+    a, b = _checks.number_array("A", A), _checks.number_array("B", B)
     dtype = np.promote_types(_checks.compute_dtype(a.dtype), _checks.compute_dtype(b.dtype))
-    left, right = _checks.tensor("A", a, axis, dtype), _checks.tensor("B", b, axis, dtype)
-    n1, n2, n3 = left.shape
-    if right.shape[0] != n2 or right.shape[2] != n3:
+    a, b = _checks.tensor("A", a, dtype), _checks.tensor("B", b, dtype)
+    tubing = Tubing.of(a.shape, transform, axis, "c" in (a.dtype.kind, b.dtype.kind))
+    n1, n2, n = tubing.folded_shape(a.shape)
+    tube_lengths = b.ndim == a.ndim and tuple([b.shape[each] for each in tubing.axes])
+    if tube_lengths != tubing.lengths or b.shape[tubing.order[0]] != n2:
         raise ValueError(
-            f"B has shape {b.shape}; expected {n2} rows and tubes of length {n3}, "
-            f"to match A of shape {a.shape}"
+            f"B has shape {b.shape}; expected {n2} rows and tubes of length "
+            f"{' x '.join(map(str, tubing.lengths))}, to match A of shape {a.shape}"
         )
-    nbytes = n1 * right.shape[1] * n3 * dtype.itemsize + left.nbytes + right.nbytes
+    left, right = tubing.inward(a, dtype), tubing.inward(b, dtype)
+    nbytes = n1 * right.shape[1] * n * dtype.itemsize + left.nbytes + right.nbytes
     require_memory(nbytes, "the t-product", "multiply a few rows of A at a time")
     with ThreadScope(threads):
-        kernel = tube_kernel(n3, checked_transform(transform, n3), dtype)
-        return _checks.tubes_back(kernel.product(left, right), axis)
+        return tubing.outward(tubes_for(tubing, dtype).kernel.product(left, right))
 
 
-def transposed(tensor: Array, transform: Transform) -> Array:
-    """The transpose of the tensors on the last three axes."""
-    swapped = tensor.swapaxes(-3, -2)
-    if not is_fourier(transform):
-        return swapped.copy()
-    return np.take(swapped, -np.arange(tensor.shape[-1]), axis=-1)
-
-
-def ttranspose(X: ArrayLike, *, transform: str | ArrayLike = "fft", axis: int = 2) -> Array:
-    """The transpose, of shape (n2, n1, n3). For the FFT, slices 1 to n3 - 1 also reverse."""
-    axis = _checks.tube_axis(axis)
-    tensor = _checks.tensor("X", X, axis)
-    result = transposed(tensor, checked_transform(transform, tensor.shape[2]))
-    return _checks.tubes_back(result, axis)
+def ttranspose(X: ArrayLike, *, transform: str | ArrayLike = "fft", axis: Axis = 2) -> Array:
+    """The conjugate transpose, (n2, n1, n3). For the FFT, slices 1 to n3 - 1 also reverse."""
+    tubing, tensor = folded(X, transform, axis)
+    return tubing.outward(tubing.transposed(tensor))
 
 
 def tidentity(
     n: int,
-    n3: int,
+    n3: int | Sequence[int],
     *,
     dtype: DTypeLike = np.float64,
     transform: str | ArrayLike = "fft",
-    axis: int = 2,
+    axis: Axis = 2,
 ) -> Array:
-    """The identity of the t-product, of shape (n, n, n3)."""
-    n, n3 = _checks.integer("n", n, 1), _checks.integer("n3", n3, 1)
-    dtype, axis = _checks.float_dtype("dtype", dtype), _checks.tube_axis(axis)
-    require_memory(n * n * (n3 + 1) * dtype.itemsize, "the identity", "use a smaller n or n3")
-    transform = checked_transform(transform, n3)
-    if is_fourier(transform):
-        tube = np.eye(1, n3, dtype=dtype)
+    """The identity of the t-product, of shape (n, n, n3). `n3` may hold several lengths."""
+    n, lengths = _checks.integer("n", n, 1), _checks.tube_lengths(n3)
+    kind = _checks.float_dtype("dtype", dtype)
+    real, count = _checks.compute_dtype(kind), math.prod(lengths)
+    require_memory(n * n * (count + 1) * kind.itemsize, "the identity", "use a smaller n or n3")
+    tubing = Tubing(lengths, checked_transform(transform, count), tube_axes(axis, len(lengths) + 2))
+    if tubing.is_fourier:
+        tube = np.eye(1, count, dtype=real)
     else:
         with ThreadScope():
-            tube = Tubes(n3, transform, dtype).inverse(np.ones((n3, 1, 1), dtype))
-    return _checks.tubes_back(np.eye(n, dtype=dtype)[:, :, None] * tube, axis)
+            tube = tubes_for(tubing, real).inverse(np.ones((count, 1, 1), real))
+    return tubing.outward(np.eye(n, dtype=real)[:, :, None] * tube).astype(kind, copy=False)
 
 
-def tinv(X: ArrayLike, *, transform: str | ArrayLike = "fft", axis: int = 2) -> Array:
+def tinv(X: ArrayLike, *, transform: str | ArrayLike = "fft", axis: Axis = 2) -> Array:
     """The inverse of X (n, n, n3). A singular X raises numpy.linalg.LinAlgError."""
     with transformed(X, transform, axis) as x:
         _checks.require_square("tinv(X)", x.shape)

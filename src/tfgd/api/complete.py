@@ -1,19 +1,38 @@
 """tfgd.complete."""
 
 import time
+from collections.abc import Sequence
 from typing import Any, Unpack
 
 from .. import _checks
 from .._checks import FLOAT64
 from .._threads import ThreadScope
 from ..operators.mask import MaskOperator
-from ..problem.observed import observed_entries
+from ..problem.observed import Observed, observed_entries
 from ..problem.scaled import ScaledOperator
 from ..run.result import Result
+from ..run.run import Run
 from .driver import drive, make_runs
 from .options import SharedOptions, checked_options, shows_shared_options
 
 _METHODS = ("auto", "fgd", "tnn", "irtnn", "tctf")
+
+
+def entry_run(
+    observed: Observed,
+    methods: Sequence[str],
+    rank: int | None,
+    options: SharedOptions,
+    started: float,
+) -> Run:
+    values, dtype = observed.values, _checks.compute_dtype(observed.values.dtype)
+    operator = MaskOperator._from_positions(observed.shape, observed.positions, dtype)
+    if values.dtype.kind == "c":
+        operator, values = operator._in_parts(values, False), values.view(dtype)
+    scaled = ScaledOperator(operator, checked_options(operator, methods, rank, options))
+    (run,) = make_runs(scaled, values.astype(FLOAT64, copy=False), started)
+    run.shape = observed.given_shape
+    return run
 
 
 @shows_shared_options
@@ -25,9 +44,9 @@ def complete(
     denoise: bool = False,
     **options: Unpack[SharedOptions],
 ) -> Result:
-    """Fill in the missing entries of a tensor, an image or a matrix.
+    """Fill in the missing entries of a tensor, an image, a matrix or a series.
 
-    data: an array of shape (n1, n2, n3) or (n1, n2) with NaN where it is missing, a masked
+    data: a real or complex array of any order with NaN where it is missing, a masked
         array, or a scipy.sparse.coo_array, whose stored entries are the observed ones.
     mask: of data's shape, and true or 1 where it is observed. Other values are ignored.
     rank: an upper bound on the factors' rank, and None lets the data decide.
@@ -50,13 +69,9 @@ def complete(
     started = time.perf_counter()
     with ThreadScope(options.get("threads")):
         observed = observed_entries(data, mask)
-        checked = checked_options(observed.shape, _METHODS, rank, options)
-        positions, values = observed.positions, observed.values
-        operator = MaskOperator._from_positions(observed.shape, positions, values.dtype)
-        scaled = ScaledOperator(operator, checked)
-        (run,) = make_runs(scaled, values.astype(FLOAT64, copy=False), started)
-        run.shape = observed.given_shape
-        run.kept = None if _checks.flag("denoise", denoise) else (positions, values)
+        run = entry_run(observed, _METHODS, rank, options, started)
+        if not _checks.flag("denoise", denoise):
+            run.kept = observed.positions, observed.values
         if observed.n_repeats:
             run.notes.append(
                 f"data stores {observed.n_repeats} entries at positions that it already holds, "

@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._atomic import StrPath
-from .._checks import Seed, Shape
-from .._tubes import checked_transform
+from .._checks import Seed
+from .._tubing import Axis, Tubing
+from ..operators.base import NativeOperator
 from ..problem.options import Options
 from ..run.result import Result
 
@@ -37,7 +38,7 @@ class SharedOptions(TypedDict, total=False):
     threads: int | None
     rng: Seed
     transform: str | ArrayLike
-    axis: int
+    axis: Axis
     loss: str
     lam: float | None
     penalty: str | None
@@ -108,7 +109,7 @@ def _checked_bounds(name: str, bounds: Any) -> tuple[float, float]:
 
 
 def checked_options(
-    shape: Shape, methods: Sequence[str], rank: int | None, options: SharedOptions
+    operator: NativeOperator, methods: Sequence[str], rank: int | None, options: SharedOptions
 ) -> Options:
     given: dict[str, Any] = {**_DEFAULTS, **options}
     if unknown := sorted(given.keys() - _DEFAULTS.keys()):
@@ -120,13 +121,16 @@ def checked_options(
     def unless_none(name: str, check: Callable[..., Any], *limits: Any, **how: Any) -> Any:
         return None if given[name] is None else check(name, given[name], *limits, **how)
 
-    axis = _checks.tube_axis(given["axis"])
-    n1, n2, n3 = _checks.tubes_last_shape(shape, axis)
+    shape = operator.shape[: len(operator.shape) - operator.has_parts]
+    tubing = Tubing.of(shape, given["transform"], given["axis"], operator.has_parts)
+    n1, n2, _ = tubing.folded_shape(shape)
+    if tubing.is_complex and given["bounds"] is not None:
+        raise ValueError(f"bounds is {given['bounds']!r}, but the tensor is complex; expected None")
     _checks.choice("method", given["method"], methods)
     _checks.choice("prior", given["prior"], PRIORS)
     _checks.choice("loss", given["loss"], ("squared", "huber"))
     if psd := _checks.flag("psd", given["psd"]):
-        _checks.require_square("psd=True", (n1, n2, n3))
+        _checks.require_square("psd=True", (n1, n2, *tubing.lengths))
     _require_compatible(given)
     callback, checkpoint = given["callback"], given["checkpoint"]
     if callback is not None and not callable(callback):
@@ -147,8 +151,7 @@ def checked_options(
         progress=_checks.flag("progress", given["progress"]),
         # A fixed default, so that the same input gives the same bits.
         rng=_checks.generator(_checks.OWN_SEED if given["rng"] is None else given["rng"]),
-        transform=checked_transform(given["transform"], n3),
-        axis=axis,
+        tubing=tubing,
         huber=given["loss"] == "huber",
         lam=unless_none("lam", _checks.number),
         penalty=unless_none("penalty", _checks.choice, PENALTIES) or "lp",

@@ -53,7 +53,7 @@ def _orthonormal_rows(scaled: ScaledOperator, y: Array) -> tuple[Array, Array] |
     if (stored := scaled.operator._sample_rows(m)) is None:
         return None
     scaled.passes += 1
-    rows = np.moveaxis(stored, 1 + scaled.options.axis, 3).reshape(m, -1).astype(FLOAT64)
+    rows = scaled.tubing.moved(stored).reshape(m, -1).astype(FLOAT64)
     rows /= scaled.gain
     y = y.astype(FLOAT64)
     with host_blas():

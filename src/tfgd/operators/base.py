@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,7 +16,7 @@ Part = tuple[int, int]  # (index, count): one of count disjoint shares of the ro
 
 
 class NativeOperator(Operator):
-    """One of tfgd's own operators, or its wrapper of a user's. It is real.
+    """One of tfgd's own operators, or its wrapper of a user's.
 
     A subclass gives `_forward` and `_adjoint`, whose input is already checked. The
     other private members are optional: they let a solver read fewer bytes.
@@ -23,6 +24,7 @@ class NativeOperator(Operator):
 
     symmetric = False  # sees only the symmetric part of a tensor
 
+    has_parts = False  # its tensor's last axis holds real and imaginary parts
     _row_gain: float | None = None  # g, where M M* is g times the identity
     _stored_bytes = 0  # what one read moves, where rows are stored and can be read in parts
     _reads_per_gradient = 2
@@ -30,17 +32,17 @@ class NativeOperator(Operator):
 
     def forward(self, X: ArrayLike) -> Array:
         """M(X), of shape (m,)."""
-        with ThreadScope():
-            return self._forward(self._checked_tensor(X))
+        return self._applied(self._forward, self._checked("X", X, self.shape))
 
     def adjoint(self, y: ArrayLike) -> Array:
         """M*(y), of the tensor's shape."""
-        with ThreadScope():
-            return self._adjoint(self._checked_measurements(y))
+        return self._applied(self._adjoint, self._checked("y", y, (self.m,)))
 
     def gradient(self, X: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
         """(M(X) - y, M*(M(X) - y))."""
-        tensor, target = self._checked_tensor(X), self._checked_measurements(y)
+        tensor, target = self._checked("X", X, self.shape), self._checked("y", y, (self.m,))
+        if not tensor.dtype == target.dtype == self.dtype:
+            return super().gradient(tensor, target)
         with ThreadScope():
             residuals, gradients = self._gradients(tensor[None], target[None])
         return residuals[0], gradients[0]
@@ -48,14 +50,14 @@ class NativeOperator(Operator):
     def gram_diagonal(self) -> ArrayLike | None:
         return self._row_gain
 
-    def _checked_tensor(self, X: ArrayLike) -> Array:
-        return self._checked("X", X, self.shape)
-
-    def _checked_measurements(self, y: ArrayLike) -> Array:
-        return self._checked("y", y, (self.m,))
+    def _applied(self, direction: Callable[[Array], Array], argument: Array) -> Array:
+        with ThreadScope():
+            if argument.dtype.kind == self.dtype.kind:
+                return direction(argument)
+            return direction(argument.real.copy()) + 1j * direction(argument.imag.copy())
 
     def _checked(self, name: str, value: ArrayLike, shape: tuple[int, ...]) -> Array:
-        array = _checks.real_array(name, value)
+        array = _checks.number_array(name, value)
         if array.shape != shape:
             raise ValueError(f"{name} has shape {array.shape}; this operator expected {shape}")
         return _checks.finite_array(name, array, self.dtype)
@@ -71,11 +73,18 @@ class NativeOperator(Operator):
     ) -> tuple[Array, Array]:
         """Residuals r (k, m) and M*(weights * r), for k tensors.
 
-        With a part, only its rows are read and the other residuals are zero.
+        With a part, only its rows are read and the other residuals are zero. Complex
+        weights hold one for each part of a residual.
         """
         residuals = stacked([self._forward(tensor) for tensor in tensors]) - y
-        weighted = residuals if weights is None else weights * residuals
+        weighted, real = residuals, _checks.compute_dtype(self.dtype)
+        if weights is not None:
+            weighted = (weights.view(real) * residuals.view(real)).view(self.dtype)
         return residuals, stacked([self._adjoint(values) for values in weighted])
+
+    def _in_parts(self, y: Array, real: bool) -> "NativeOperator | None":
+        """Its own form of `parts.InParts`, if it has a better one."""
+        return None
 
     def _for_many_reads(self) -> "NativeOperator":
         """This operator, after any set-up that only a long solve repays."""
@@ -118,12 +127,12 @@ def part_range(m: int, part: Part | None) -> range:
 def tensor_layout(
     array_shape: tuple[int, ...], shape: Shape | None, order: str
 ) -> tuple[Shape, str]:
-    """The tensor's shape and the order of its entries in a row, for a 2-D or 4-D A."""
+    """The tensor's shape and the order of its entries in a row, for a flat A or one of tensors."""
     order = _checks.choice("order", order, ("C", "F"))
     shape = None if shape is None else _checks.tensor_shape(shape)
     if 0 in array_shape:
         raise ValueError(f"A is empty, with shape {array_shape}; expected some entries")
-    if len(array_shape) == 4:
+    if len(array_shape) >= 4:
         if shape not in (None, array_shape[1:]):
             raise ValueError(f"shape is {shape}; expected {array_shape[1:]}, that of A's rows")
         return _checks.tensor_shape(array_shape[1:]), "C"

@@ -8,13 +8,23 @@ import scipy.sparse
 from .. import _checks
 from .._checks import Seed, Shape
 from .base import NativeOperator, tensor_layout
-from .complex_rows import is_complex, with_stacked_parts
 from .dense import DenseOperator
 from .foreign import MatrixFreeOperator, SparseOperator, UserOperator
 from .layout import RowLayout
+from .parts import InParts
 
 
-def as_operator(A: Any, shape: Shape | None, order: str) -> NativeOperator:
+def _gives_complex(forward: Any, shape: Shape, A: Any) -> bool:
+    """A matrix-free operator need not declare that it is complex."""
+    dtype = np.dtype(getattr(A, "dtype", None))
+    return dtype.kind == "c" or np.iscomplexobj(
+        forward(np.ones(shape, _checks.number_dtype(dtype)))
+    )
+
+
+def as_operator(
+    A: Any, shape: Shape | None, order: str, y_is_complex: bool = False
+) -> NativeOperator:
     """Copies nothing and reads nothing of a dense A."""
     _checks.choice("order", order, ("C", "F"))
     if isinstance(A, NativeOperator):
@@ -24,14 +34,18 @@ def as_operator(A: Any, shape: Shape | None, order: str) -> NativeOperator:
     if scipy.sparse.issparse(A):
         return SparseOperator(A, shape, order)
     if hasattr(A, "matvec") and hasattr(A, "rmatvec"):
-        return MatrixFreeOperator(A, shape, order)
+        is_complex = y_is_complex and _gives_complex(A.matvec, A.shape[1:], A)
+        return MatrixFreeOperator(A, shape, order, is_complex)
     if hasattr(A, "forward") and hasattr(A, "adjoint"):
-        return UserOperator(A, shape)
+        shape = _checks.tensor_shape(getattr(A, "shape", None) if shape is None else shape)
+        return UserOperator(A, shape, y_is_complex and _gives_complex(A.forward, shape, A))
+    if hasattr(A, "dims") and hasattr(A, "variable"):  # xarray's, whether it is lazy or not
+        A = A.data
     if hasattr(A, "__dask_graph__"):
         from .dask_rows import DaskOperator
 
         return DaskOperator.from_array(A, shape, order)
-    array = _checks.real_array("A", A)
+    array = _checks.number_array("A", A)
     return DenseOperator._from_rows(array, RowLayout(*tensor_layout(array.shape, shape, order)))
 
 
@@ -39,9 +53,11 @@ def check_adjoint(A: Any, *, shape: Shape | None = None, order: str = "C", rng: 
     """Test <M(X), y> = <X, M*(y)> on random X and y, for any A that `recover` takes.
 
     Returns the relative mismatch. Raises ValueError if it is more than rounding explains.
-    A complex A is tested on real X, by the real parts of those products.
+    A complex A is tested on complex X and y, by the real parts of those products.
     """
-    operator = as_operator(with_stacked_parts(A) if is_complex(A) else A, shape, order)
+    operator = as_operator(A, shape, order)
+    if operator.dtype.kind == "c":
+        operator = InParts(operator, real=False)
     rng = _checks.generator(rng)
     mismatch = 0.0
     for _ in range(3):

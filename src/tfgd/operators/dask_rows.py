@@ -8,15 +8,16 @@ import dask
 import numpy as np
 
 from .. import _checks
-from .._checks import FLOAT32, Array, Shape
+from .._checks import Array, Shape
 from .base import NativeOperator, Part, evenly_spaced, part_range, tensor_layout
 from .cluster import Chunks
 from .dense import DenseOperator
 from .layout import RowLayout
+from .rows import single
 
 
 def _prepared(chunk: Array, dtype: np.dtype[Any]) -> Array:
-    return _checks.native(np.asarray(chunk), dtype).reshape(len(chunk), -1)
+    return _checks.native(_checks.number_array("A", chunk), dtype).reshape(len(chunk), -1)
 
 
 def _compacted(layout: RowLayout, symmetric: bool, scale: float, chunk: Array) -> Array:
@@ -78,11 +79,11 @@ class DaskOperator(NativeOperator):
 
     @classmethod
     def from_array(cls, A: Any, shape: Shape | None, order: str) -> Self:
-        _checks.require_real("A", A.dtype)
+        _checks.require_numbers("A", A.dtype)
         if np.isnan(A.shape).any():
             raise ValueError("A has chunks of unknown size; call A.compute_chunk_sizes() first")
         layout = RowLayout(*tensor_layout(A.shape, shape, order))
-        dtype = _checks.compute_dtype(A.dtype)
+        dtype = _checks.number_dtype(A.dtype)
         heights = tuple(height for height in A.chunks[0] if height)
         blocks = A.rechunk((heights, *A.shape[1:])).to_delayed(optimize_graph=False).ravel()
         prepared = [dask.delayed(_prepared)(block, dtype) for block in blocks]
@@ -132,12 +133,12 @@ class DaskOperator(NativeOperator):
         return np.concatenate(_by_chunk(self._chunks.run(_energies, self._bounds[:-1], None)))
 
     def _compact_bytes(self, symmetric: bool) -> int | None:
-        nbytes = self.m * self._layout.packed_if(symmetric).length * FLOAT32.itemsize
+        nbytes = self.m * self._layout.packed_if(symmetric).length * single(self.dtype).itemsize
         is_smaller = nbytes < 0.55 * self._stored_bytes
         return nbytes if is_smaller and self._chunks.has_room(nbytes) else None
 
     def _compact(self, symmetric: bool, scale: float) -> "DaskOperator":
         layout = self._layout.packed_if(symmetric)
         compact = partial(_compacted, self._layout, symmetric, scale)
-        chunks = self._chunks.mapped(compact, self.m * layout.length * FLOAT32.itemsize)
-        return DaskOperator(chunks, self._bounds, layout, FLOAT32)
+        chunks = self._chunks.mapped(compact, self.m * layout.length * single(self.dtype).itemsize)
+        return DaskOperator(chunks, self._bounds, layout, single(self.dtype))

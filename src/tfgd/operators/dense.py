@@ -7,20 +7,25 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from .. import _checks, _core
 from .._atomic import StrPath
-from .._checks import FLOAT32, Array, Seed, Shape
+from .._checks import Array, Seed, Shape
 from .._memory import fits_in_memory, require_memory
 from .._threads import ThreadScope, current_threads
 from . import storage
 from .base import NativeOperator, Part, evenly_spaced, part_range, tensor_layout
 from .gaussian import gaussian_rows
 from .layout import RowLayout
-from .rows import file_mapping, row_blocks
+from .rows import file_mapping, read_complex, real_view, row_blocks, single
+
+
+def _require_packable(symmetric: bool, dtype: np.dtype[Any]) -> None:
+    if symmetric and dtype.kind == "c":
+        raise ValueError(f"symmetric is True for rows of {dtype}; expected real rows")
 
 
 class DenseOperator(NativeOperator):
-    """M(X)[i] = <A[i], X>, for A of shape (m, n1, n2, n3), or (m, N) with shape and order.
+    """M(X)[i] = (A[i] * X).sum(), for A of shape (m, n1, n2, n3, ...), or (m, N) with shape.
 
-    A contiguous float32 or float64 array is used in place, so do not change it while the
+    A contiguous float or complex array is used in place, so do not change it while the
     operator lives. A memory-mapped one is streamed. `symmetric=True` stores only the
     symmetric half of each row, which is all that a T-PSD tensor sees, and `dtype` sets
     the stored precision. Both make a copy, which pays when the operator is reused.
@@ -42,11 +47,14 @@ class DenseOperator(NativeOperator):
         symmetric: bool = False,
         dtype: DTypeLike | None = None,
     ) -> None:
-        array = _checks.real_array("A", A)
+        array = _checks.number_array("A", A)
         self._hold(array, RowLayout(*tensor_layout(array.shape, shape, order)))
         if symmetric := _checks.flag("symmetric", symmetric):
             _checks.require_square("symmetric=True", self.shape)
         stored = self.dtype if dtype is None else _checks.float_dtype("dtype", dtype)
+        if self.dtype.kind == "c":
+            stored = _checks.complex_dtype(stored)
+        _require_packable(symmetric, stored)
         mapped = file_mapping(array) is not None
         with ThreadScope():
             if symmetric or stored != self.dtype or not (mapped or self._reads_in_place):
@@ -71,6 +79,7 @@ class DenseOperator(NativeOperator):
         if symmetric:
             _checks.require_square("symmetric=True", layout.shape)
         stored = _checks.float_dtype("dtype", np.float64 if dtype is None else dtype)
+        _require_packable(symmetric, stored)
         m, rng = _checks.integer("m", m, 1), _checks.generator(rng)
         return cls._from_rows(gaussian_rows(m, layout.length, stored, rng), layout)
 
@@ -89,7 +98,7 @@ class DenseOperator(NativeOperator):
     def _hold(self, rows: Array, layout: RowLayout) -> None:
         self._rows, self._layout = rows, layout
         self.shape, self.symmetric, self.m = layout.shape, layout.symmetric, len(rows)
-        self.dtype = _checks.compute_dtype(rows.dtype)
+        self.dtype = _checks.number_dtype(rows.dtype)
         self._stored_bytes = rows.size * self.dtype.itemsize
         self._energy: Array | None = None
 
@@ -106,9 +115,12 @@ class DenseOperator(NativeOperator):
         gradient: Array | None,
         part: Part | None = None,
     ) -> None:
-        threads = current_threads()
+        threads, read = (
+            current_threads(),
+            read_complex if self.dtype.kind == "c" else _core.read_rows,
+        )
         for first, block in row_blocks(self._rows, self.dtype, part_range(self.m, part)):
-            _core.read_rows(block, first, x, y, weights, residual, gradient, threads)
+            read(block, first, x, y, weights, residual, gradient, threads)
             found = gradient if residual is None else residual[:, first : first + len(block)]
             if found is not None and self._energy is None and not np.isfinite(found).all():
                 self._require_finite(first, block)
@@ -167,7 +179,7 @@ class DenseOperator(NativeOperator):
         if self._energy is None:
             energy = np.empty(self.m)
             for first, block in row_blocks(self._rows, self.dtype, range(self.m)):
-                found = _core.row_energy(block, current_threads())
+                found = _core.row_energy(real_view(block), current_threads())
                 if not np.isfinite(found).all():
                     self._require_finite(first, block)
                 energy[first : first + len(block)] = found
@@ -175,13 +187,13 @@ class DenseOperator(NativeOperator):
         return self._energy
 
     def _compact_bytes(self, symmetric: bool) -> int | None:
-        nbytes = self.m * self._layout.packed_if(symmetric).length * FLOAT32.itemsize
+        nbytes = self.m * self._layout.packed_if(symmetric).length * single(self.dtype).itemsize
         is_smaller = nbytes < 0.55 * self._rows.nbytes
         in_memory = file_mapping(self._rows) is None
         return nbytes if is_smaller and in_memory and fits_in_memory(2 * nbytes) else None
 
     def _compact(self, symmetric: bool, scale: float) -> "DenseOperator":
-        copy = self._packed(symmetric, FLOAT32, scale)
+        copy = self._packed(symmetric, single(self.dtype), scale)
         copy._original = self
         return copy
 
@@ -196,7 +208,8 @@ class DenseOperator(NativeOperator):
         first, second, factor = layout.packing_from(self._layout)
         for start, block in row_blocks(self._rows, self.dtype, range(self.m)):
             out = rows[start : start + len(block)]
-            _core.pack_rows(block, first, second, scale * factor, out, current_threads())
+            block = real_view(block.astype(dtype) if block.dtype.kind != dtype.kind else block)
+            _core.pack_rows(block, first, second, scale * factor, real_view(out), current_threads())
         return DenseOperator._from_rows(rows, layout)
 
 

@@ -11,6 +11,13 @@ from .._threads import host_blas
 from .base import NativeOperator, Part, stacked, tensor_layout
 from .layout import RowLayout
 from .public import Operator
+from .rows import real_view
+
+
+def _dtype_of(A: Any, is_complex: bool) -> np.dtype[Any]:
+    dtype = np.dtype(getattr(A, "dtype", None))
+    _checks.require_numbers("A", dtype)
+    return _checks.complex_dtype(dtype) if is_complex else _checks.number_dtype(dtype)
 
 
 class _Foreign(NativeOperator):
@@ -20,7 +27,7 @@ class _Foreign(NativeOperator):
 
     def _checked_output(self, method: str, output: object, size: int) -> Array:
         name = f"A.{method}(...)"
-        array = _checks.real_array(name, output)
+        array = _checks.number_array(name, output, real=self.dtype.kind != "c")
         if array.size != size:
             raise ValueError(f"{name} has shape {array.shape}; expected {size} entries")
         # A copy, since some operators reuse their output buffer or return their input.
@@ -30,14 +37,12 @@ class _Foreign(NativeOperator):
 class MatrixFreeOperator(_Foreign):
     """Anything with matvec and rmatvec on flattened tensors, as in SciPy and PyLops."""
 
-    def __init__(self, A: Any, shape: Shape | None, order: str) -> None:
-        if shape is None and len(getattr(A, "dims", ())) == 3:  # PyLops knows its shape
+    def __init__(self, A: Any, shape: Shape | None, order: str, is_complex: bool = False) -> None:
+        if shape is None and len(getattr(A, "dims", ())) >= 3:  # PyLops knows its shape
             shape = A.dims
         self._layout = RowLayout(*tensor_layout(tuple(A.shape), shape, order))
         self.shape, self.m, self._source = self._layout.shape, int(A.shape[0]), A
-        dtype = np.dtype(getattr(A, "dtype", None))
-        _checks.require_real("A", dtype)
-        self.dtype = _checks.compute_dtype(dtype)
+        self.dtype = _dtype_of(A, is_complex)
 
     def _matvec(self, x: Array) -> Any:
         return self._source.matvec(x)
@@ -58,7 +63,7 @@ class MatrixFreeOperator(_Foreign):
 
 class SparseOperator(MatrixFreeOperator):
     def __init__(self, A: Any, shape: Shape | None, order: str) -> None:
-        if A.ndim == 4:
+        if A.ndim >= 4:
             shape, order = tensor_layout(A.shape, shape, order)
             A = A.reshape((A.shape[0], -1))
         super().__init__(A, shape, order)
@@ -70,19 +75,19 @@ class SparseOperator(MatrixFreeOperator):
         return self._source @ x
 
     def _rmatvec(self, values: Array) -> Any:
-        return self._source.T @ values
+        return (self._source.T @ values.conj()).conj()
 
     def _row_energy(self) -> Array:
-        energy: Array = self._source.astype(np.float64).power(2).sum(axis=1)
+        energy: Array = abs(self._source).astype(np.float64).power(2).sum(axis=1)
         return energy
 
 
 class UserOperator(_Foreign):
     """Any object with forward and adjoint on tensors; its gradient is used if it has one."""
 
-    def __init__(self, A: Any, shape: Shape | None) -> None:
-        self.shape = _checks.tensor_shape(getattr(A, "shape", None) if shape is None else shape)
-        self.dtype = _checks.compute_dtype(np.dtype(getattr(A, "dtype", None)))
+    def __init__(self, A: Any, shape: Shape, is_complex: bool) -> None:
+        self.shape = shape
+        self.dtype = _dtype_of(A, is_complex)
         self._source = A
         self.m = int(A.m) if hasattr(A, "m") else np.size(A.forward(np.zeros(self.shape)))
         self._size = int(np.prod(self.shape))
@@ -97,14 +102,14 @@ class UserOperator(_Foreign):
         given = self._source.gram_diagonal() if hasattr(self._source, "gram_diagonal") else None
         if given is None:
             return None
-        return self._checked_output("gram_diagonal", given, self.m if np.ndim(given) else 1)
+        return self._checked_output("gram_diagonal", given, self.m if np.ndim(given) else 1).real
 
     def _gradients(
         self, tensors: Array, y: Array, weights: Array | None = None, part: Part | None = None
     ) -> tuple[Array, Array]:
         fused = getattr(self._source, "gradient", None)
         is_fused = fused is not None and getattr(fused, "__func__", None) is not Operator.gradient
-        if not is_fused or (weights is not None and np.ptp(weights)):
+        if not is_fused or (weights is not None and np.ptp(real_view(weights))):
             return super()._gradients(tensors, y, weights)
         residuals, gradients = [], []
         for tensor, target in zip(tensors, y, strict=True):
@@ -112,5 +117,5 @@ class UserOperator(_Foreign):
                 residual, gradient = self._source.gradient(tensor, target)
             residuals.append(self._checked_output("gradient", residual, self.m))
             gradients.append(self._checked_output("gradient", gradient, self._size))
-        weight = 1 if weights is None else weights[0, 0]
+        weight = 1 if weights is None else weights[0, 0].real
         return stacked(residuals), weight * stacked(gradients).reshape(tensors.shape)

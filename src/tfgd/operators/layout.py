@@ -7,7 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from .._checks import Array, Shape
-from ..algebra.product import transposed
+from .._tubing import Tubing
+
+
+def _reversed(tensors: Array) -> Array:
+    return tensors.transpose(0, *range(tensors.ndim - 1, 0, -1))
 
 
 @dataclass(frozen=True)
@@ -23,9 +27,8 @@ class RowLayout:
 
     @property
     def length(self) -> int:
-        n1, _, n3 = self.shape
-        size = math.prod(self.shape)
-        return (size + n1 * (2 - n3 % 2)) // 2 if self.symmetric else size
+        size, own_mirrors = math.prod(self.shape), math.prod(2 - n % 2 for n in self.shape[2:])
+        return (size + self.shape[0] * own_mirrors) // 2 if self.symmetric else size
 
     def packed_if(self, symmetric: bool) -> "RowLayout":
         return RowLayout(self.shape, "C", True) if symmetric else self
@@ -33,15 +36,16 @@ class RowLayout:
     @cached_property
     def pairs(self) -> tuple[Array, Array, Array]:
         """For each packed number: its two positions in C order, and its factor on their sum."""
-        partner = transposed(np.arange(math.prod(self.shape)).reshape(self.shape), "fft").ravel()
+        places = np.arange(math.prod(self.shape)).reshape(*self.shape[:2], -1)
+        partner = Tubing.of(self.shape).transposed(places).ravel()
         first = np.flatnonzero(np.arange(partner.size) <= partner)
         second = partner[first]
         return first, second, np.where(first == second, 0.5, math.sqrt(0.5))
 
     def flatten(self, tensors: Array) -> Array:
-        """(k, n1, n2, n3) to (k, length)."""
+        """(k, *shape) to (k, length)."""
         if self.order == "F":
-            tensors = tensors.transpose(0, 3, 2, 1)
+            tensors = _reversed(tensors)
         rows = np.ascontiguousarray(tensors).reshape(len(tensors), -1)
         if not self.symmetric:
             return rows
@@ -57,7 +61,7 @@ class RowLayout:
             rows = rows.take(source, axis=1)
             rows *= factor
         if self.order == "F":
-            return np.ascontiguousarray(rows.reshape(-1, *self.shape[::-1]).transpose(0, 3, 2, 1))
+            return np.ascontiguousarray(_reversed(rows.reshape(-1, *self.shape[::-1])))
         return rows.reshape(-1, *self.shape)
 
     @cached_property

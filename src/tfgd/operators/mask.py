@@ -24,10 +24,14 @@ def checked_mask(mask: ArrayLike) -> Array:
     return observed
 
 
-def three_axes(name: str, shape: tuple[int, ...]) -> Shape:
-    if len(shape) not in (2, 3):
-        raise ValueError(f"{name} has shape {shape}; expected (n1, n2, n3) or (n1, n2)")
-    return _checks.tensor_shape((*shape, 1)[:3])
+def shape_as_tensor(name: str, shape: Shape) -> Shape:
+    if not shape:
+        raise ValueError(f"{name} is a single value; expected an array")
+    return _checks.tensor_shape(_checks.padded(shape))
+
+
+def positions_of_parts(positions: Array) -> Array:
+    return np.add.outer(2 * positions, [0, 1]).ravel()
 
 
 class MaskOperator(NativeOperator):
@@ -51,7 +55,7 @@ class MaskOperator(NativeOperator):
         if not positions.size:
             raise ValueError("mask has no observed entries; expected at least one")
         dtype = _checks.float_dtype("dtype", np.float64 if dtype is None else dtype)
-        self._hold(three_axes("mask", shape), positions, dtype)
+        self._hold(shape_as_tensor("mask", shape), positions, _checks.compute_dtype(dtype))
 
     @classmethod
     def _from_positions(cls, shape: Shape, positions: Array, dtype: np.dtype[Any]) -> Self:
@@ -62,6 +66,13 @@ class MaskOperator(NativeOperator):
     def _hold(self, shape: Shape, positions: Array, dtype: np.dtype[Any]) -> None:
         self.shape, self.m, self.dtype = shape, len(positions), dtype
         self._positions = positions.astype(np.int64, copy=False)
+
+    def _in_parts(self, y: Array, real: bool) -> "MaskOperator":
+        parts = self._from_positions(
+            (*self.shape, 2), positions_of_parts(self._positions), self.dtype
+        )
+        parts.has_parts = True
+        return parts
 
     def _forward(self, tensor: Array) -> Array:
         return tensor.reshape(-1).take(self._positions)

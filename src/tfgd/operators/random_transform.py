@@ -8,13 +8,13 @@ from numpy.typing import DTypeLike
 from .. import _checks
 from .._checks import Array, Seed, Shape
 from .._memory import require_memory
-from .._tubes import dct3
+from .._tubes import dct_all
 from .base import NativeOperator
 from .mask import MaskOperator
 
 
 class RandomTransformOperator(NativeOperator):
-    """Random signs, the DCT along all three axes, then m of the coefficients at random.
+    """Random signs, the DCT along every axis, then m of the coefficients at random.
 
     It is scaled to keep |X| on average, as a matrix from N(0, 1/m) does.
     """
@@ -25,7 +25,8 @@ class RandomTransformOperator(NativeOperator):
         self.shape = _checks.tensor_shape(shape)
         size = math.prod(self.shape)
         self.m = _checks.integer("m", m, 1, size)
-        self.dtype = _checks.float_dtype("dtype", np.float64 if dtype is None else dtype)
+        given = _checks.float_dtype("dtype", np.float64 if dtype is None else dtype)
+        self.dtype = _checks.compute_dtype(given)
         require_memory(
             3 * size * self.dtype.itemsize,
             f"a transform of shape {self.shape}",
@@ -39,9 +40,9 @@ class RandomTransformOperator(NativeOperator):
         self._scale = math.sqrt(size / self.m)
 
     def _forward(self, tensor: Array) -> Array:
-        return self._scale * self._sampler._forward(dct3(tensor * self._signs))
+        return self._scale * self._sampler._forward(dct_all(tensor * self._signs))
 
     def _adjoint(self, values: Array) -> Array:
-        tensor = dct3(self._sampler._adjoint(self._scale * values), inverse=True)
+        tensor = dct_all(self._sampler._adjoint(self._scale * values), inverse=True)
         tensor *= self._signs
         return tensor

@@ -3,10 +3,11 @@
 import contextlib
 import mmap
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from .. import _checks, _core
 from .._checks import Array, is_native, native
 
 # Between blocks Python sees Ctrl-C, and the next block of a file is read ahead.
@@ -40,3 +41,41 @@ def row_blocks(source: Array, dtype: np.dtype[Any], rows: range) -> Iterator[tup
         if mapping is not None:
             _read_ahead(mapping, source[stop : stop + height])
         yield start, native(source[start:stop], dtype).reshape(stop - start, -1)
+
+
+def single(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    return np.dtype(np.complex64 if dtype.kind == "c" else np.float32)
+
+
+def real_view(rows: Array) -> Array:
+    return rows.view(_checks.compute_dtype(rows.dtype))
+
+
+def read_complex(
+    rows: Array,
+    first: int,
+    x: Array | None,
+    y: Array | None,
+    weights: Array | None,
+    residual: Array | None,
+    gradient: Array | None,
+    threads: int,
+) -> None:
+    """As _core.read_rows, which sees each right-hand side as two real ones."""
+    span, sides = slice(first, first + len(rows)), len(x if x is not None else cast(Array, y))
+
+    def split(values: Array | None) -> Array | None:
+        return None if values is None else np.vstack([values[:, span].real, values[:, span].imag])
+
+    both = np.zeros((2 * sides, rows.shape[1]), rows.dtype)
+    sums, found = np.zeros_like(both), np.empty((2 * sides, len(rows)), rows.real.dtype)
+    if x is not None:
+        both[:sides], both[sides:] = x.conj(), 1j * x.conj()
+    _core.read_rows(
+        real_view(rows), 0, real_view(both), split(y), split(weights), found, real_view(sums),
+        threads,
+    )  # fmt: skip
+    if residual is not None:
+        residual[:, span].real, residual[:, span].imag = found[:sides], found[sides:]
+    if gradient is not None:  # with no x, the residual is minus y
+        gradient += (-1 if x is None else 1) * (sums[:sides] - 1j * sums[sides:]).conj()

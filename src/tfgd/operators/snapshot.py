@@ -19,9 +19,9 @@ class SnapshotOperator(NativeOperator):
     _reads_per_gradient = 1
 
     def __init__(self, masks: ArrayLike) -> None:
-        checked = _checks.tensor("masks", masks)
+        checked = _checks.tensor("masks", _checks.real_array("masks", masks))
         self.shape, self.dtype = _checks.tensor_shape(checked.shape), checked.dtype
-        self._masks = checked.reshape(-1, self.shape[2]).copy()
+        self._masks = checked.reshape(-1, self.shape[-1]).copy()
         self.m = len(self._masks)
 
     def gram_diagonal(self) -> Array:

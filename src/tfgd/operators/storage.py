@@ -13,7 +13,8 @@ from .._checks import Array
 from .layout import RowLayout
 
 MAGIC = b"\x93TFGD-OPERATOR\n"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_DTYPES = [order + kind for order in "<>" for kind in ("f4", "f8", "c8", "c16")]
 _HEADER_BYTES = 4096
 
 
@@ -21,7 +22,7 @@ def write_rows(
     path: StrPath, blocks: Iterable[Array], m: int, layout: RowLayout, dtype: np.dtype[Any]
 ) -> None:
     header = {
-        "format_version": FORMAT_VERSION,
+        "format_version": 1 if len(layout.shape) == 3 and dtype.kind == "f" else FORMAT_VERSION,
         "m": m,
         "shape": layout.shape,
         "order": layout.order,
@@ -50,7 +51,7 @@ def map_rows(path: StrPath) -> tuple[Array, RowLayout]:
         if layout.symmetric:
             _checks.require_square("symmetric", layout.shape)
         m = _checks.integer("m", header["m"], 1)
-        dtype = np.dtype(_checks.choice("dtype", header["dtype"], ("<f4", "<f8", ">f4", ">f8")))
+        dtype = np.dtype(_checks.choice("dtype", header["dtype"], _DTYPES))
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged, or from a newer tfgd: {error}") from error
     expected = _HEADER_BYTES + m * layout.length * dtype.itemsize

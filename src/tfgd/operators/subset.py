@@ -10,6 +10,7 @@ class RowSubset(NativeOperator):
     def __init__(self, whole: NativeOperator, dropped: Array) -> None:
         self._whole, self._kept = whole, np.delete(np.arange(whole.m), dropped)
         self.shape, self.m, self.dtype = whole.shape, len(self._kept), whole.dtype
+        self.has_parts = whole.has_parts
         self._row_gain, self._reads_per_gradient = whole._row_gain, whole._reads_per_gradient
 
     def _padded(self, values: Array) -> Array:

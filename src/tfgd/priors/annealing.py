@@ -53,11 +53,6 @@ class Annealed(Model):
         other.dual = self.dual.copy()
         return other
 
-    def restart(self, estimate: Array) -> None:
-        if estimate is not self.estimate:  # a better start has less noise to remove
-            self.sigma = min(self.sigma, self.schedule.last * self.error)
-        super().restart(estimate)
-
     def _iterate(self, constraint: Constraint) -> None:
         noisy = constraint.step(self.estimate, self.dual, (self.noise / self.sigma) ** 2)
         self.estimate = self.denoise(noisy, self.sigma, self.estimate)

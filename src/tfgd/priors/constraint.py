@@ -99,7 +99,7 @@ class EntryConstraint(Constraint):
         return int(np.count_nonzero(self.mask)) / self.mask.size
 
     def covers(self, axis: int) -> bool:
-        return bool(np.einsum(self.mask, [0, 1, 2], [axis]).all())
+        return bool(np.einsum(self.mask, range(self.mask.ndim), [axis]).all())
 
     def is_coloured(self) -> bool:
         return bool(correlated_axes(self.mask - self.share))

@@ -1,5 +1,6 @@
 """The order of the axes in which patch kernels work."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,28 +11,32 @@ MOST_CHANNELS = 4  # an axis this short holds colours, in no order
 
 
 class Layout:
-    """Rows, depth, columns. Rows and columns are the picture's; depth is colour or time.
+    """Rows, depth, columns. Rows and columns are the picture's; depth holds all the rest.
 
     The kernels' vectors run along the last axis, which must therefore be a long one.
     """
 
     def __init__(self, shape: Sequence[int], smooth_axes: Sequence[int]) -> None:
-        depth = min(reversed(range(3)), key=lambda axis: (axis in smooth_axes, shape[axis]))
+        axes = range(len(shape))
+        ranked = sorted(axes, key=lambda axis: (axis in smooth_axes, shape[axis], -axis))
         rows, columns = sorted(
-            set(range(3)) - {depth}, key=lambda axis: (axis in smooth_axes, shape[axis], axis)
+            ranked[-2:], key=lambda axis: (axis in smooth_axes, shape[axis], axis)
         )
-        self._order = rows, depth, columns
-        self.shape = tuple(shape[axis] for axis in self._order)
-        self.depth_axis, self.is_picture = depth, shape[depth] <= MOST_CHANNELS
+        self._order = rows, *ranked[:-2], columns
+        self._unfolded = [shape[axis] for axis in self._order]
+        self.shape = shape[rows], math.prod(self._unfolded[1:-1]), shape[columns]
+        self.depth_axis, self.is_picture = ranked[-3], self.shape[1] <= MOST_CHANNELS
 
     def clipped(self, sides: Sequence[int]) -> tuple[int, ...]:
         return tuple(map(min, sides, self.shape))
 
     def enter(self, tensor: Array) -> Array:
-        return np.ascontiguousarray(tensor.transpose(self._order))
+        return np.ascontiguousarray(tensor.transpose(self._order)).reshape(self.shape)
 
     def leave(self, field: Array) -> Array:
-        return np.ascontiguousarray(field.transpose(np.argsort(self._order)))
+        return np.ascontiguousarray(
+            field.reshape(self._unfolded).transpose(np.argsort(self._order))
+        )
 
     def corners(
         self, patch: Sequence[int], strides: Sequence[int], rng: np.random.Generator

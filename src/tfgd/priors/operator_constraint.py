@@ -33,7 +33,8 @@ class UnitRows:
         return self._latest[1]
 
     def adjoint(self, values: Array) -> Array:
-        return self._scaled.adjoint(values * self.factor).astype(FLOAT32, copy=False)
+        tensor = self._scaled.adjoint(values * self.factor).reshape(self._scaled.grid)
+        return tensor.astype(FLOAT32, copy=False)
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,8 @@ class OperatorConstraint(Constraint):
         """What a return to the measurements keeps of white noise."""
         noise = np.random.default_rng(OWN_SEED).standard_normal(self.shape, np.float32)
         seen = self._change(self.mask * self.image(noise))
-        covered = [bool(np.einsum(seen * seen, [0, 1, 2], [axis]).all()) for axis in range(3)]
+        axes = range(seen.ndim)
+        covered = [bool(np.einsum(seen * seen, axes, [axis]).all()) for axis in axes]
         share = float(np.vdot(noise, seen) / np.vdot(noise, noise))
         return share, covered, correlated_axes(seen)
 

@@ -9,7 +9,7 @@ import scipy.sparse
 
 from .. import _checks
 from .._checks import Array, Shape
-from ..operators.mask import checked_mask, three_axes
+from ..operators.mask import checked_mask, shape_as_tensor
 
 
 @dataclass(frozen=True)
@@ -18,12 +18,12 @@ class Observed:
 
     given_shape: tuple[int, ...]
     positions: Array  # flat, ascending and distinct
-    values: Array  # finite; float32 or float64
+    values: Array  # finite; of single or double precision
     n_repeats: int = 0  # stored entries that were added to an earlier one
 
     @property
     def shape(self) -> Shape:
-        return three_axes("data", self.given_shape)
+        return shape_as_tensor("data", self.given_shape)
 
     def chosen(self, keep: Array) -> "Observed":
         if keep.all():
@@ -32,7 +32,7 @@ class Observed:
 
 
 def _flat_positions(name: str, entries: Any) -> Array:
-    """One axis at a time: np.ravel_multi_index would first widen all three."""
+    """One axis at a time: np.ravel_multi_index would first widen them all."""
     if math.prod(entries.shape) > np.iinfo(np.int64).max:
         raise ValueError(f"{name} has shape {entries.shape}; expected fewer than 2**63 entries")
     positions: Array = entries.coords[0].astype(np.int64)
@@ -44,12 +44,12 @@ def _flat_positions(name: str, entries: Any) -> Array:
 
 def _as_floats(values: Array) -> Array:
     with np.errstate(over="ignore"):  # reported with the other infinities
-        return values.astype(_checks.compute_dtype(values.dtype), copy=False)
+        return values.astype(_checks.number_dtype(values.dtype), copy=False)
 
 
 def _stored_entries(data: Any) -> Observed:
-    _checks.require_real("data", data.dtype)
-    three_axes("data", data.shape)
+    _checks.require_numbers("data", data.dtype)
+    shape_as_tensor("data", data.shape)
     entries = data.tocoo()
     positions, values = _flat_positions("data", entries), entries.data
     if (positions[1:] > positions[:-1]).all():
@@ -88,8 +88,8 @@ def _from_sparse(data: Any, mask: Any) -> Observed:
 
 def _from_dense(data: Any, mask: Any) -> Observed:
     is_masked = isinstance(data, np.ma.MaskedArray)
-    array = _checks.real_array("data", data.data if is_masked else data)
-    three_axes("data", array.shape)
+    array = _checks.number_array("data", data.data if is_masked else data)
+    shape_as_tensor("data", array.shape)
     seen = ~np.isnan(array)
     if is_masked:
         seen &= ~np.ma.getmaskarray(data)

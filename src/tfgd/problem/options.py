@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._tubes import Transform
+from .._tubing import Tubing
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,9 +23,14 @@ class Options:
     callback: Callable[[Any], object] | None
     progress: bool
     rng: np.random.Generator
-    transform: Transform
-    axis: int
+    tubing: Tubing
     huber: bool
     lam: float | None
     penalty: str
     checkpoint: str | None
+
+    @property
+    def is_packable(self) -> bool:
+        """Whether the symmetric half of each row is all that the model sees."""
+        tubing = self.tubing
+        return self.psd and tubing.is_fourier and tubing.is_in_order and not tubing.is_complex

@@ -9,9 +9,8 @@ import numpy as np
 from .. import _checks
 from .._checks import FLOAT64, Array
 from .._memory import require_memory
-from .._tubes import Tubes
+from .._tubes import tubes_for
 from ..algebra.norms import norm, rms
-from ..algebra.product import transposed
 from ..operators.base import NativeOperator
 from ..operators.mask import MaskOperator
 from .options import Options
@@ -26,14 +25,14 @@ def symmetrised(tensors: Array, operator: NativeOperator, options: Options) -> A
     """The part of the tensors that the model can use."""
     if not options.psd or operator.symmetric:
         return tensors
-    part: Array = (tensors + transposed(tensors, options.transform)) / 2
+    part: Array = (tensors + options.tubing.transposed(tensors)) / 2
     return part
 
 
 class Probes:
     def __init__(self, operator: NativeOperator, options: Options) -> None:
         self._operator, self._options = operator, options
-        self._shape = _checks.tubes_last_shape(operator.shape, options.axis)
+        self._shape = options.tubing.folded_shape(operator.shape)
         self._size = math.prod(self._shape)
         self.passes = 0
 
@@ -44,8 +43,7 @@ class Probes:
         rows = self._operator._sample_rows(count)
         if rows is None:
             return None
-        rows = np.moveaxis(rows, 1 + self._options.axis, 3)
-        rows = symmetrised(rows, self._operator, self._options)
+        rows = symmetrised(self._options.tubing.folded(rows), self._operator, self._options)
         return rows.reshape(len(rows), -1).astype(FLOAT64, copy=False)
 
     def _tensor(self, number: int = 0) -> Array:
@@ -58,9 +56,9 @@ class Probes:
         rng = np.random.default_rng(_checks.OWN_SEED + 1 + 10 * number)
         probe = rng.standard_normal(self._shape)
         if self._options.psd:
-            probe += transposed(probe, self._options.transform)
+            probe += self._options.tubing.transposed(probe)
         probe *= 1 / norm(probe)
-        return _checks.native(_checks.tubes_back(probe, self._options.axis), self._operator.dtype)
+        return _checks.native(self._options.tubing.unfolded(probe), self._operator.dtype)
 
     def _read(self, direction: Callable[[Array], Array], argument: Array) -> Array:
         self.passes += 1
@@ -73,14 +71,14 @@ class Probes:
 
     def gain(self) -> float:
         """|M(X)| / |X| on average."""
-        operator, options, (n1, _, n3) = self._operator, self._options, self._shape
+        operator, options, n1 = self._operator, self._options, self._shape[0]
         if operator._row_gain is not None:
             return math.sqrt(operator._row_gain * operator.m / self._size)
         if self.sample is None or not self.sample.any():
             return norm(self.probe_image)
         dimension: float = self._size
         if options.psd:
-            dimension = (self._size + n1 * Tubes(n3, options.transform, operator.dtype).n_real) / 2
+            dimension = (self._size + n1 * tubes_for(options.tubing, FLOAT64).n_real) / 2
         return norm(self.sample) * math.sqrt(operator.m / len(self.sample) / dimension)
 
     def row_energy(self, gain: float) -> Array:

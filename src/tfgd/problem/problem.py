@@ -41,5 +41,6 @@ class Problem:
         else:
             positions = np.delete(self.positions, rows)
             mask = MaskOperator._from_positions(whole.shape, positions, whole.dtype)
+            mask.has_parts = whole.has_parts
             part = ScaledOperator(mask, changed)
         return Problem(part, kept)

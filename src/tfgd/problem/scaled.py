@@ -8,8 +8,8 @@ import numpy as np
 from .. import _checks
 from .._checks import Array
 from .._memory import require_memory
-from .._tubes import Tubes
-from ..operators.base import NativeOperator, Part, stacked
+from .._tubes import Tubes, tubes_for
+from ..operators.base import NativeOperator, Part
 from .options import Options
 from .probes import Probes, symmetrised
 
@@ -19,8 +19,9 @@ class ScaledOperator:
 
     def __init__(self, operator: NativeOperator, options: Options) -> None:
         self.operator, self.options = operator, options
-        self.shape = _checks.tubes_last_shape(operator.shape, options.axis)
-        self.user_axes = [axis for axis in range(3) if axis != options.axis] + [options.axis]
+        self.tubing, self.user_axes = options.tubing, options.tubing.order
+        self.shape = self.tubing.folded_shape(operator.shape)
+        self.grid = (*self.shape[:2], *self.tubing.grid)  # with the tubes' axes apart
         self.m, self.size, self.dtype = operator.m, math.prod(self.shape), operator.dtype
         self.probes = Probes(operator, options)
         self.passes = 0.0  # without those of the probes
@@ -31,7 +32,7 @@ class ScaledOperator:
             )
 
     def tubes(self, dtype: np.dtype[np.floating] | None = None) -> Tubes:
-        return Tubes(self.shape[2], self.options.transform, self.dtype if dtype is None else dtype)
+        return tubes_for(self.tubing, self.dtype if dtype is None else dtype)
 
     def require_room(self, copies: int) -> None:
         require_memory(
@@ -48,23 +49,21 @@ class ScaledOperator:
         """See Probes.gram_diagonal."""
         return self.probes.gram_diagonal(self.gain)
 
-    def _outward(
-        self, tensor: Array, scale: float, operator: NativeOperator | None = None
-    ) -> Array:
-        dtype = (operator or self.operator).dtype
-        moved = np.moveaxis(tensor, 2, self.options.axis)
-        out = np.empty(moved.shape, dtype)
-        return np.multiply(moved, scale, out=out, casting="same_kind")
+    def _outward(self, tensors: list[Array], scale: float, operator: NativeOperator) -> Array:
+        out = np.empty((len(tensors), *operator.shape), operator.dtype)
+        for tensor, target in zip(tensors, self.tubing.moved(out), strict=True):
+            np.multiply(tensor.reshape(self.grid), scale, out=target, casting="same_kind")
+        return out
 
     def forward(self, tensor: Array) -> Array:
         self.passes += 1
-        return self.operator._forward(self._outward(tensor, 1 / self.gain))
+        return self.operator._forward(self._outward([tensor], 1 / self.gain, self.operator)[0])
 
     def adjoint(self, values: Array) -> Array:
         self.passes += 1
         tensor = self.operator._adjoint(_checks.native(values, self.dtype))
         tensor /= self.gain
-        return np.ascontiguousarray(_checks.tubes_last(tensor, self.options.axis))
+        return np.ascontiguousarray(self.tubing.folded(tensor))
 
     def gradient(self, tensor: Array, y: Array) -> tuple[Array, Array]:
         residuals, gradients = self.gradients([tensor], y[None])
@@ -82,10 +81,10 @@ class ScaledOperator:
         operator, gain = (self.operator, self.gain) if compact is None else (compact, 1.0)
         self.passes += operator._reads_per_gradient / (part[1] if part else 1)
         residuals, gradients = operator._gradients(
-            stacked([self._outward(tensor, 1 / gain, operator) for tensor in tensors]),
+            self._outward(tensors, 1 / gain, operator),
             _checks.native(y, operator.dtype),
             None if weights is None else _checks.native(weights, operator.dtype),
             part,
         )
         gradients /= gain
-        return residuals, np.ascontiguousarray(np.moveaxis(gradients, 1 + self.options.axis, 3))
+        return residuals, np.ascontiguousarray(self.tubing.folded(gradients))

@@ -26,9 +26,9 @@ def empty_slices(shape: Shape, positions: Array, axis: int) -> Array:
     return np.flatnonzero(empty)
 
 
-def describe_slices(indices: Array, axis: int, tube_axis: int) -> str:
+def describe_slices(indices: Array, axis: int, order: Shape) -> str:
     """As in "rows 3, 7 (axis 0)"."""
-    noun = "frontal slice" if axis == tube_axis else ("row", "column")[axis - (axis > tube_axis)]
+    noun = {order[0]: "row", order[1]: "column"}.get(axis, "frontal slice")
     listed = ", ".join(map(str, indices[:_NAMED_SLICES]))
     if len(indices) > _NAMED_SLICES:
         listed += f" and {len(indices) - _NAMED_SLICES} more"

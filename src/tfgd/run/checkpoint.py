@@ -39,10 +39,10 @@ class Checkpoint:
             options.method,
             options.psd,
             options.rank,
-            options.axis,
+            options.tubing.axis,
         )
         digest = hashlib.sha256(repr((*settings, options.huber, options.lam)).encode())
-        digest.update(np.asarray(options.transform).tobytes())
+        digest.update(np.asarray(options.tubing.transform).tobytes())
         if options.method == "auto" and options.prior != "auto":
             digest.update(options.prior.encode())
         if isinstance(operator, MaskOperator):

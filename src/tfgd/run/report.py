@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import _checks
 from .._checks import Array
 from ..algebra.factors import Factors
 from ..problem.problem import Problem
@@ -39,7 +38,7 @@ class Report:
     kept: tuple[Array, Array] | None = None  # entries that override the fit, in the user's units
     noise_level: float | None = None
     holdout_error: float | None = None
-    expected_error: Array | None = None
+    expected_error: Array | None = None  # broadcasts against the grid
     floor: Array | None = None  # what the data suggest as a lower bound, in the user's layout
     stop_reason: str = "running"
     advice: str = ""
@@ -74,23 +73,27 @@ class Report:
         return f"{stop}: {advice}" if advice else stop
 
     def _outward(self, tensor: Array, scale: float) -> Array:
-        moved = _checks.tubes_back(tensor * scale, self.problem.options.axis)
-        return moved.astype(self.problem.scaled.dtype, copy=False)
+        scaled = self.problem.scaled
+        return scaled.tubing.outward((tensor * scale).astype(scaled.dtype, copy=False))
 
     def _fit_and_ranks(self) -> tuple[tuple[Array, Array] | Array, Array]:
         assert self.estimate is not None
         fit = self.estimate.form() if isinstance(self.estimate, Deferred) else self.estimate
         if not isinstance(fit, Factors):
-            return self._outward(fit, self.problem.unit), np.full(fit.shape[2], min(fit.shape[:2]))
+            return self._outward(fit, self.problem.unit), np.full(
+                math.prod(self.problem.options.tubing.lengths), min(fit.shape[:2])
+            )
         tubes, root = fit.tubes, math.sqrt(self.problem.unit)
         factors = fit.mapped(lambda spectrum: self._outward(tubes.inverse(spectrum), root))
         return (factors.left, factors.right), factors.ranks[tubes.slice_of_frequency]
 
     def _bounds(self) -> Array | None:
         if (given := self.problem.options.bounds) is not None:
-            return np.reshape(given, (2, 1, 1, 1))
+            return np.reshape(given, (2,) + (1,) * len(self.problem.scaled.grid))
         is_exact = self.holdout_error is None or self.holdout_error < _EXACT
         if self.floor is None or (is_exact and self.history and self.history[-1][0] < _EXACT):
+            return None
+        if self.problem.options.tubing.is_complex:
             return None
         return np.stack([self.floor, np.full_like(self.floor, np.inf)])
 
@@ -102,13 +105,17 @@ class Report:
                 return None
             unknowns = self.estimate.freedom
             variance = unknowns / max(1 - unknowns / scaled.m, 1 / scaled.m) / scaled.size
-            errors = np.full((1, 1, 1), self.noise_level * math.sqrt(variance))
-        return self._outward(errors, self.problem.unit)
+            errors = np.full((1,) * len(scaled.grid), self.noise_level * math.sqrt(variance))
+        errors = scaled.tubing.moved_back(errors * self.problem.unit)
+        if scaled.tubing.is_complex:
+            errors = np.sqrt(2 * np.mean(errors**2, axis=-1))
+        return np.ascontiguousarray(errors.reshape(errors.shape[: len(self.shape)]), scaled.dtype)
 
     def result(self) -> Result:
         options, noise = self.problem.options, self.noise_level
         fit, slice_ranks = self._fit_and_ranks()
-        errors = self._expected_error()
+        if noise is not None:
+            noise *= self.problem.y_unit * math.sqrt(1 + options.tubing.is_complex)
         return Result(
             shape=self.shape,
             slice_ranks=slice_ranks,
@@ -120,11 +127,11 @@ class Report:
             n_iter=self.n_iter,
             n_passes=self.n_passes,
             history=np.array(self.history, HISTORY_DTYPE).view(np.recarray),
-            noise_level=None if noise is None else noise * self.problem.y_unit,
+            noise_level=noise,
             holdout_error=self.holdout_error,
-            expected_error=errors if errors is None or len(self.shape) == 3 else errors[..., 0],
-            transform=options.transform,
-            axis=options.axis,
+            expected_error=self._expected_error(),
+            transform=options.tubing.transform,
+            axis=options.tubing.axis,
             _fit=fit,
             _kept=self.kept,
             _bounds=self._bounds(),

@@ -13,9 +13,11 @@ from .._atomic import StrPath
 from .._checks import FLOAT64, Array, Shape
 from .._memory import require_memory
 from .._threads import ThreadScope
-from .._tubes import Transform, Tubes
+from .._tubes import Tubes, tubes_for
+from .._tubing import Transform, Tubing
 from ..algebra.entries import EntryPattern
 from ..algebra.slices import balanced_factors
+from ..operators.mask import positions_of_parts
 from . import result_file
 
 HISTORY_DTYPE = np.dtype(
@@ -42,6 +44,7 @@ class Result:
     holdout_error: the relative error on measurements held out of the fit, if any were.
     expected_error: each entry's estimated root-mean-square error, in the data's units. It
         broadcasts against `tensor`. None if the method gives no ground for one.
+    outliers: what a robust fit of entries set aside, in the data's shape and units; else None.
     """
 
     shape: tuple[int, ...]
@@ -57,13 +60,14 @@ class Result:
     noise_level: float | None
     holdout_error: float | None
     expected_error: Array | None = field(default=None, repr=False)
+    outliers: Array | None = field(default=None, repr=False)
     transform: Transform = field(repr=False)
-    axis: int = field(repr=False)
-    # The factors, or the whole tensor with three axes.
+    axis: int | tuple[int, ...] = field(repr=False)
+    # The factors, or the whole tensor with three axes or more.
     _fit: tuple[Array, Array] | Array = field(repr=False)
     # Sorted flat positions and values of the entries that override the fit.
     _kept: tuple[Array, Array] | None = field(default=None, repr=False)
-    # The lower bounds and the upper, each of which broadcasts against the three axes.
+    # The lower bounds and the upper, each of which broadcasts against those axes.
     _bounds: Array | None = field(default=None, repr=False)
 
     @property
@@ -80,10 +84,10 @@ class Result:
         if isinstance(self._fit, tuple):
             return self._fit
         with ThreadScope():
-            tubes = Tubes(self._fit.shape[self.axis], self.transform, FLOAT64)
-            spectrum = tubes.forward(_checks.tubes_last(self._fit, self.axis))
+            tubes = tubes_for(self._tubing, FLOAT64)
+            spectrum = tubes.forward(self._tubing.inward(self._fit, FLOAT64))
             left, right = (
-                _checks.tubes_back(tubes.inverse(side), self.axis).astype(self._fit.dtype)
+                self._tubing.outward(tubes.inverse(side)).astype(self._fit.dtype)
                 for side in balanced_factors(tubes, spectrum, False, np.asarray, self.rank)[:2]
             )
         return left, right
@@ -101,28 +105,34 @@ class Result:
     def _product(self) -> Array:
         dtype = self.factors[0].dtype
         require_memory(
-            math.prod(self.shape) * dtype.itemsize * (1 if self.axis == 2 else 2),
+            math.prod(self.shape) * dtype.itemsize * (1 if self._tubing.is_in_order else 2),
             f"a tensor of shape {self.shape}",
             "use predict(i, j, k) or factors",
         )
         with ThreadScope():
-            tubes, left, right = self._spectra(dtype)
-            return _checks.tubes_back(tubes.expand(left, right), self.axis)
+            tubes, left, right = self._spectra(_checks.compute_dtype(dtype))
+            return self._tubing.outward(tubes.expand(left, right))
 
     def _fit_at(self, positions: Array) -> Array:
         if not isinstance(self._fit, tuple):
             return self._fit.take(positions)
         values = np.empty(positions.size, self.factors[0].dtype)
+        shape, parts = self._full_shape, values.view(_checks.compute_dtype(values.dtype))
+        if self._tubing.is_complex:
+            shape, positions = (*shape, 2), positions_of_parts(positions)
         with ThreadScope():
             tubes, left, right = self._spectra(FLOAT64)
-            pattern = EntryPattern(self._full_shape, positions, self.axis, tubes)
-            values[pattern.order] = pattern.values(left, right)
+            pattern = EntryPattern(shape, positions, tubes)
+            parts[pattern.order] = pattern.values(left, right)
         return values
 
-    def predict(self, i: ArrayLike, j: ArrayLike, k: ArrayLike = 0) -> Any:
-        """tensor[i, j, k] for integers or arrays of them, without forming the tensor."""
-        shape = self._full_shape
-        indices = [_index(*args) for args in zip("ijk", (i, j, k), shape, strict=True)]
+    def predict(self, i: ArrayLike, j: ArrayLike = 0, k: ArrayLike = 0, *more: ArrayLike) -> Any:
+        """tensor[i, j, k, ...] for integers or arrays of them, without forming the tensor."""
+        shape, given = self._full_shape, (i, j, k, *more)
+        if len(given) != len(shape):
+            raise TypeError(f"predict expected {len(self.shape)} indices, one for each axis")
+        names = [*"ijk", *(f"index {axis}" for axis in range(3, len(shape)))]
+        indices = [_index(*args) for args in zip(names, given, shape, strict=True)]
         wanted = np.asarray(np.ravel_multi_index(indices, shape))
         positions = wanted.ravel()
         values = self._fit_at(positions)
@@ -145,19 +155,26 @@ class Result:
     def _inner_bounds(self) -> Array:
         """In the fit's dtype, rounded inwards."""
         assert self._bounds is not None
-        dtype = (self._fit[0] if isinstance(self._fit, tuple) else self._fit).dtype
         with np.errstate(over="ignore"):
-            ends = self._bounds.astype(dtype)
+            ends = self._bounds.astype(self._dtype)
         is_outside = np.stack([ends[0] < self._bounds[0], ends[1] > self._bounds[1]])
         return np.where(is_outside, np.nextafter(ends, ends[::-1]), ends)
 
     @property
     def _full_shape(self) -> Shape:
-        return _checks.tensor_shape((*self.shape, 1)[:3])
+        return _checks.padded(self.shape)
+
+    @property
+    def _dtype(self) -> np.dtype[Any]:
+        return (self._fit[0] if isinstance(self._fit, tuple) else self._fit).dtype
+
+    @cached_property
+    def _tubing(self) -> Tubing:
+        return Tubing.of(self._full_shape, self.transform, self.axis, self._dtype.kind == "c")
 
     def _spectra(self, dtype: np.dtype[Any]) -> tuple[Tubes, Array, Array]:
-        tubes = Tubes(self._full_shape[self.axis], self.transform, dtype)
-        left, right = (tubes.forward(_checks.tubes_last(f, self.axis)) for f in self.factors)
+        tubes = tubes_for(self._tubing, dtype)
+        left, right = (tubes.forward(self._tubing.inward(f, dtype)) for f in self.factors)
         return tubes, left, right
 
 

@@ -12,7 +12,7 @@ from .. import _checks
 from .._atomic import StrPath, atomic_path
 from .._checks import Array, Shape
 from .._memory import require_memory
-from .._tubes import checked_transform
+from .._tubing import Tubing
 
 FORMAT_VERSION = 2
 _SUMMARY = (
@@ -28,7 +28,11 @@ _SUMMARY = (
     "holdout_error",
     "axis",
 )
-_OPTIONAL = {"expected_error": "expected_error", "bounds": "_bounds"}  # arrays, and their fields
+_OPTIONAL = {
+    "expected_error": "expected_error",
+    "outliers": "outliers",
+    "bounds": "_bounds",
+}  # arrays, and their fields
 _STATE_PREFIX = "state_"
 
 
@@ -70,15 +74,17 @@ def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Array:
         return np.lib.format.read_array(file, allow_pickle=False)
 
 
-def _checked_fit(arrays: dict[str, Array], shape: Shape, axis: int) -> tuple[Array, Array] | Array:
+def _checked_fit(
+    arrays: dict[str, Array], shape: Shape, tubing: Tubing
+) -> tuple[Array, Array] | Array:
     if "fit" in arrays:
         if arrays["fit"].shape != shape:
             raise ValueError(f"its fit has shape {arrays['fit'].shape}, for a tensor of {shape}")
         return arrays["fit"]
-    n1, n2, n3 = _checks.tubes_last_shape(shape, axis)
+    n1, n2, _ = tubing.folded_shape(shape)
     factors = arrays["left"], arrays.get("right", arrays["left"])
-    found = [_checks.tubes_last(factor, axis).shape for factor in factors]
-    if found != [(n1, found[0][1], n3), (n2, found[0][1], n3)]:
+    found = [tuple(factor.shape[axis] for axis in tubing.order) for factor in factors]
+    if found != [(n, found[0][1], *tubing.lengths) for n in (n1, n2)]:
         raise ValueError(f"its factors have shapes {found}, for a tensor of {shape}")
     return factors
 
@@ -91,11 +97,15 @@ def _fields(arrays: dict[str, Array]) -> dict[str, Any]:
         summary["prior"] = "low_rank" if summary["holdout_error"] is None else None
     fields = {name: summary[name] for name in _SUMMARY}
     fields["shape"] = tuple(fields["shape"])
-    axis, shape = _checks.tube_axis(fields["axis"]), _checks.tensor_shape((*fields["shape"], 1)[:3])
+    shape = _checks.tensor_shape(_checks.padded(fields["shape"]))
     transform = arrays["transform"]
     transform = transform if transform.ndim else transform.item()
-    fields["transform"] = checked_transform(transform, shape[axis])
-    fields["_fit"], fields["slice_ranks"] = _checked_fit(arrays, shape, axis), arrays["slice_ranks"]
+    tubing = Tubing.of(shape, transform, fields["axis"])
+    fields["transform"], fields["axis"] = tubing.transform, tubing.axis
+    fields["_fit"], fields["slice_ranks"] = (
+        _checked_fit(arrays, shape, tubing),
+        arrays["slice_ranks"],
+    )
     fields["history"] = arrays["history"].view(np.recarray)
     fields |= {key: arrays.get(name) for name, key in _OPTIONAL.items()}
     if "kept_positions" in arrays:

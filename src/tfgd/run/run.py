@@ -17,7 +17,8 @@ class Run(Report):
     def __init__(
         self, problem: Problem, init: Any = None, checkpoint: str | None = None, started: float = 0
     ) -> None:
-        super().__init__(problem, problem.scaled.operator.shape)
+        operator = problem.scaled.operator
+        super().__init__(problem, operator.shape[: len(operator.shape) - operator.has_parts])
         self.options, self.max_iter = problem.options, 0
         self.state: Callable[[], Mapping[str, Any]] = dict  # what a checkpoint adds
         self.on_iteration: Callable[[Run], None] | None = None

@@ -18,28 +18,38 @@ Start = str | tuple[Array, Array] | Array
 
 
 def checked_init(init: Any, scaled: ScaledOperator) -> Start:
-    options, (n1, n2, n3) = scaled.options, scaled.shape
+    options, tubing, (n1, n2, _) = scaled.options, scaled.tubing, scaled.shape
+
+    def inward(given: Any, *sides: int) -> Array:
+        array = _checks.tensor("init", given, FLOAT64)
+        if array.dtype.kind == "c" and not tubing.is_complex:
+            raise TypeError(f"init has dtype {array.dtype}; expected real numbers")
+        shape = (
+            [array.shape[axis] for axis in tubing.order[:ndim]] if array.ndim == ndim else [0, 0]
+        )
+        if (*shape[: len(sides)], *shape[2:]) != (*sides, *tubing.lengths):
+            expected = ", ".join(map(str, (*sides, "r")[:2] + tubing.lengths))
+            raise ValueError(f"init has shape {array.shape}; expected ({expected}), tubes last")
+        return tubing.inward(array, FLOAT64)
+
+    ndim = 2 + len(tubing.lengths)
     if init is None or isinstance(init, str):
         return _checks.choice("init", "spectral" if init is None else init, ("spectral", "random"))
     if isinstance(init, Result):
-        if init.axis != options.axis or not np.array_equal(init.transform, options.transform):
+        if init.axis != tubing.axis or not np.array_equal(init.transform, tubing.transform):
             raise ValueError("init has another transform or axis; expected those of this call")
-        if not isinstance(init._fit, tuple) and init._fit.shape == scaled.operator.shape:
-            return _checks.tensor("init", init._fit, options.axis, FLOAT64)
+        if not isinstance(init._fit, tuple):
+            return inward(init._fit, n1, n2)
         pair = init.factors
-    elif isinstance(init, tuple | list) and len(init) in (1, 2) and np.ndim(init[0]) == 3:
+    elif isinstance(init, tuple | list) and len(init) in (1, 2) and np.ndim(init[0]) == ndim:
         pair = init[0], init[-1]
     elif options.psd:
         pair = init, init
     else:
         raise ValueError("init is a single factor; expected a pair (L, R), or psd=True")
-    left, right = (_checks.tensor("init", factor, options.axis, FLOAT64) for factor in pair)
+    left = inward(pair[0], n1)
     width = left.shape[1]
-    if (left.shape, right.shape) != ((n1, width, n3), (n2, width, n3)):
-        raise ValueError(
-            f"init has factors of shapes {left.shape} and {right.shape}; "
-            f"expected ({n1}, r, {n3}) and ({n2}, r, {n3})"
-        )
+    right = inward(pair[1], n2, width)
     if (
         options.method == "fgd"
         and not isinstance(init, Result)

@@ -52,11 +52,11 @@ def _begin(run: Run) -> None:
 def _complete(run: Run) -> None:
     problem, scaled, options = run.problem, run.problem.scaled, run.options
     _begin(run)
-    run.floor = np.zeros((1, 1, 1)) if problem.y.min() >= 0 else None
+    run.floor = np.zeros((1,) * len(scaled.grid)) if problem.y.min() >= 0 else None
     if not run.running:
         return
     if not options.psd and problem.y.min() == problem.y.max():
-        run.noise_level, run.smooth_axes = 0.0, [0, 1, 2]
+        run.noise_level, run.smooth_axes = 0.0, list(scaled.user_axes)
         run.holdout_error = 0.0 if scaled.m >= FEWEST_MEASUREMENTS else None
         return run.record(_constant_factors(run), 0.0, 0.0, reason="exact")
     if scaled.m < FEWEST_MEASUREMENTS:

@@ -23,8 +23,8 @@ _SATURATED = 0.8  # unknowns for each measurement
 
 
 def _neighbour_correlation(field: Array, axis: int) -> float:
-    lines = np.moveaxis(field, axis, 0)
-    return float(np.einsum("ijk,ijk", lines[1:], lines[:-1]) / (np.vdot(field, field) or 1))
+    lines = field.reshape(math.prod(field.shape[:axis]), field.shape[axis], -1)
+    return float(np.einsum("ijk,ijk", lines[:, 1:], lines[:, :-1]) / (np.vdot(field, field) or 1))
 
 
 def _long_axes(field: Array) -> list[int]:
@@ -63,10 +63,10 @@ def unexplained_axes(run: Run, fit: Fit) -> list[int]:
     factors, scaled = run.factors, run.problem.scaled
     if run.stop_reason == "exact" and not may_be_overfit(run):
         return []
-    smooth = _smooth_axes(factors.tensor())
+    smooth = _smooth_axes(factors.tensor().reshape(scaled.grid))
     if not smooth and run.history[-1][0] < _MOSTLY_UNFITTED:
         return []
-    coloured = _coloured_axes(_gradient(run, fit))
+    coloured = _coloured_axes(_gradient(run, fit).reshape(scaled.grid))
     if not coloured and run.stop_reason != "exact" and _stands_clear(factors, run.noise_level):
         return []
     return sorted(scaled.user_axes[axis] for axis in {*smooth, *coloured})

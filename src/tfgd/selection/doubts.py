@@ -38,23 +38,23 @@ def rejections(factors: Factors, run: Run, holdout: Holdout) -> tuple[int, list[
 
     The held-out error leaves outliers out, so it cannot show such lines.
     """
-    shape, axis = run.problem.scaled.operator.shape, run.options.axis
+    shape, tubing = run.problem.scaled.operator.shape, run.options.tubing
     if (positions := run.problem.positions) is None:
         return 0, [np.empty(0, int)] * 2
-    pattern = EntryPattern(shape, positions, axis, factors.tubes)
+    pattern = EntryPattern(shape, positions, factors.tubes)
     fitted = pattern.values(factors.left, factors.right) / run.problem.scaled.gain
     misses, positions = np.abs(fitted - run.problem.y[pattern.order]), positions[pattern.order]
     rejected = misses > outlier_bar(misses, holdout.harmless)
-    sides = (Lines(entry_indices(shape, positions, axis, side)) for side in (0, 1))
+    sides = (Lines(entry_indices(shape, positions, tubing, side)) for side in (0, 1))
     return int(rejected.sum()), [lines.mostly(rejected) for lines in sides]
 
 
 def note_rejected_lines(run: Run, holdout: Holdout) -> None:
-    tube_axis, (_, sides) = run.options.axis, rejections(run.factors, run, holdout)
-    for axis, lines in zip((axis for axis in range(3) if axis != tube_axis), sides, strict=True):
+    order, (_, sides) = run.options.tubing.order, rejections(run.factors, run, holdout)
+    for axis, lines in zip(order[:2], sides, strict=True):
         if lines.size:
             run.notes.append(
-                f"most entries of {describe_slices(lines, axis, tube_axis)} were taken for "
+                f"most entries of {describe_slices(lines, axis, order)} were taken for "
                 "outliers; do not rely on the values there"
             )
 
@@ -77,7 +77,10 @@ def doubts(run: Run) -> Iterator[str]:
     yield from run.notes
     if not isinstance(mask := run.problem.scaled.operator, MaskOperator):
         return
-    for axis in range(3):
+    for axis in range(len(mask.shape)):
+        is_series = mask.shape[axis] * (1 + mask.has_parts) == run.problem.scaled.size
+        if is_series and axis in run.smooth_axes:  # each gap is then a slice
+            continue
         if (empty := empty_slices(mask.shape, mask._positions, axis)).size:
             outcome = (
                 "filled from the neighbours, by smoothness along that axis"
@@ -85,5 +88,5 @@ def doubts(run: Run) -> Iterator[str]:
                 else "not filled from the neighbours, as no smoothness along that axis was used; "
                 "do not rely on the values there"
             )
-            slices = describe_slices(empty, axis, run.options.axis)
+            slices = describe_slices(empty, axis, run.options.tubing.order)
             yield f"nothing is observed in {slices}: {outcome}"

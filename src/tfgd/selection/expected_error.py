@@ -36,7 +36,7 @@ def _in_gaps(standard: StandardEntries, task: Task, predicted: Array, noise: flo
     assert task.start is not None
     held = standard.held[standard.counted]
     if not len(held):
-        return np.full((1, 1, 1), standard.scale)
+        return np.full((1,) * task.start.ndim, standard.scale)
     slope = standard.slope(task.start)
     misses, slopes = standard.y_misses(predicted), slope[np.unravel_index(held, slope.shape)]
     slopes = slopes + 1e-6 * slopes.mean()
@@ -62,4 +62,4 @@ def expected_error(standard: Standardised, task: Task, predicted: Array, noise: 
     if isinstance(standard, StandardEntries):
         return _in_gaps(standard, task, predicted, noise)
     error = math.sqrt(max(task.error**2 - noise**2, (_UNEXPLAINED * task.error) ** 2))
-    return np.full((1, 1, 1), error * standard.scale)
+    return np.full((1,) * len(standard.full.shape), error * standard.scale)

@@ -33,13 +33,13 @@ def _piece(gaps: Array, point: tuple[int, ...], axes: list[int], most: float) ->
     """The box that the gap fills from this point along those axes, and the gap's size in it."""
     reach = [length * (axis in axes) for axis, length in enumerate(gaps.shape)]
     while True:
-        box = tuple(_run(_line(gaps, point, axis), point[axis], reach[axis]) for axis in range(3))
+        box = tuple(_run(_line(gaps, point, a), point[a], reach[a]) for a in range(gaps.ndim))
         size = int(np.count_nonzero(gaps[box]))
         if size <= max(most, 1):
             return box, size
         # Cutting a gap short along a whole fibre would change its kind, so that comes last.
         sides = [part.stop - part.start for part in box]
-        axis = max(range(3), key=lambda a: (1 < sides[a] < gaps.shape[a], sides[a]))
+        axis = max(range(gaps.ndim), key=lambda a: (1 < sides[a] < gaps.shape[a], sides[a]))
         reach[axis] = (sides[axis] - 1) // 3
 
 

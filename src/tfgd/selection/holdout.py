@@ -32,7 +32,7 @@ class Holdout:
         self._pattern = None
         if problem.positions is not None:
             positions, tubes = problem.positions[self.indices], scaled.tubes(FLOAT64)
-            self._pattern = EntryPattern(scaled.operator.shape, positions, options.axis, tubes)
+            self._pattern = EntryPattern(scaled.operator.shape, positions, tubes)
 
     def predicted(self, fit: Factors | Array) -> Array:
         if self._pattern is None or not isinstance(fit, Factors):

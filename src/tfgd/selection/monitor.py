@@ -2,7 +2,7 @@
 
 import math
 
-from .._checks import Array, tubes_last
+from .._checks import Array
 from ..algebra.factors import Factors
 from ..run.report import Deferred
 from ..run.run import Run
@@ -32,9 +32,7 @@ class Monitor:
             holdout.relative_error(predicted),
             holdout.unexplained(predicted),
         )
-        units = tubes_last(
-            holdout.survey.variables.units[holdout.survey.variables.grid], run.options.axis
-        )
+        units = scaled.tubing.moved(holdout.survey.variables.units[holdout.survey.variables.grid])
         run.expected_error = holdout.score(predicted) * units * math.sqrt(scaled.m / scaled.size)
 
     def report(

@@ -36,7 +36,7 @@ def _choose(count: int, size: int, rng: np.random.Generator) -> Array:
 
 
 def _has_any(flags: Array, axis: int) -> Array:
-    return np.asarray(flags.any(tuple({0, 1, 2} - {axis}), keepdims=True))
+    return np.asarray(flags.any(tuple(set(range(flags.ndim)) - {axis}), keepdims=True))
 
 
 def _held_entries(problem: Problem, survey: Survey) -> Split:
@@ -50,7 +50,7 @@ def _held_entries(problem: Problem, survey: Survey) -> Split:
     seen = np.zeros(problem.scaled.operator.shape, bool)
     seen.put(positions, True)
     # Nothing can fill an empty slice along an unordered axis, so none is copied or made.
-    gaps, unordered = ~seen, sorted({0, 1, 2} - set(survey.smooth_axes))
+    gaps, unordered = ~seen, sorted(set(range(seen.ndim)) - set(survey.smooth_axes))
     for axis in unordered:
         gaps &= _has_any(seen, axis)
     axes = correlated_axes(np.subtract(gaps, gaps.mean(), dtype=FLOAT32))

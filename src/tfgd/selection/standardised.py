@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import _checks
-from .._checks import FLOAT32, FLOAT64, Array, Shape
+from .._checks import FLOAT32, FLOAT64, Array
+from ..algebra.entries import moved_positions
 from ..algebra.factors import Factors
 from ..algebra.norms import rms
 from ..priors.constraint import Constraint, EntryConstraint
@@ -42,7 +42,7 @@ class Standardised(ABC):
 
     @abstractmethod
     def tensor(self, estimate: Array) -> Array:
-        """In the solver's units."""
+        """In the solver's units, and with its three axes."""
 
     @abstractmethod
     def estimate(self, tensor: Array) -> Array: ...
@@ -82,28 +82,22 @@ class Standardised(ABC):
         return Deferred(self._bound or min(estimate.shape[:2]), form)
 
 
-def _tubes_last_positions(positions: Array, shape: Shape, axis: int) -> Array:
-    if axis == 2:
-        return positions
-    indices = list(np.unravel_index(positions, shape))
-    indices.append(indices.pop(axis))
-    return np.asarray(np.ravel_multi_index(indices, _checks.tubes_last_shape(shape, axis)))
-
-
 class StandardEntries(Standardised):
     def __init__(
         self, problem: Problem, holdout: Holdout, y: Array, counted: Array, power: float
     ) -> None:
         scaled, positions, variables = problem.scaled, problem.positions, holdout.survey.variables
         assert positions is not None
-        self.places = _tubes_last_positions(positions, scaled.operator.shape, scaled.options.axis)
+        self.places = positions
+        if not scaled.tubing.is_in_order:
+            self.places = moved_positions(scaled.operator.shape, positions, scaled.user_axes)
         self._scale, self._gain = Scale(variables, y, counted, power), scaled.gain
-        self._at = _checks.tubes_last(variables.grid, scaled.options.axis)
+        self._at = scaled.tubing.moved(variables.grid)
         self._held_at = variables.labels[holdout.indices]
-        values, mask = np.zeros(scaled.shape, FLOAT32), np.zeros(scaled.shape, FLOAT32)
+        values, mask = np.zeros(scaled.grid, FLOAT32), np.zeros(scaled.grid, FLOAT32)
         values.put(self.places[counted], self._scale.forward(y, variables.labels)[counted])
         mask.put(self.places[counted], 1)
-        self.full = EntryConstraint(scaled.shape, values, mask)
+        self.full = EntryConstraint(scaled.grid, values, mask)
         self.y_scale = rms(self._scale.slope(np.zeros(1), self._at))
         self.scale, self.size = self.y_scale * scaled.gain, max(1, rms(y[counted]) / self.y_scale)
         super().__init__(problem, holdout, counted)
@@ -114,9 +108,10 @@ class StandardEntries(Standardised):
     def tensor(self, estimate: Array) -> Array:
         tensor = self._scale.inverse(estimate, self._at)
         tensor *= self._gain
-        return tensor
+        return tensor.reshape(*tensor.shape[:2], -1)
 
     def estimate(self, tensor: Array) -> Array:
+        tensor = tensor.reshape(self.full.shape)
         return np.asarray(self._scale.forward(tensor / self._gain, self._at), FLOAT32, order="C")
 
     @property
@@ -133,16 +128,16 @@ class StandardEntries(Standardised):
 class StandardMeasurements(Standardised):
     def __init__(self, problem: Problem, holdout: Holdout, counted: Array) -> None:
         scaled, rows, y = problem.scaled, UnitRows(problem.scaled), problem.y
-        self.places, constant = np.arange(scaled.m), scaled.forward(np.ones(scaled.shape))
+        self.places, constant = np.arange(scaled.m), scaled.forward(np.ones(scaled.grid))
         seen = (constant * counted).astype(FLOAT64)
         is_seen = rms(seen) * rows.factor > _UNSEEN_MEAN
         self._centre = float(seen @ y / (seen @ seen)) if is_seen else 0.0
         values = (y - self._centre * constant) * counted * rows.factor
         size = rms(values) or 1.0
         raw = OperatorConstraint(
-            scaled.shape, (values / size).astype(FLOAT32), counted.astype(FLOAT32), rows
+            scaled.grid, (values / size).astype(FLOAT32), counted.astype(FLOAT32), rows
         )
-        spread = rms(raw.misfit(np.zeros(scaled.shape, FLOAT32))) / math.sqrt(raw.share) or 1.0
+        spread = rms(raw.misfit(np.zeros(scaled.grid, FLOAT32))) / math.sqrt(raw.share) or 1.0
         self.full, self.scale = replace(raw, values=raw.values / spread), size * spread
         self.y_scale, self.size = self.scale / rows.factor, math.hypot(self._centre / self.scale, 1)
         self._offset = self._centre * constant[holdout.indices].astype(FLOAT64)
@@ -155,7 +150,8 @@ class StandardMeasurements(Standardised):
     def tensor(self, estimate: Array) -> Array:
         tensor = np.multiply(estimate, self.scale, dtype=FLOAT64)
         tensor += self._centre
-        return tensor
+        return tensor.reshape(*tensor.shape[:2], -1)
 
     def estimate(self, tensor: Array) -> Array:
+        tensor = tensor.reshape(self.full.shape)
         return np.asarray((tensor - self._centre) / self.scale, FLOAT32, order="C")

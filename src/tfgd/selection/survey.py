@@ -55,7 +55,7 @@ class Survey:
         shape, positions = problem.scaled.operator.shape, problem.positions
         assert positions is not None
         counted = ~_spikes(problem, problem.y)
-        along = [Variables.along(problem, axis, counted) for axis in range(3)]
+        along = [Variables.along(problem, axis, counted) for axis in range(len(shape))]
         # Only smoothness can fill an empty slice, so such an axis keeps its chance.
         unordered = [
             axis

@@ -26,6 +26,7 @@ class Variables:
     means: Array
     spreads: Array
     skew: float
+    ndim: int
 
     @classmethod
     def along(cls, problem: Problem, axis: int | None, counted: Array | None = None) -> Self:
@@ -43,7 +44,9 @@ class Variables:
         spreads[spreads <= 1e-14 * np.abs(means)] = 0
         means[counts == 0] = np.median(means[counts > 0])
         scores = weights * (y - means[labels]) / np.where(spreads > 0, spreads, np.inf)[labels]
-        return cls(axis, labels, counts, means, spreads, float(scores**2 @ scores / len(y)))
+        return cls(
+            axis, labels, counts, means, spreads, float(scores**2 @ scores / len(y)), len(shape)
+        )
 
     @property
     def units(self) -> Array:
@@ -56,7 +59,7 @@ class Variables:
     def grid(self) -> Array:
         """The labels, shaped to broadcast against the user's tensor."""
         return np.arange(len(self.means)).reshape(
-            [-1 if a == (self.axis or 0) else 1 for a in range(3)]
+            [-1 if a == (self.axis or 0) else 1 for a in range(self.ndim)]
         )
 
     @property

@@ -42,7 +42,7 @@ def descend_cautiously(runs: list[Run], *, rescuing: bool = False) -> None:
     if options.huber and positions is not None:
         positions, sides = model.in_order(positions), (0, 1) if rescuing else ()
         indices = (
-            entry_indices(scaled.operator.shape, positions, options.axis, side) for side in sides
+            entry_indices(scaled.operator.shape, positions, scaled.tubing, side) for side in sides
         )
         loss: Loss = TrimmedLoss(y, list(map(Lines, indices)))
     else:

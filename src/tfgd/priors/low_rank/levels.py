@@ -35,9 +35,9 @@ class Levels:
     def if_uneven(cls, problem: Problem) -> Self | None:
         if (positions := problem.positions) is None:
             return None
-        (n1, n2, _), axis = problem.scaled.shape, problem.options.axis
+        (n1, n2, _), tubing = problem.scaled.shape, problem.options.tubing
         i, j = (
-            entry_indices(problem.scaled.operator.shape, positions, axis, side) for side in (0, 1)
+            entry_indices(problem.scaled.operator.shape, positions, tubing, side) for side in (0, 1)
         )
         rows, columns = np.ones(n1), np.ones(n2)
         for _ in range(_ROUNDS):

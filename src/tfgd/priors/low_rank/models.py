@@ -110,7 +110,7 @@ class EntryModel:
     def __init__(self, scaled: ScaledOperator, positions: Array) -> None:
         self._scaled = scaled
         tubes = scaled.tubes(FLOAT64)
-        self._pattern = EntryPattern(scaled.operator.shape, positions, scaled.options.axis, tubes)
+        self._pattern = EntryPattern(scaled.operator.shape, positions, tubes)
         self._edge = MaskEdge(scaled, self.in_order(positions))
 
     def in_order(self, y: Array) -> Array:

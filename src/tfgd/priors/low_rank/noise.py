@@ -25,9 +25,9 @@ class MaskEdge:
     """
 
     def __init__(self, scaled: ScaledOperator, positions: Array) -> None:
-        shape, axis = scaled.operator.shape, scaled.options.axis
+        shape, tubing = scaled.operator.shape, scaled.tubing
         self._lines = [
-            (entry_indices(shape, positions, axis, side), scaled.shape[side]) for side in (0, 1)
+            (entry_indices(shape, positions, tubing, side), scaled.shape[side]) for side in (0, 1)
         ]
         per_slice = scaled.tubes().gain / scaled.shape[2]
         self._scale = per_slice * (1 - scaled.m / scaled.size) / scaled.gain**2

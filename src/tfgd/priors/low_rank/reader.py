@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._checks import FLOAT64, Array
-from ..._tubes import is_fourier
 from ...algebra.norms import norm
 from ...operators.base import NativeOperator, Part, stacked
 from ...problem.scaled import ScaledOperator
@@ -39,7 +38,7 @@ class Reader:
     def __init__(self, scaled: ScaledOperator) -> None:
         self._scaled = scaled
         options, operator = scaled.options, scaled.operator
-        self._symmetric = options.psd and options.axis == 2 and is_fourier(options.transform)
+        self._symmetric = options.is_packable
         self._saving = 0.0  # the share of a read that the copy saves
         if operator._stored_bytes > _CACHED_BYTES:
             nbytes = operator._compact_bytes(self._symmetric)

@@ -25,12 +25,12 @@ def _shrunk_means(residual: Array, mask: Array, over: tuple[int, ...]) -> Array:
 
 def effects(values: Array, mask: Array) -> Array:
     """A term for each row, column and slice."""
-    residual, terms = values.copy(), [np.zeros((), FLOAT32)] * 3
-    for _, axis in itertools.product(range(_SWEEPS), range(3)):
+    residual, terms = values.copy(), [np.zeros((), FLOAT32)] * values.ndim
+    for _, axis in itertools.product(range(_SWEEPS), range(values.ndim)):
         residual += mask * terms[axis]
-        terms[axis] = _shrunk_means(residual, mask, tuple({0, 1, 2} - {axis}))
+        terms[axis] = _shrunk_means(residual, mask, tuple(set(range(values.ndim)) - {axis}))
         residual -= mask * terms[axis]
-    return np.asarray(terms[0] + terms[1] + terms[2])
+    return np.asarray(sum(terms[1:], terms[0]))
 
 
 def fibre_means(values: Array, mask: Array, axis: int) -> Array:

@@ -46,7 +46,7 @@ def _fills(task: Task) -> Iterator[Fill]:
     shape, axes = task.training.shape, task.smooth_axes
     yield effects
     if min(shape) > 1:
-        yield from (partial(fibre_means, axis=axis) for axis in range(3))
+        yield from (partial(fibre_means, axis=axis) for axis in range(len(shape)))
     yield from (partial(lines, axis=axis) for axis in axes)
     if axes:
         yield partial(trend, axes=axes)

@@ -54,7 +54,9 @@ class FibreRegression(Model):
 
     def _fibres(self, tensor: Array) -> Array:
         return (
-            np.moveaxis(tensor, self._axis, 2).astype(FLOAT64).reshape(-1, tensor.shape[self._axis])
+            np.moveaxis(tensor, self._axis, -1)
+            .astype(FLOAT64)
+            .reshape(-1, tensor.shape[self._axis])
         )
 
     def step(self, constraint: Constraint) -> None:
@@ -70,8 +72,8 @@ class FibreRegression(Model):
         fibres[sparse] = weights @ covariance
         doubt += sparse.sum() * covariance - covariance @ known @ covariance
 
-        moved = np.moveaxis(constraint.values, self._axis, 2).shape
-        filled = np.moveaxis((fibres + self._mean).reshape(moved), 2, self._axis)
+        moved = np.moveaxis(constraint.values, self._axis, -1).shape
+        filled = np.moveaxis((fibres + self._mean).reshape(moved), -1, self._axis)
         self.estimate = np.ascontiguousarray(filled, FLOAT32)
         used = fibres[counts > 0]
         shift = used.mean(axis=0)

@@ -79,7 +79,7 @@ class FactorFit(Model):
         tubes: Tubes,
         rng: np.random.Generator,
     ) -> None:
-        n1, n2, _ = start.shape
+        n1, n2 = start.shape[:2]
         self._tubes, self.ridge = tubes, 1.0
         self._width = math.ceil(
             constraint.share * n1 * n2 / (n1 + n2)
@@ -118,4 +118,5 @@ class FactorFit(Model):
         ):
             left_part[...], right_part[...] = stack.update(slices, self.ridge)
         left *= math.sqrt(self._tubes.gain)
-        self._previous, self.estimate = self.estimate, self._tubes.expand(left, right)
+        self._previous = self.estimate
+        self.estimate = self._tubes.expand(left, right).reshape(filled.shape)

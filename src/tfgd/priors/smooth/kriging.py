@@ -7,6 +7,7 @@ then close to the truth plus white noise of variance t, so its power estimates S
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -43,7 +44,7 @@ def _coarse_to_fine(constraint: Constraint, smooth_axes: Sequence[int]) -> Array
     """Local means over ever smaller boxes. The start matters inside holes."""
     estimate, seen = np.zeros_like(constraint.values), constraint.values * constraint.mask
     for width in _START_WIDTHS:
-        widths = [width if axis in smooth_axes else 1 for axis in range(3)]
+        widths = [width if axis in smooth_axes else 1 for axis in range(seen.ndim)]
         mean, trust = LocalMean.box(seen.shape, widths), _START_COUNT / math.prod(widths)
         estimate = (mean(seen) + trust * estimate) / (mean(constraint.mask) + trust)
     return estimate
@@ -55,7 +56,7 @@ def _first_variances(shape: Sequence[int], smooth_axes: Sequence[int]) -> Array:
     for axis, length in enumerate(shape):
         if axis not in smooth_axes:
             weights = np.where(np.arange(length), 1, _MEAN_WEIGHT * length)
-            variances = variances * along(weights, axis)
+            variances = variances * along(weights, axis, len(shape))
     variances /= variances.mean()
     return variances
 
@@ -176,7 +177,7 @@ class Kriging(Model):
         """Give the axis its Karhunen-Loeve basis, if that is worth its parameters."""
         length = noisy.shape[axis]
         # A product with ones is far faster than a mean along a short last axis.
-        signal = np.moveaxis(self.variances, axis, 2) @ np.full(length, 1 / length, FLOAT32)
+        signal = np.moveaxis(self.variances, axis, -1) @ np.full(length, 1 / length, FLOAT32)
         weights = np.sqrt(signal) / (signal + self.level)
         fibres = (np.moveaxis(noisy, axis, 0) * weights).reshape(length, -1)
         rotation = np.linalg.eigh(fibres @ fibres.T)[1][:, ::-1].T.copy()
@@ -184,7 +185,7 @@ class Kriging(Model):
         if axis not in self.basis.rotated:
             hats = list(self._hats)
             hats[axis] = np.eye(length, dtype=FLOAT32)
-            counts = np.einsum("i,j,k", *(matrix.sum(axis=1) for matrix in hats))
+            counts = reduce(np.multiply.outer, (matrix.sum(axis=1) for matrix in hats))
             before, after = (
                 np.maximum(pool(coefficients**2, hats) / counts, self.level)
                 for coefficients in (noisy, rotated)

@@ -23,7 +23,7 @@ def rejection_steps(
 ) -> Iterator[tuple[Array, Constraint]]:
     """Each iteration's estimate, and the constraint without the outliers found so far."""
     kriging, inliers, mask = Kriging(constraint, smooth_axes, rng), constraint, constraint.mask
-    shape = (1, 1, *mask.shape)[-3:]
+    shape = (1, 1, *mask.shape)[-max(3, mask.ndim) :]
     local_mean = LocalMean.gaussian(shape, _NEIGHBOURHOOD)
 
     def mean(values: Array) -> Array:

@@ -8,8 +8,8 @@ import scipy.fft
 from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 
 from ..._checks import FLOAT32, Array
+from ..._recipe import dct_matrix
 from ..._threads import current_threads
-from ..._tubes import dct_matrix
 from ...algebra.modes import multiplied
 from ..layout import MOST_CHANNELS
 
@@ -21,16 +21,18 @@ _WIDEST_KNOT_GAP = 5  # a fifth of the axis
 AxisFilter = Callable[..., Array]  # of an array and axis=
 
 
-def along(vector: Array, axis: int) -> Array:
+def along(vector: Array, axis: int, ndim: int) -> Array:
     """Shaped to broadcast along one axis of a tensor."""
-    return vector.astype(FLOAT32).reshape([-1 if other == axis else 1 for other in range(3)])
+    return vector.astype(FLOAT32).reshape([-1 if other == axis else 1 for other in range(ndim)])
 
 
 def roughness(shape: Sequence[int], axes: Sequence[int]) -> Array:
     """The eigenvalues of the Laplacian over these axes, whose eigenvectors are the DCT's."""
-    total = np.zeros((1, 1, 1), FLOAT32)
+    total = np.zeros((1,) * len(shape), FLOAT32)
     for axis in axes:
-        total = total + along(2 - 2 * np.cos(np.pi * np.arange(shape[axis]) / shape[axis]), axis)
+        total = total + along(
+            2 - 2 * np.cos(np.pi * np.arange(shape[axis]) / shape[axis]), axis, len(shape)
+        )
     return total
 
 
@@ -96,7 +98,7 @@ def _channel_mean(array: Array, axis: int) -> Array:
 
 class LocalMean:
     def __init__(self, shape: Sequence[int], filters: Sequence[AxisFilter]) -> None:
-        self._passes = list(map(_filter_pass, shape, filters, range(3)))
+        self._passes = list(map(_filter_pass, shape, filters, range(len(shape))))
 
     @classmethod
     def box(cls, shape: Sequence[int], widths: Sequence[int]) -> "LocalMean":
@@ -123,7 +125,7 @@ def hat_functions(length: int) -> Array:
 
 
 def pool(tensor: Array, hats: Sequence[Array]) -> Array:
-    """Weighted sums around each knot of the three axes."""
+    """Weighted sums around each knot of every axis."""
     for matrix in hats:
         tensor = tensor.reshape(matrix.shape[1], -1).T @ matrix.T
     return tensor.reshape([len(matrix) for matrix in hats])

@@ -1,0 +1,88 @@
+"""Complex measurements as the solvers take them: twice as many real ones, interleaved."""
+
+import numpy as np
+
+from .. import _checks
+from .._checks import Array
+from .base import NativeOperator, Part
+
+
+def in_parts(whole: NativeOperator, y: Array, real: bool) -> NativeOperator:
+    return whole._in_parts(y, real) or InParts(whole, real)
+
+
+class InParts(NativeOperator):
+    """Unless the tensor is real, it gains a last axis for its two parts."""
+
+    def __init__(self, whole: NativeOperator, real: bool) -> None:
+        self._whole, self.has_parts = whole, not real
+        self.shape, self.m = whole.shape + (2,) * self.has_parts, 2 * whole.m
+        self.dtype = _checks.compute_dtype(whole.dtype)
+        self.symmetric = whole.symmetric
+        self._row_gain = None if real else whole._row_gain
+        self._stored_bytes, self._is_remote = whole._stored_bytes, whole._is_remote
+        self._reads_per_gradient = whole._reads_per_gradient
+
+    def _sides(self, parts: Array) -> Array:
+        """Of k arrays of parts: k complex ones, or for a real operator 2 k real ones."""
+        if self._whole.dtype.kind == "c":
+            return _checks.from_parts(parts)
+        return np.concatenate([parts[..., 0], parts[..., 1]])
+
+    def _parts(self, sides: Array) -> Array:
+        if self._whole.dtype.kind == "c":
+            return _checks.as_parts(sides)
+        return np.stack(np.split(sides, 2), axis=-1)
+
+    def _tensors(self, tensors: Array) -> Array:
+        return self._sides(tensors) if self.has_parts else tensors.astype(self._whole.dtype)
+
+    def _values(self, values: Array) -> Array:
+        return self._sides(values.reshape(len(values), -1, 2))
+
+    def _own_tensors(self, sides: Array) -> Array:
+        return self._parts(sides) if self.has_parts else sides.real.copy()
+
+    def _forward(self, tensor: Array) -> Array:
+        images = [self._whole._forward(side) for side in self._tensors(tensor[None])]
+        return self._parts(np.stack(images)).ravel()
+
+    def _adjoint(self, values: Array) -> Array:
+        backs = [self._whole._adjoint(side) for side in self._values(values[None])]
+        return self._own_tensors(np.stack(backs)).reshape(self.shape)
+
+    def _gradients(
+        self, tensors: Array, y: Array, weights: Array | None = None, part: Part | None = None
+    ) -> tuple[Array, Array]:
+        weights = None if weights is None else self._values(weights)
+        residuals, gradients = self._whole._gradients(
+            self._tensors(tensors), self._values(y), weights, part
+        )
+        return self._parts(residuals).reshape(y.shape), self._own_tensors(gradients)
+
+    def gram_diagonal(self) -> Array | None:
+        given = self._whole.gram_diagonal() if self.has_parts else None
+        return None if given is None else np.broadcast_to(np.real(given), self._whole.m).repeat(2)
+
+    def _for_many_reads(self) -> NativeOperator:
+        whole = self._whole._for_many_reads()
+        return self if whole is self._whole else InParts(whole, not self.has_parts)
+
+    def _part_size(self, part: Part) -> int:
+        return 2 * self._whole._part_size(part)
+
+    def _sample_rows(self, count: int) -> Array | None:
+        if (rows := self._whole._sample_rows((count + 1) // 2)) is None:
+            return None
+        rows = np.concatenate([rows.conj(), 1j * rows.conj()])
+        return _checks.as_parts(rows) if self.has_parts else rows.real
+
+    def _row_energy(self) -> Array | None:
+        energy = self._whole._row_energy()
+        return None if energy is None else energy.repeat(2) / (1 if self.has_parts else 2)
+
+    def _compact_bytes(self, symmetric: bool) -> int | None:
+        return self._whole._compact_bytes(False)
+
+    def _compact(self, symmetric: bool, scale: float) -> NativeOperator:
+        return InParts(self._whole._compact(False, scale), not self.has_parts)
