@@ -14,12 +14,12 @@ INLINE void mix_lines(const int transposed, const int adding, const float *matri
         ptrdiff_t x = 0;
         for (; x + 4 * LANES <= length; x += 4 * LANES) {
             Vector sums[4];
-            UNROLL_ALL for (int v = 0; v < 4; v++)
+            UNROLL for (int v = 0; v < 4; v++)
                 sums[v] = adding ? AT(target + x + v * LANES) : ZERO;
             for (ptrdiff_t i = 0; i < side; i++)
-                UNROLL_ALL for (int v = 0; v < 4; v++)
+                UNROLL for (int v = 0; v < 4; v++)
                     sums[v] += factors[i * step] * AT(in + i * in_step + x + v * LANES);
-            UNROLL_ALL for (int v = 0; v < 4; v++)
+            UNROLL for (int v = 0; v < 4; v++)
                 AT(target + x + v * LANES) = sums[v];
         }
         for (ptrdiff_t rest = x; !adding && rest < length; rest++)
@@ -36,22 +36,22 @@ INLINE void line_noise(float *line, ptrdiff_t length, ptrdiff_t windows, const f
                        float bar, int has_mean, float *parts, ptrdiff_t pitch) {
     for (ptrdiff_t x = 0; x < windows; x += LANES) {
         Vector noise[LONGEST_RUN];
-        UNROLL_ALL for (int q = 0; q < LONGEST_RUN; q++)
+        UNROLL for (int q = 0; q < LONGEST_RUN; q++)
             noise[q] = ZERO;
-        UNROLL_ALL for (int l = 0; l < LONGEST_RUN; l++) {
+        UNROLL for (int l = 0; l < LONGEST_RUN; l++) {
             const Vector entry = AT(line + x + l);
-            UNROLL_ALL for (int q = 0; q < LONGEST_RUN; q++)
+            UNROLL for (int q = 0; q < LONGEST_RUN; q++)
                 noise[q] += basis[q * LONGEST_RUN + l] * entry;
         }
         if (has_mean)
             noise[0] = ZERO;
-        UNROLL_ALL for (int q = 0; q < LONGEST_RUN; q++) {
+        UNROLL for (int q = 0; q < LONGEST_RUN; q++) {
             const Vector power = noise[q] * noise[q] * (1 / bar);
             noise[q] /= 1 + power * power;
         }
-        UNROLL_ALL for (int l = 0; l < LONGEST_RUN; l++) {
+        UNROLL for (int l = 0; l < LONGEST_RUN; l++) {
             Vector entry = ZERO;
-            UNROLL_ALL for (int q = 0; q < LONGEST_RUN; q++)
+            UNROLL for (int q = 0; q < LONGEST_RUN; q++)
                 entry += basis[q * LONGEST_RUN + l] * noise[q];
             AT(parts + l * pitch + LONGEST_RUN + x) = entry;
         }
@@ -60,7 +60,7 @@ INLINE void line_noise(float *line, ptrdiff_t length, ptrdiff_t windows, const f
         memset(parts + l * pitch + LONGEST_RUN + windows, 0, LONGEST_RUN * sizeof(float));
     for (ptrdiff_t x = 0; x < length; x += LANES) {
         Vector sum = ZERO;
-        UNROLL_ALL for (int l = 0; l < LONGEST_RUN; l++)
+        UNROLL for (int l = 0; l < LONGEST_RUN; l++)
             sum += AT(parts + l * pitch + LONGEST_RUN + x - l);
         AT(line + x) = sum;
     }

@@ -3,13 +3,18 @@
 # Each thread owns a fixed range of rows and a partial gradient. The partials are
 # added in order, so the bits depend only on the input and the thread count.
 
+cdef enum:
+    PANEL = 16  # sides
+    MANY_SIDES = 32  # for each thread, which then takes its own sides and all of the rows
+
+
 cdef void stream(
-    RowStream job, Py_ssize_t size, Py_ssize_t sides, Py_ssize_t stride
+    RowStream job, Py_ssize_t size, Py_ssize_t sides, Py_ssize_t stride, char *scratch
 ) noexcept nogil:
     if sides == 1:
         kernels.stream_rows[size == 8](&job)
-    else:
-        kernels.stream_sides[size == 8](&job, sides, stride)
+    elif sides > 1:
+        kernels.stream_sides[size == 8](&job, sides, stride, scratch)
 
 
 def read_rows(
@@ -30,40 +35,41 @@ def read_rows(
     if sides > 1 and (x is None or gradient is None):
         raise ValueError("several right-hand sides need both x and gradient")
     cdef int team = team_size(threads, 4.0 * count * length * sides)
-    cdef Py_ssize_t height = ceil_div(count, team), side_bytes = sides * length * size
-    cdef Py_ssize_t partial_bytes = ceil_div(side_bytes, 64) * 64
-    partials = aligned_empty((team, partial_bytes), np.uint8)
-    cdef char *scratch = address(partials, team * partial_bytes)
-    cdef char *matrix_data = address(rows, count * length * size)
-    cdef char *x_data = address(x, side_bytes)
+    cdef bint by_sides = sides >= MANY_SIDES * team
+    cdef Py_ssize_t height = count if by_sides else ceil_div(count, team)
+    cdef Py_ssize_t share = ceil_div(sides, PANEL * (team if by_sides else 1)) * PANEL
+    cdef Py_ssize_t row_bytes = length * size, side, at
+    # Each thread's partial gradient, and before that its kernel's scratch.
+    cdef Py_ssize_t spare = 2 * share * row_bytes if sides > 2 else 0
+    cdef Py_ssize_t own_bytes = ceil_div(spare + (0 if by_sides else sides * row_bytes), 64) * 64
+    buffers = aligned_empty((team, own_bytes), np.uint8)
+    cdef char *scratch = address(buffers, team * own_bytes)
+    cdef char *matrix_data = address(rows, count * row_bytes)
+    cdef char *x_data = address(x, sides * row_bytes)
     cdef char *y_data = address(y, sides * m * size)
     cdef char *weight_data = address(weights, sides * m * size)
     cdef char *residual_data = address(residual, sides * m * size, True)
-    cdef char *total = address(gradient, side_bytes, True)
-    cdef char *outputs = NULL
-    cdef char *partial
-    if total != NULL:
-        outputs = scratch
+    cdef char *total = address(gradient, sides * row_bytes, True)
+    cdef char *target
     with nogil:
         for part in prange(team, num_threads=team, schedule="static"):
-            top = min(part * height, count)
-            partial = scratch + part * partial_bytes
-            memset(partial, 0, side_bytes)
+            top = 0 if by_sides else min(part * height, count)
+            side = min(part * share, sides) if by_sides else 0
+            at = (side * m + first + top) * size
+            target = shifted(total, side * row_bytes)
+            if total != NULL and not by_sides:
+                target = scratch + part * own_bytes + spare
+                memset(target, 0, sides * row_bytes)
             stream(
                 RowStream(
-                    matrix_data + top * length * size, min(height, count - top), length,
-                    x_data, shifted(y_data, (first + top) * size),
-                    shifted(weight_data, (first + top) * size),
-                    shifted(residual_data, (first + top) * size),
-                    shifted(outputs, part * partial_bytes),
+                    matrix_data + top * row_bytes, min(height, count - top), length,
+                    shifted(x_data, side * row_bytes), shifted(y_data, at),
+                    shifted(weight_data, at), shifted(residual_data, at), target,
                 ),
-                size, sides, m,
+                size, min(share, sides - side), m, scratch + part * own_bytes,
             )
-        if total != NULL:
-            for part in range(team):
-                accumulate(
-                    size == 8, sides * length, 1, scratch + part * partial_bytes, total
-                )
+        for part in range(team if total != NULL and not by_sides else 0):
+            accumulate(size == 8, sides * length, 1, scratch + part * own_bytes + spare, total)
 
 
 def row_energy(rows, int threads):

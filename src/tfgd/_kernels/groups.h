@@ -15,16 +15,16 @@ INLINE void multiply_members(const int lower, Square a, const float *b, ptrdiff_
     for (ptrdiff_t x = 0; x < width; x += TILE)
         for (ptrdiff_t i = lower ? x / 4 * 4 : 0; i < MEMBERS; i += 4) {
             Vector sums[8];
-            UNROLL_ALL for (int r = 0; r < 8; r++)
+            UNROLL for (int r = 0; r < 8; r++)
                 sums[r] = ZERO;
             UNROLL for (int k = 0; k < MEMBERS; k++) {
                 const Vector first = AT(b + k * width + x), second = AT(b + k * width + x + LANES);
-                UNROLL_ALL for (int r = 0; r < 4; r++) {
+                UNROLL for (int r = 0; r < 4; r++) {
                     sums[2 * r] += a[i + r][k] * first;
                     sums[2 * r + 1] += a[i + r][k] * second;
                 }
             }
-            UNROLL_ALL for (int r = 0; r < 8; r++)
+            UNROLL for (int r = 0; r < 8; r++)
                 AT(c + (i + r / 2) * width + x + r % 2 * LANES) = sums[r];
         }
     for (int i = 0; lower && i < MEMBERS; i++)
@@ -37,19 +37,19 @@ INLINE void gram_matrix(const float *rows, ptrdiff_t width, Square gram) {
         for (int j = 0; j < i + 2; j += 4) {
             Vector sums[8];
             float dots[8];
-            UNROLL_ALL for (int r = 0; r < 8; r++)
+            UNROLL for (int r = 0; r < 8; r++)
                 sums[r] = ZERO;
             for (ptrdiff_t x = 0; x < width; x += LANES) {
                 const Vector first = AT(rows + i * width + x);
                 const Vector second = AT(rows + (i + 1) * width + x);
-                UNROLL_ALL for (int r = 0; r < 4; r++) {
+                UNROLL for (int r = 0; r < 4; r++) {
                     const Vector other = AT(rows + (j + r) * width + x);
                     sums[r] += first * other;
                     sums[4 + r] += second * other;
                 }
             }
             sum_lanes(sums, dots);
-            UNROLL_ALL for (int r = 0; r < 8; r++)
+            UNROLL for (int r = 0; r < 8; r++)
                 gram[j + r % 4][i + r / 4] = dots[r];
             memcpy(&gram[i][j], dots, 4 * sizeof(float));
             memcpy(&gram[i + 1][j], dots + 4, 4 * sizeof(float));
@@ -69,17 +69,17 @@ INLINE void invert_in_place(Square a) {
             keep[j] = j / 2 != p / 2;
         a[p][p] = a[p + 1][p + 1] = 1;
         a[p][p + 1] = a[p + 1][p] = 0;
-        UNROLL_ALL for (int v = 0; v < VECTORS; v++) {
+        UNROLL for (int v = 0; v < VECTORS; v++) {
             second[v] = lower * (AT(&a[p + 1][v * LANES]) - ratio * AT(&a[p][v * LANES]));
             first[v] = upper * AT(&a[p][v * LANES]) - back * second[v];
         }
         for (int i = 0; i < MEMBERS; i++) {
             const float f = a[i][p], s = a[i][p + 1];
-            UNROLL_ALL for (int v = 0; v < VECTORS; v++)
+            UNROLL for (int v = 0; v < VECTORS; v++)
                 AT(&a[i][v * LANES]) =
                     AT(&a[i][v * LANES]) * AT(keep + v * LANES) - f * first[v] - s * second[v];
         }
-        UNROLL_ALL for (int v = 0; v < VECTORS; v++)
+        UNROLL for (int v = 0; v < VECTORS; v++)
             AT(&a[p][v * LANES]) = first[v], AT(&a[p + 1][v * LANES]) = second[v];
     }
 }

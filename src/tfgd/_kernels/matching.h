@@ -7,17 +7,17 @@ INLINE void patch_distances(const float *field, const float *reference, const pt
                             ptrdiff_t size, const ptrdiff_t *starts, float *out) {
     Vector sums[BATCH];
     const float *candidates[BATCH];
-    UNROLL_ALL for (int v = 0; v < BATCH; v++)
+    UNROLL for (int v = 0; v < BATCH; v++)
         sums[v] = ZERO, candidates[v] = field + starts[v];
     for (ptrdiff_t k = 0; k < size; k++) {
         const ptrdiff_t offset = offsets[k];
         const float value = reference[offset];
-        UNROLL_ALL for (int v = 0; v < BATCH; v++) {
+        UNROLL for (int v = 0; v < BATCH; v++) {
             const Vector difference = AT(candidates[v] + offset) - value;
             sums[v] += difference * difference;
         }
     }
-    UNROLL_ALL for (int v = 0; v < BATCH; v++)
+    UNROLL for (int v = 0; v < BATCH; v++)
         AT(out + v * LANES) = sums[v];
 }
 

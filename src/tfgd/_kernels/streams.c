@@ -7,7 +7,7 @@
 #define INLINE static inline __attribute__((always_inline))
 #define PREFETCH(address) __builtin_prefetch(address, 0, 3)
 #define PREFETCH_FAR(address) __builtin_prefetch(address, 0, 2)
-#define UNROLL _Pragma("GCC unroll 4")
+#define UNROLL _Pragma("GCC unroll 16")
 #else
 #define INLINE static __forceinline
 #define PREFETCH(address) ((void)(address))
@@ -24,7 +24,6 @@
 #define VECTOR_BYTES 16
 #endif
 
-#define MAX_SIDES 16
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 
 #define REAL float

@@ -99,8 +99,9 @@ typedef struct {
 /* Arrays of two are indexed by 0 for float and 1 for double. */
 typedef struct {
     void (*stream_rows[2])(const RowStream *);
-    /* With x and gradient for each of `sides`, whose y are `stride` elements apart. */
-    void (*stream_sides[2])(const RowStream *, ptrdiff_t sides, ptrdiff_t stride);
+    /* With x and gradient for each of `sides`, whose y are `stride` elements apart. The
+     * scratch holds both again, with the sides rounded up to 16. */
+    void (*stream_sides[2])(const RowStream *, ptrdiff_t sides, ptrdiff_t stride, void *scratch);
     double (*energy[2])(const void *, ptrdiff_t);
     void (*pack_to_float[2])(const RowPacking *);
     void (*pack_to_double[2])(const RowPacking *);

@@ -4,11 +4,9 @@
 #if defined(__GNUC__)
 #define LANES (VECTOR_BYTES / 4)
 typedef float Vector __attribute__((vector_size(VECTOR_BYTES), aligned(4), may_alias));
-#define UNROLL_ALL _Pragma("GCC unroll 16")
 #else
 #define LANES 1
 typedef float Vector;
-#define UNROLL_ALL
 #endif
 
 #define AT(address) (*(Vector *)(address))
@@ -21,16 +19,16 @@ typedef float Vector;
 /* out[i] = the sum of the lanes of v[i], for eight vectors. */
 INLINE void sum_lanes(const Vector *v, float *out) {
     __m256 h[8];
-    UNROLL_ALL for (int i = 0; i < 8; i++)
+    UNROLL for (int i = 0; i < 8; i++)
 #if LANES == 16
         h[i] = _mm512_castps512_ps256(v[i]) + _mm512_extractf32x8_ps(v[i], 1);
 #else
         h[i] = v[i];
 #endif
-    UNROLL_ALL for (int i = 0; i < 4; i++)
+    UNROLL for (int i = 0; i < 4; i++)
         h[i] = _mm256_unpacklo_ps(h[2 * i], h[2 * i + 1]) +
                _mm256_unpackhi_ps(h[2 * i], h[2 * i + 1]);
-    UNROLL_ALL for (int i = 0; i < 2; i++) {
+    UNROLL for (int i = 0; i < 2; i++) {
         __m256 four = _mm256_shuffle_ps(h[2 * i], h[2 * i + 1], 0x44) +
                       _mm256_shuffle_ps(h[2 * i], h[2 * i + 1], 0xEE);
         _mm_storeu_ps(out + 4 * i, _mm256_castps256_ps128(four) + _mm256_extractf128_ps(four, 1));
