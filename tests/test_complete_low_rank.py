@@ -6,6 +6,7 @@ import scipy.sparse
 from scipy.ndimage import gaussian_filter1d
 
 import tfgd
+from bench.samples import scarce_entries
 from tfgd.selection import race
 
 
@@ -115,3 +116,11 @@ def test_a_mask_given_as_a_matrix_is_as_good(seed):
     truth, mask = synthetic((40, 30, 4), 2, 0.4, seed)
     picker = scipy.sparse.eye_array(truth.size, format="csr")[np.flatnonzero(mask)]
     assert error(tfgd.recover(picker, truth[mask], shape=truth.shape).tensor, truth) < 1e-7
+
+
+@pytest.mark.parametrize(("shape", "rank"), [((120, 120, 1), 4), ((50, 50, 3), 2)])
+def test_barely_enough_entries_at_any_condition_number(shape, rank):
+    data, X = scarce_entries(shape, rank, 2, 1e5, seed=0)
+    result = tfgd.complete(data, rank=rank)
+    assert result.stop_reason == "exact"
+    assert error(result.tensor, X) < 1e-8

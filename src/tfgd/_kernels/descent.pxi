@@ -45,7 +45,7 @@ cdef class Iteration(RankSearch):
     cdef double share  # of the planned move that is left
     cdef double last_fall, length, moved, ceiling, penalty
     cdef double value, energy, spread  # see Misfit
-    cdef double block_rows, used_rows
+    cdef double block_rows
     cdef Py_ssize_t count, next_review, review_gap
     cdef bint has_mask, may_review
     cdef const char *given
@@ -107,10 +107,9 @@ cdef class Iteration(RankSearch):
         self.value, self.energy, self.spread = misfit.value, misfit.energy, misfit.spread
         self.take_gradient(fit.gradient)
 
-    def observe_block(self, gradient, double energy, double rows, double used, bint may_review):
-        """Of some rows alone, scaled up to all. The point was fitted to `used` other rows."""
-        self.energy, self.block_rows, self.used_rows = energy, rows, used
-        self.may_review = may_review
+    def observe_block(self, gradient, double energy, double rows, bint may_review):
+        """That of a distance to a tensor, as noisy as so many rows with this residual make it."""
+        self.energy, self.block_rows, self.may_review = energy, rows, may_review
         self.take_gradient(gradient)
 
     cdef int plan(self, int lane) except -1 nogil:
@@ -166,11 +165,9 @@ cdef class Iteration(RankSearch):
         if not self.has_stepped:
             return 0
         self.stepper.restart(revision.kept if self.is_revised else self.point, 1)
-        # As in a Kalman filter: the estimate is worth some number of rows, by its error.
-        cdef double error = self.advance() - unknowns * self.energy / rows
-        cdef double worth = unknowns * self.energy / error if error > 0 else INFINITY
-        self.share = rows / (rows + min(worth, self.used_rows))
-        self.stepper.rescale_move(self.share)
+        self.curvature = 1
+        self.set_ridge()
+        self.advance()
         self.form_trial()
         self.hold(self.trial_point)
         self.stepper.point = NULL
@@ -193,6 +190,14 @@ cdef class Iteration(RankSearch):
             left[at] = (left[at] + right[at]) / 2
         return left
 
+    cdef double *set_ridge(self) except NULL nogil:
+        """Returns the columns' sizes."""
+        cdef double *sizes = self.column_sizes()
+        cdef Py_ssize_t at, width = self.stepper.point.left.width
+        for at in range(self.slices * width):
+            self.stepper.ridge[at] = self.ridge_for(at // width, sizes[at])
+        return sizes
+
     cdef double ridge_penalty(self, double *sizes) noexcept nogil:
         cdef Py_ssize_t at, width = self.stepper.point.left.width
         cdef double total = 0
@@ -213,10 +218,7 @@ cdef class Iteration(RankSearch):
         self.is_revised, self.added = revision.kept != NULL, revision.added
         if self.stepper.point == NULL or self.is_revised:
             self.stepper.restart(base, min(self.scale, 1 / (1 + self.freedom(base) / self.m)))
-        cdef double *sizes = self.column_sizes()
-        cdef Py_ssize_t at, width = self.stepper.point.left.width
-        for at in range(self.slices * width):
-            self.stepper.ridge[at] = self.ridge_for(at // width, sizes[at])
+        cdef double *sizes = self.set_ridge()
         # The last term is how far the loss's value can be trusted.
         self.ceiling = self.value + self.ridge_penalty(sizes) + revision.cost + (
             self.rounding * (sqrt(self.energy) + self.rounding) + 1e-14 * self.value

@@ -28,11 +28,16 @@ static void find_turn(const EntryStream *job, ptrdiff_t k, ptrdiff_t *source, do
 }
 
 /* turned = the turned row; or going back, row += the adjoint of that. */
-INLINE void turn(const EntryStream *job, ptrdiff_t k, const int back, double *restrict row,
+static void turn(const EntryStream *job, ptrdiff_t k, int back, double *restrict row,
                  double *restrict turned) {
     const ptrdiff_t n3 = job->n3;
     double *factor = job->scratch + 2 * job->width * n3;
     ptrdiff_t *source = (ptrdiff_t *)(factor + n3);
+    if (n3 == 1 && !job->basis) {
+        for (ptrdiff_t c = 0; c < job->width; c++)
+            back ? (row[c] += turned[c]) : (turned[c] = row[c]);
+        return;
+    }
     find_turn(job, k, source, factor);
     for (ptrdiff_t c = 0; c < job->width; c++, row += n3, turned += n3)
         for (ptrdiff_t t = 0; t < n3; t++) {
@@ -43,56 +48,85 @@ INLINE void turn(const EntryStream *job, ptrdiff_t k, const int back, double *re
         }
 }
 
-static void entry_values(const EntryStream *job) {
-    const ptrdiff_t n3 = job->n3, length = job->width * n3;
-    double *turned = job->scratch;
+INLINE void entry_values_of(const EntryStream *job, const ptrdiff_t length,
+                            double *restrict turned) {
+    const ptrdiff_t n3 = job->n3;
     for (ptrdiff_t group = job->row_start * n3; group < job->row_stop * n3; group++) {
         const int64_t start = job->group_starts[group], stop = job->group_starts[group + 1];
-        if (start < stop)
-            turn(job, group % n3, 0, (double *)job->left + group / n3 * length, turned);
-        /* Two entries at once overlap their cache misses; an odd last one is done twice. */
-        for (int64_t entry = start; entry < stop; entry += 2) {
-            const int64_t other = entry + 1 < stop ? entry + 1 : entry;
-            const double *a = job->right + job->columns[entry] * length;
-            const double *b = job->right + job->columns[other] * length;
-            double first = 0, second = 0;
-#pragma omp simd reduction(+ : first, second)
-            for (ptrdiff_t t = 0; t < length; t++) {
-                first += turned[t] * a[t];
-                second += turned[t] * b[t];
+        if (start == stop)
+            continue;
+        turn(job, group % n3, 0, (double *)job->left + group / n3 * length, turned);
+        for (int64_t entry = start; entry < stop; entry++) {
+            const double *row = job->right + job->columns[entry] * length;
+            double lanes[4] = {0};
+            ptrdiff_t t = 0;
+            for (; t + 4 <= length; t += 4) {
+#pragma omp simd
+                for (int l = 0; l < 4; l++)
+                    lanes[l] += turned[t + l] * row[t + l];
             }
-            job->values[entry] = first;
-            job->values[other] = second;
+            double value = (lanes[0] + lanes[2]) + (lanes[1] + lanes[3]);
+            for (; t < length; t++)
+                value += turned[t] * row[t];
+            job->values[entry] = value;
         }
     }
 }
 
 INLINE void add_scaled(ptrdiff_t length, double factor, const double *restrict source,
                        double *restrict target) {
-#pragma omp simd
     for (ptrdiff_t t = 0; t < length; t++)
         target[t] += factor * source[t];
 }
 
 /* With G holding the values: left_out += G * R and right_out += G^T * L. */
-static void entry_products(const EntryStream *job) {
-    const ptrdiff_t n3 = job->n3, length = job->width * n3;
-    double *turned = job->scratch, *sum = job->scratch + length;
+INLINE void entry_products_of(const EntryStream *job, const ptrdiff_t length,
+                              double *restrict own) {
+    const ptrdiff_t n3 = job->n3;
+    const double *values = job->values, *right = job->right;
+    const int32_t *columns = job->columns;
+    double *turned = job->scratch, *right_out = job->right_out;
     for (ptrdiff_t group = job->row_start * n3; group < job->row_stop * n3; group++) {
         const int64_t start = job->group_starts[group], stop = job->group_starts[group + 1];
         const ptrdiff_t row = group / n3 * length;
         if (start < stop && job->left_out) {
-            memset(sum, 0, length * sizeof(double));
+            for (ptrdiff_t t = 0; t < length; t++)
+                own[t] = 0;
             for (int64_t entry = start; entry < stop; entry++)
-                add_scaled(length, job->values[entry],
-                           job->right + job->columns[entry] * length, sum);
-            turn(job, group % n3, 1, job->left_out + row, sum);
+                add_scaled(length, values[entry], right + columns[entry] * length, own);
+            for (ptrdiff_t t = 0; t < length; t++)
+                turned[t] = own[t];
+            turn(job, group % n3, 1, job->left_out + row, turned);
         }
-        if (start < stop && job->right_out) {
+        if (start < stop && right_out) {
             turn(job, group % n3, 0, (double *)job->left + row, turned);
+            for (ptrdiff_t t = 0; t < length; t++)
+                own[t] = turned[t];
             for (int64_t entry = start; entry < stop; entry++)
-                add_scaled(length, job->values[entry], turned,
-                           job->right_out + job->columns[entry] * length);
+                add_scaled(length, values[entry], own, right_out + columns[entry] * length);
         }
     }
 }
+
+/* A short row of constant length stays in registers. */
+#define CASE(kernel, length)                                                                   \
+    case length: {                                                                             \
+        double own[length];                                                                    \
+        kernel(job, length, own);                                                              \
+        break;                                                                                 \
+    }
+#define FOUR_CASES(kernel, base)                                                               \
+    CASE(kernel, base + 1) CASE(kernel, base + 2) CASE(kernel, base + 3) CASE(kernel, base + 4)
+#define BY_LENGTH(kernel)                                                                      \
+    switch (job->width * job->n3) {                                                            \
+        FOUR_CASES(kernel, 0) FOUR_CASES(kernel, 4) FOUR_CASES(kernel, 8) FOUR_CASES(kernel, 12)\
+    default:                                                                                   \
+        kernel(job, job->width * job->n3, job->scratch + job->width * job->n3);                \
+    }
+
+static void entry_values(const EntryStream *job) { BY_LENGTH(entry_values_of) }
+static void entry_products(const EntryStream *job) { BY_LENGTH(entry_products_of) }
+
+#undef CASE
+#undef FOUR_CASES
+#undef BY_LENGTH

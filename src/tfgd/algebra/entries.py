@@ -12,6 +12,20 @@ from .._tubes import Tubes
 from .._tubing import Tubing
 
 
+def sorted_with_order(keys: Array) -> tuple[Array, Array]:
+    """Stably. NumPy sorts values ten times as fast as indices, so those ride in the low bits."""
+    bits = len(keys).bit_length()
+    if int(keys.max()).bit_length() + bits > 63:
+        order = np.argsort(keys, kind="stable")
+        return keys[order], order
+    packed = keys << bits
+    packed |= np.arange(len(keys))
+    packed.sort()
+    order = packed & ((1 << bits) - 1)
+    packed >>= bits
+    return packed, order
+
+
 def axis_indices(shape: Shape, positions: Array, axis: int) -> Array:
     """Of flat positions in `shape`."""
     stride = math.prod(shape[axis + 1 :])
@@ -46,7 +60,7 @@ class EntryPattern:
         groups = moved_positions(shape, positions, (tubing.order[0], *tubing.order[2:]))
         self.order: Array | slice = slice(None)
         if (groups[1:] < groups[:-1]).any():
-            self.order = np.argsort(groups, kind="stable")
+            self.order = sorted_with_order(groups)[1]
         starts = np.concatenate([[0], np.cumsum(np.bincount(groups, minlength=n1 * n3))])
         del groups
         columns = entry_indices(shape, positions, tubing, 1)[self.order].astype(np.int32)

@@ -9,6 +9,7 @@ import scipy.sparse
 
 from .. import _checks
 from .._checks import Array, Shape
+from ..algebra.entries import sorted_with_order
 from ..operators.mask import checked_mask, shape_as_tensor
 
 
@@ -54,8 +55,8 @@ def _stored_entries(data: Any) -> Observed:
     positions, values = _flat_positions("data", entries), entries.data
     if (positions[1:] > positions[:-1]).all():
         return Observed(data.shape, positions, _as_floats(values.copy()))
-    values = _as_floats(values[np.argsort(positions, kind="stable")])
-    positions.sort()
+    positions, order = sorted_with_order(positions)
+    values = _as_floats(values[order])
     is_first = np.concatenate([[True], positions[1:] != positions[:-1]])
     if is_first.all():
         return Observed(data.shape, positions, values)

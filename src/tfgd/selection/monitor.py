@@ -44,6 +44,10 @@ class Monitor:
             self.settle_on(predicted)
         else:
             change = 0.0
+        self.keep(change)
+
+    def keep(self, change: float = 0.0) -> None:
+        """Count an iteration, and go on showing the best estimate."""
         self.run.record(*self._shown, change, may_stop=False)
         if not self.run.running:
             raise Stopped

@@ -12,6 +12,7 @@ from .finish import finish_blend
 from .holdout import Holdout
 from .monitor import Monitor, Stopped
 from .scale import POWERS
+from .scarce import finishes_exactly
 from .survey import Survey
 from .truncation import may_be_low_rank
 from .tuning import PRIORS, Tuner
@@ -19,6 +20,7 @@ from .tuning import PRIORS, Tuner
 _ENOUGH_TO_TELL = 100  # held-out measurements, to take a noisy low-rank fit unchallenged
 _CLEARLY_BETTER, _EXPLAINED = 0.95, 0.6
 _HEAVY_TAIL = 3  # a skewness
+_PICTURE = 64  # pixels on a side
 
 
 def _start_factors(run: Run) -> Factors | None:
@@ -37,7 +39,8 @@ def _descent_alone(monitor: Monitor) -> Trial:
     zero = Factors.zero(scaled.tubes(FLOAT64), *scaled.shape[:2], run.options.psd)
     cautious = try_cautiously(monitor, _start_factors(run) or zero)
     is_sound = cautious.is_clear and not cautious.gave_up
-    if is_sound and monitor.holdout.is_exact(cautious.miss):
+    is_full = cautious.factors.ranks.min() == run.options.rank
+    if is_sound and (is_full or monitor.holdout.is_exact(cautious.miss)):
         return cautious
     # Caution refuses a component that lives on a few rows, but true ones can.
     free = try_descent(monitor, cautious.sound)
@@ -63,7 +66,8 @@ def _first_tuner(monitor: Monitor, *, quiet: bool) -> Tuner:
     best, shape = Tuner(monitor, POWERS[0], quiet=quiet), run.problem.scaled.operator.shape
     long_axes = [axis for axis, length in enumerate(shape) if length > MOST_CHANNELS]
     # Between scattered entries of a picture, kriging does all that they can.
-    is_picture = long_axes == survey.smooth_axes and len(long_axes) > 1
+    sides = sorted(shape[axis] for axis in survey.smooth_axes)[-2:]
+    is_picture = len(sides) == 2 and (long_axes == survey.smooth_axes or min(sides) >= _PICTURE)
     is_scattered = not set(holdout.gap_axes) & set(long_axes)
     if run.problem.positions is None or (
         is_picture and is_scattered and survey.variables.skew < _HEAVY_TAIL
@@ -95,6 +99,8 @@ def _compete(monitor: Monitor) -> None:
     run, holdout, options = monitor.run, monitor.holdout, monitor.run.options
     start, is_open = _start_factors(run), options.prior == "auto"
     trials = [try_descent(monitor, start)] if is_open and not run.smooth_axes else []
+    if trials and finishes_exactly(monitor, trials[0]):
+        return
     if trials and _needs_no_rival(trials[0], holdout):
         return finish_descent(monitor, trials[0])
 
@@ -132,8 +138,8 @@ def race(run: Run, survey: Survey) -> None:
     try:
         if survey.is_dense:
             _compete(monitor)
-        else:
-            finish_descent(monitor, _descent_alone(monitor))
+        elif not finishes_exactly(monitor, trial := _descent_alone(monitor)):
+            finish_descent(monitor, trial)
     except Stopped:
         return
     if run.stop_reason != "callback":

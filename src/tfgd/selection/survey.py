@@ -48,7 +48,7 @@ class Survey:
     @classmethod
     def blind(cls, problem: Problem, smooth_axes: list[int], *, is_dense: bool) -> Self:
         counted = np.ones(len(problem.y), bool)
-        return cls(Variables.along(problem, None), counted, smooth_axes, is_dense)
+        return cls(Variables.one(problem), counted, smooth_axes, is_dense)
 
     @classmethod
     def of_entries(cls, problem: Problem) -> Self:

@@ -48,6 +48,14 @@ class Variables:
             axis, labels, counts, means, spreads, float(scores**2 @ scores / len(y)), len(shape)
         )
 
+    @classmethod
+    def one(cls, problem: Problem) -> Self:
+        """Without the skew."""
+        y, ndim = problem.y, len(problem.scaled.grid)
+        counts, means, spreads = np.array([[len(y)], [y.mean()], [y.std()]])
+        spreads[spreads <= 1e-14 * np.abs(means)] = 0
+        return cls(None, np.broadcast_to(np.int32(0), len(y)), counts, means, spreads, 0.0, ndim)
+
     @property
     def units(self) -> Array:
         """The spreads, with a typical one for a variable that shows none."""

@@ -27,17 +27,18 @@ class Request(NamedTuple):
 class SparseGradient:
     pattern: EntryPattern
     values: Array
+    scale: float
     psd: bool
 
     def times(self, right: Array) -> Array:
-        product = self.pattern.times(self.values, right)
+        product = self.pattern.times(self.values, self.scale * right)
         return (product + self.adjoint_times(right)) / 2 if self.psd else product
 
     def adjoint_times(self, left: Array) -> Array:
-        return self.pattern.adjoint_times(self.values, left)
+        return self.pattern.adjoint_times(self.values, self.scale * left)
 
     def energy(self) -> float:
-        return float(self.values @ self.values)
+        return self.scale**2 * float(self.values @ self.values)
 
 
 Gradient = Array | SparseGradient  # of the loss, by the tensor
@@ -119,7 +120,7 @@ class EntryModel:
 
     def _gradient(self, misfit: Misfit) -> SparseGradient:
         scaled = self._scaled
-        return SparseGradient(self._pattern, misfit.pull / scaled.gain, scaled.options.psd)
+        return SparseGradient(self._pattern, misfit.pull, 1 / scaled.gain, scaled.options.psd)
 
     def evaluate(self, requests: list[Request]) -> list[Fit]:
         self._scaled.passes += 1

@@ -11,25 +11,35 @@ from .conditioning import Conditioner
 from .descent import Descent, Steps, Watch, new_iteration
 from .loss import Loss
 from .models import EntryModel, Fit, Request, TensorModel, make_model
-from .streaming import StreamingStart, block_count
+from .streaming import StreamingStart
 
-_STREAMED_BYTES = 1 << 22  # below this, the steps cost more than the reads they save
+# Right-hand sides share a block's read, but each pays for its own step. These are bytes of a block
+# for each side: enough to repay a step at all, and enough to make it cheap.
+_WORTH_A_STEP, _CHEAP_STEP = 1 << 20, 1 << 22
+_SIDES_PER_READ = 4  # whose arithmetic takes as long as a read
+_FEWEST_BLOCKS, _MOST_BLOCKS, _MOST_STREAMED_READS = 4, 12, 3
 
 
 def _stream(
     model: TensorModel, runs: list[Run], losses: list[Loss], iterations: list[_core.Iteration]
 ) -> None:
     operator, zero = runs[0].problem.scaled.operator, runs[0].factors
-    blocks = block_count(len(runs), operator._is_remote)
+    nbytes = operator._stored_bytes // min(len(runs), _SIDES_PER_READ)
+    blocks = min(nbytes // _WORTH_A_STEP, _MOST_BLOCKS if not operator._is_remote else 8)
+    if blocks < _FEWEST_BLOCKS:
+        return
+    may_repeat = nbytes >= blocks * _CHEAP_STEP and not operator._is_remote
     starts = [StreamingStart(zero, iteration, operator.m, blocks) for iteration in iterations]
-    for block in range(blocks):
-        part, tensors = (block, blocks), [start.tensor for start in starts]
+    for count in range(blocks * (_MOST_STREAMED_READS if may_repeat else 1)):
+        if count >= blocks and not any(start.gains_by_more for start in starts):
+            break
+        part, tensors = (count % blocks, blocks), [start.tensor for start in starts]
         residuals, gradients = model.reader.read_part(losses, tensors, part)
         rows, energies = operator._part_size(part), np.vecdot(residuals, residuals).tolist()
         ready = [
             (run, start)
             for run, start, energy, gradient in zip(runs, starts, energies, gradients, strict=True)
-            if start.take(rows, energy, gradient)
+            if start.take(part[0], rows, energy, gradient, keep=may_repeat)
         ]
         if ready:
             _core.plan([start.iteration for _, start in ready])
@@ -94,7 +104,6 @@ def descend(runs: list[Run], goes_on: Watch | None = None) -> list[Descent]:
     iterations = [new_iteration(scaled, run.factors) for run in runs]
     if (
         isinstance(model, TensorModel)
-        and scaled.operator._stored_bytes >= _STREAMED_BYTES
         and conditioner.is_even
         and not options.huber
         and not any(given)

@@ -1,5 +1,6 @@
 """Which simple models suit a task."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
@@ -7,6 +8,7 @@ from ..._checks import Array
 from ..constraint import Constraint
 from ..task import Model, Task
 from .means import effects, fibre_means, lines, trend
+from .periods import periodic
 from .regression import FibreRegression, step_cost
 from .surface import surface
 
@@ -14,6 +16,8 @@ Fill = Callable[[Array, Array], Array]  # of values and their mask
 
 _FIBRES_PER_ENTRY = 2  # the least for learning a covariance
 _COST_PER_ENTRY, _CHEAP = 5000, 1e8  # of a regression's step
+# Periods are sought along an axis that is this long, and this many times the count of fibres.
+_SHORTEST_SERIES, _SERIES_SHAPE, _LARGEST_SERIES = 48, 8, 1 << 21
 _MOST_STEPS, _LEVELLED_OFF, _FAR_BEHIND = 25, 0.995, 1.5
 
 
@@ -42,6 +46,11 @@ def _detrended(values: Array, mask: Array, axes: Sequence[int], *, is_plate: boo
     return plane + surface((values - plane) * mask, mask, axes, is_plate=is_plate)
 
 
+def _periodic_with_lines(values: Array, mask: Array, axis: int) -> Array:
+    waves = periodic(values, mask, axis)
+    return waves + lines((values - waves) * mask, mask, axis)
+
+
 def _fills(task: Task) -> Iterator[Fill]:
     shape, axes = task.training.shape, task.smooth_axes
     yield effects
@@ -50,6 +59,10 @@ def _fills(task: Task) -> Iterator[Fill]:
     yield from (partial(lines, axis=axis) for axis in axes)
     if axes:
         yield partial(trend, axes=axes)
+    length, size = max(shape), math.prod(shape)
+    if length >= max(_SHORTEST_SERIES, _SERIES_SHAPE * size / length) and size <= _LARGEST_SERIES:
+        for fill in periodic, _periodic_with_lines:
+            yield partial(fill, axis=shape.index(length))
 
 
 def _judged(fill: Fill, task: Task) -> Model:

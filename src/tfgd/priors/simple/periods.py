@@ -1,0 +1,93 @@
+"""Sinusoids along one axis, found one at a time in the periodogram of what is left.
+
+Each is refitted once the others are known, as in RELAX (Li and Stoica, 1996). The fibres share
+the frequencies, and each has its own amplitudes.
+"""
+
+import math
+
+import numpy as np
+import scipy.fft
+
+from ..._checks import FLOAT32, FLOAT64, Array
+from .means import trend
+
+_OVERSAMPLING = 4
+_MOST_WAVES, _SWEEPS, _NEWTON_STEPS = 48, 2, 2
+_NEIGHBOURS = 24  # frequencies whose median power is the background
+_BY_CHANCE = 4  # a peak must be this much above the logarithm of the frequencies' count
+_ROUNDING = 1e-10  # of the first peak's power
+
+
+def _peak(residual: Array) -> tuple[float, float]:
+    """The frequency and power of the highest that stands out of its background, or zeros."""
+    length = residual.shape[1]
+    padded = scipy.fft.next_fast_len(_OVERSAMPLING * length, real=True)
+    power = (np.abs(scipy.fft.rfft(residual.astype(FLOAT32), padded)) ** 2).sum(axis=0)
+    width = min(_OVERSAMPLING * _NEIGHBOURS, len(power))
+    medians = np.median(power[: len(power) // width * width].reshape(-1, width), axis=1)
+    background = np.interp(np.arange(len(power)) / width - 0.5, np.arange(len(medians)), medians)
+    power *= power > (math.log(length) + _BY_CHANCE) / math.log(2) * background
+    power[: 2 * _OVERSAMPLING] = 0  # with under two turns, a wave is no period
+    return 2 * math.pi * int(power.argmax()) / padded, float(power.max())
+
+
+def _fitted(series: Array, mask: Array, frequency: float) -> tuple[float, Array]:
+    """The frequency, refined by Gauss-Newton steps, and each fibre's two amplitudes."""
+    length = series.shape[1]
+    times = np.arange(length) - length / 2
+    for step in range(_NEWTON_STEPS + 1):
+        basis = _basis(frequency, length)
+        gram = (mask @ (basis[:, None] * basis).reshape(4, -1).T).reshape(-1, 2, 2)
+        gram += 1e-6 * length * np.eye(2)
+        amplitudes = np.linalg.solve(gram, (series @ basis.T)[..., None])[..., 0]
+        if step < _NEWTON_STEPS:
+            slope = (amplitudes[:, ::-1] * [1, -1]) @ basis * times * mask
+            move = np.vdot(slope, series - amplitudes @ basis) / (np.vdot(slope, slope) or 1)
+            frequency += float(np.clip(move, -2 / length, 2 / length))
+    return frequency, amplitudes
+
+
+def _basis(frequency: float, length: int) -> Array:
+    angles = frequency * (np.arange(length) - length / 2)
+    return np.stack([np.cos(angles), np.sin(angles)])
+
+
+def _waves(residual: Array, mask: Array) -> Array:
+    """Their sum, which is taken out of the residual."""
+    length, least = residual.shape[1], 0.0
+    found: list[tuple[float, Array]] = []
+    total = np.zeros_like(residual)
+
+    def refit(index: int) -> None:
+        frequency, amplitudes = found[index]
+        old = amplitudes @ _basis(frequency, length)
+        frequency, amplitudes = found[index] = _fitted(residual + mask * old, mask, frequency)
+        change = amplitudes @ _basis(frequency, length) - old
+        total[...] += change
+        residual[...] -= mask * change
+
+    while len(found) < _MOST_WAVES:
+        frequency, power = _peak(residual)
+        if power <= least:
+            break
+        least = least or _ROUNDING * power
+        found.append((frequency, np.zeros((len(residual), 2))))
+        refit(-1)
+        # Through the gaps, each wave leaks into the others' fits, and would leave false peaks.
+        for index in range(len(found)) if len(found).bit_count() == 1 else ():
+            refit(index)
+    for index in list(range(len(found))) * _SWEEPS:
+        refit(index)
+    return total
+
+
+def periodic(values: Array, mask: Array, axis: int) -> Array:
+    """Waves on top of a straight line."""
+
+    def fibres(tensor: Array) -> Array:
+        return np.moveaxis(tensor, axis, -1).astype(FLOAT64).reshape(-1, values.shape[axis])
+
+    waves = _waves(fibres((values - trend(values, mask, [axis])) * mask), fibres(mask))
+    waves = np.moveaxis(waves.reshape(np.moveaxis(values, axis, -1).shape), -1, axis)
+    return np.asarray(waves + trend((values - waves) * mask, mask, [axis]), FLOAT32, order="C")
