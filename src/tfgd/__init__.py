@@ -18,6 +18,7 @@ from .algebra.properties import (
 )
 from .api.complete import complete
 from .api.recover import recover
+from .api.robust_pca import robust_pca
 from .operators.convert import check_adjoint
 from .operators.dense import DenseOperator, load_operator
 from .operators.fourier import FourierOperator
@@ -56,6 +57,7 @@ __all__ = [
     "psd_factor",
     "recover",
     "reference",
+    "robust_pca",
     "singular_values",
     "spectral_norm",
     "teigh",

@@ -31,7 +31,8 @@ def entry_run(
         operator, values = operator._in_parts(values, False), values.view(dtype)
     scaled = ScaledOperator(operator, checked_options(operator, methods, rank, options))
     (run,) = make_runs(scaled, values.astype(FLOAT64, copy=False), started)
-    run.shape = observed.given_shape
+    run.shape, run.is_of_entries = observed.given_shape, True
+    run.has_complex_values = operator.has_parts
     return run
 
 

@@ -1,7 +1,7 @@
 """Running a method on one or more problems, and telling the user how it went."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from .._checks import Array
@@ -11,6 +11,7 @@ from ..methods.tctf import solve_tctf
 from ..methods.tnn import solve_tnn
 from ..problem.problem import Problem
 from ..problem.scaled import ScaledOperator
+from ..run.outliers import with_outliers
 from ..run.result import RecoveryWarning, Result
 from ..run.run import Run
 from ..selection.choice import solve_auto
@@ -55,20 +56,26 @@ def _progress_bar(runs: list[Run]) -> Iterator[None]:
         yield
 
 
-def drive(runs: list[Run], *, as_list: bool) -> list[Result]:
+def _result(run: Run) -> Result:
+    return with_outliers(run.result(), run) if run.options.huber else run.result()
+
+
+def drive(
+    runs: list[Run], *, as_list: bool, auto: Callable[[list[Run]], None] = solve_auto
+) -> list[Result]:
     """On Ctrl-C, the KeyboardInterrupt carries the estimates so far as `result`."""
     options = runs[0].options
     try:
         with _progress_bar(runs):
             if options.method == "auto":
-                solve_auto(runs)
+                auto(runs)
             else:
                 for run in runs:
                     _ONE_AT_A_TIME[options.method](run)
     except KeyboardInterrupt as interrupt:
         for run in runs:
             run.stop_reason = "interrupted" if run.running else run.stop_reason
-        results = [run.result() for run in runs if run.estimate is not None]
+        results = [_result(run) for run in runs if run.estimate is not None]
         best = results if as_list else next(iter(results), None)
         interrupt.result = best or None  # type: ignore[attr-defined]
         raise
@@ -76,4 +83,4 @@ def drive(runs: list[Run], *, as_list: bool) -> list[Result]:
         label = f"column {column} of y: " if as_list else ""
         for doubt in doubts(run):
             warnings.warn(label + doubt, RecoveryWarning, stacklevel=_USER_FRAME)
-    return [run.result() for run in runs]
+    return [_result(run) for run in runs]

@@ -123,5 +123,7 @@ def recover(
         if checked.method != "auto":
             operator = operator._for_many_reads()
         runs = make_runs(ScaledOperator(operator, checked), values, started)
+        for run in runs:
+            run.has_complex_values = len(values) > len(np.asarray(y))
         results = drive(runs, as_list=values.ndim == 2)
     return results if values.ndim == 2 else results[0]

@@ -22,6 +22,8 @@ class Run(Report):
         self.options, self.max_iter = problem.options, 0
         self.state: Callable[[], Mapping[str, Any]] = dict  # what a checkpoint adds
         self.on_iteration: Callable[[Run], None] | None = None
+        self.is_of_entries = self.has_complex_values = False  # what the user gave
+        self.splits_exactly = False  # all that is not fitted counts as outliers
         self.resumed: Mapping[str, Array] = {}
         self.init, self._started = checked_init(init, problem.scaled), started
         self._checkpoint = None if checkpoint is None else Checkpoint(checkpoint, problem)

@@ -3,6 +3,7 @@
 from .._checks import Array
 from ..algebra.factors import Factors
 from ..algebra.norms import rms
+from ..priors.smooth.inliers import with_texture
 from ..priors.task import Model
 from ..run.report import Deferred
 from ..run.run import Run
@@ -28,6 +29,8 @@ def _answer(tuner: Tuner, cut: float | None) -> Factors | Deferred:
         return fit
 
     answer = tuner.blend.weighed(finished)
+    if tuner.sifts_pixels:
+        answer = with_texture(answer, full)
     return standard.deferred(answer) if cut is None else standard.truncation(answer).factors(cut)
 
 

@@ -12,6 +12,7 @@ from ..algebra.robust import tamed
 from ..priors.groups import prior as groups
 from ..priors.smooth import prior as smooth
 from ..priors.smooth.factor_fit import FactorFit
+from ..priors.smooth.inliers import inlier_steps
 from ..priors.smooth.rejection import rejection_steps
 from ..priors.task import Model, Task
 from .blend import Blend
@@ -25,6 +26,7 @@ PRIORS: dict[str, Tune] = {"smooth": smooth.tune, "groups": groups.tune}
 
 _MOST_KEPT = 5  # of the models that one prior offers
 _LEAST_ERROR = 1e-5  # what float32 resolves of standardised data
+_FILLS_BLOCKS = 0.4  # the share of entries from which a picture can be denoised as it is
 _WILD = 3  # standard deviations beyond the clipping of `tamed`
 # Of the held-out squared error, what dropping the weakest components may add.
 _TRUNCATION_SHARES = (0.002, 0.01, 0.03, 0.06, 0.1, 0.2, 0.4)
@@ -39,6 +41,10 @@ class Tuner:
         problem, options, holdout = self._problem, self._problem.options, monitor.holdout
         smooth = holdout.survey.smooth_axes
         axes = [place for place, axis in enumerate(problem.scaled.user_axes) if axis in smooth]
+        is_filled = (
+            problem.positions is not None and len(problem.y) > _FILLS_BLOCKS * problem.scaled.size
+        )
+        self.sifts_pixels = options.huber and is_filled and len(axes) > 1
         counted = self._inliers(axes) if options.huber else holdout.survey.counted
         self.standard = self._standardised(problem.y, counted, power)
         tubes, is_wide = problem.scaled.tubes(FLOAT32), bool(set(holdout.gap_axes) & set(smooth))
@@ -120,7 +126,8 @@ class Tuner:
         values = y if problem.positions is None else tamed(y)
         self.standard = self._standardised(values, np.ones(len(y), bool), 1.0)
         inliers = full = self.standard.full
-        for estimate, inliers in rejection_steps(full, smooth_axes, problem.options.rng):  # noqa: B007
+        steps = inlier_steps if self.sifts_pixels else rejection_steps
+        for estimate, inliers in steps(full, smooth_axes, problem.options.rng):  # noqa: B007
             self._judge(estimate)
         self._monitor.forget()  # those estimates had seen the held-out measurements
         is_tame = np.abs(y - values) <= _WILD * self.standard.y_scale

@@ -105,9 +105,12 @@ class LocalMean:
         return cls(shape, [partial(uniform_filter1d, size=width) for width in widths])
 
     @classmethod
-    def gaussian(cls, shape: Sequence[int], sigma: float) -> "LocalMean":
+    def gaussian(cls, shape: Sequence[int], sigma: float, but: int | None = None) -> "LocalMean":
         blur: AxisFilter = partial(gaussian_filter1d, sigma=sigma)
-        return cls(shape, [_channel_mean if n <= MOST_CHANNELS else blur for n in shape])
+        filters = [_channel_mean if n <= MOST_CHANNELS else blur for n in shape]
+        if but is not None:
+            filters[but] = partial(uniform_filter1d, size=1)
+        return cls(shape, filters)
 
     def __call__(self, tensor: Array) -> Array:
         for one_pass in reversed(self._passes):

@@ -1,0 +1,38 @@
+"""tfgd.robust_pca."""
+
+import time
+from typing import Any, Unpack
+
+from .._threads import ThreadScope
+from ..problem.observed import observed_entries
+from ..run.result import Result
+from ..selection.robust import solve_robust
+from .complete import entry_run
+from .driver import drive
+from .options import SharedOptions, shows_shared_options
+
+
+@shows_shared_options
+def robust_pca(
+    data: Any, mask: Any = None, rank: int | None = None, **options: Unpack[SharedOptions]
+) -> Result:
+    """Split data into a low-rank part, `tensor`, and the rest, `outliers`.
+
+    The two add up to the data. In a gap, `tensor` is filled in and `outliers` is zero. For a
+    video from a fixed camera, they are the background and what moves.
+
+    The arguments are those of `complete`. The loss is always "huber", and the method "auto".
+
+    >>> import numpy as np
+    >>> table = np.outer(np.arange(1.0, 31), np.cos(np.arange(30)) + 2)
+    >>> table[2, 5] += 100
+    >>> print(robust_pca(table).outliers[2, 5].round(4))
+    100.0
+    """
+    started = time.perf_counter()
+    if options.setdefault("loss", "huber") != "huber":
+        raise ValueError(f"loss is {options['loss']!r}; expected 'huber', or a call of complete")
+    with ThreadScope(options.get("threads")):
+        run = entry_run(observed_entries(data, mask), ["auto"], rank, options, started)
+        run.splits_exactly = True
+        return drive([run], as_list=False, auto=lambda _: solve_robust(run))[0]

@@ -1,0 +1,199 @@
+"""robust_pca: in which arrangement the data are of low rank, and what is then left over.
+
+A moving object has low tubal rank too. It stands out only in the unfolding that has one frame in
+each column, so the unfoldings compete with the tubes that the user gave.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._checks import Array
+from .._tubes import Tubes, tubes_for
+from .._tubing import Tubing
+from ..algebra.factors import Factors
+from ..algebra.norms import norm, rms
+from ..algebra.robust import OUTLIER_RATIO
+from ..priors.constraint import correlated_axes
+from ..priors.layout import MOST_CHANNELS
+from ..priors.low_rank.separation import Separation
+from ..priors.smooth.separable import LocalMean
+from ..run.report import Deferred
+from ..run.run import Run
+from ..run.start import given_factors
+from .choice import solve_auto
+from .monitor import Stopped
+from .smoothness import find_smooth_axes
+from .splits import FEWEST_MEASUREMENTS
+
+_MAX_ITER, _MOST_STEPS = 1000, 200  # of the run, and of one arrangement
+_LEAST_SHARE = 0.5  # of the entries; with fewer, descent on those alone is faster
+# An object is coherent, so it rises a little above the edge that scattered errors make.
+_MARGIN, _STRICT_MARGIN = 1.2, 2.5
+_SETTLED = 0.02  # a step's size over the median residual
+_EXACT = {4: 3e-7, 8: 1e-11}  # by itemsize, the median residual over the fit's size
+_CLEAR_GAP = 2.0
+_MOST_FREEDOM = 0.6  # for each measurement
+_COMPARABLE = 1.5  # of two residuals
+_CONTIGUOUS = 0.2  # the correlation of an outlier with its neighbour
+_NORMAL_MEDIAN = 0.6745
+_OBJECT_SCALE = 1.5  # pixels
+
+
+@dataclass(frozen=True)
+class _Split:
+    separation: Separation
+    on_grid: Callable[[Array], Array]
+    m: int
+    reason: str | None
+
+    @property
+    def spare(self) -> float:
+        return max(1 - self.separation.factors.freedom / self.m, 1e-3)
+
+    @property
+    def level(self) -> float:
+        """The median residual that a new entry would have, by generalised cross-validation."""
+        fit = self.separation
+        rounding = 10 * _EXACT[fit.tensor.itemsize] * rms(fit.tensor)
+        return max(fit.typical / self.spare, rounding, 1e-300)
+
+    @property
+    def cost(self) -> float:
+        """Schwarz's criterion, for each measurement."""
+        return (
+            math.log(self.level) + self.separation.factors.freedom * math.log(self.m) / self.m / 2
+        )
+
+    @property
+    def is_clear(self) -> bool:
+        return self.reason == "exact" or (
+            self.reason == "noise" and self.separation.gap > _CLEAR_GAP
+        )
+
+    @cached_property
+    def contiguity(self) -> float:
+        flags = np.abs(self.on_grid(self.separation.residual)) > OUTLIER_RATIO * self.level
+        if not 0 < (share := float(flags.mean())) < 1:
+            return 0.0
+        lines = (np.moveaxis(flags, a, 0) for a, n in enumerate(flags.shape) if n > MOST_CHANNELS)
+        both = max((float(np.mean(line[1:] & line[:-1])) for line in lines), default=0)
+        return (both / share - share) / (1 - share)
+
+
+class _Splitter:
+    def __init__(self, run: Run) -> None:
+        self._run, scaled, positions = run, run.problem.scaled, run.problem.positions
+        assert positions is not None
+        values, mask = (np.zeros(scaled.operator.shape, kind) for kind in (scaled.dtype, bool))
+        values.put(positions, run.problem.y * scaled.gain)
+        mask.put(positions, True)
+        self._values, self._mask = scaled.tubing.moved(values), scaled.tubing.moved(mask)
+
+    def given(self) -> _Split:
+        run, scaled = self._run, self._run.problem.scaled
+        fit = self._separation(scaled.tubes(), lambda a: a.reshape(scaled.shape), _MARGIN)
+        start = given_factors(run.init, scaled, scaled.tubes(), run.problem.unit)
+        if start is not None and isinstance(run.init, tuple):
+            fit.start_from(start.truncated(run.options.rank))
+        return self._settled(fit, lambda a: a.reshape(scaled.grid), is_tubal=True)
+
+    def unfolded(self, axis: int) -> _Split:
+        scaled = self._run.problem.scaled
+        shape = np.moveaxis(self._values, axis, 0).shape
+        fit = self._separation(
+            tubes_for(Tubing.of((1, 1, 1)), scaled.dtype),
+            lambda array: np.moveaxis(array, axis, 0).reshape(shape[0], -1, 1),
+            _STRICT_MARGIN,
+        )
+        return self._settled(fit, lambda a: np.moveaxis(a.reshape(shape), 0, axis), is_tubal=False)
+
+    def _separation(self, tubes: Tubes, lay: Callable[[Array], Array], margin: float) -> Separation:
+        values, mask = (np.ascontiguousarray(lay(array)) for array in (self._values, self._mask))
+        options = self._run.options
+        return Separation(
+            tubes, values, None if mask.all() else mask, options.rank, margin, options.rng
+        )
+
+    def _settled(
+        self, fit: Separation, on_grid: Callable[[Array], Array], *, is_tubal: bool
+    ) -> _Split:
+        run, scaled, reason = self._run, self._run.problem.scaled, None
+        for _ in range(run.options.max_iter or _MOST_STEPS):
+            fit.step()
+            scaled.passes += 1
+            size, root = norm(fit.tensor) or 1e-300, math.sqrt(scaled.size)
+            if run.tol > 0 and fit.change <= run.tol * size:
+                reason = "tol"
+            elif run.options.tol is not None:
+                pass
+            elif max(fit.typical * root, fit.change / 10) <= _EXACT[scaled.dtype.itemsize] * size:
+                reason = "exact"
+            elif fit.change <= _SETTLED * fit.typical * root and not fit.is_narrowing:
+                reason = "noise"
+            shown = fit.factors if is_tubal else _whole(run, on_grid(fit.tensor))
+            run.record(shown, fit.typical * root / size, fit.change / size, may_stop=False)
+            if not run.running:
+                raise Stopped
+            if reason or fit.factors.freedom > _MOST_FREEDOM * scaled.m:
+                break
+        return _Split(fit, on_grid, scaled.m, reason)
+
+
+def _whole(run: Run, tensor: Array) -> Deferred:
+    shape = run.problem.scaled.shape
+    return Deferred(min(shape[:2]), lambda: tensor.reshape(shape))
+
+
+def _background(split: _Split, axis: int) -> Array:
+    """A camera's flicker, unlike white noise, belongs to the scene wherever no object is near."""
+    fit, residual = split.on_grid(split.separation.tensor), split.on_grid(split.separation.residual)
+    residual = np.ascontiguousarray(residual / split.level, np.float32)
+    energy = LocalMean.gaussian(residual.shape, _OBJECT_SCALE, but=axis)(residual**2)
+    if split.reason == "exact" or not correlated_axes(residual * (energy < OUTLIER_RATIO**2)):
+        return fit
+    return np.asarray(fit + split.level * residual / (1 + energy / OUTLIER_RATIO**2))
+
+
+def _compete(run: Run) -> bool:
+    """Whether low rank is the answer."""
+    problem, scaled, splitter = run.problem, run.problem.scaled, _Splitter(run)
+    best = tubal = splitter.given()
+    estimate: Factors | Deferred = tubal.separation.factors
+    smooth = find_smooth_axes(problem, problem.y)
+    is_beyond_doubt = tubal.is_clear and tubal.contiguity < _CONTIGUOUS and not smooth
+    axes = [axis for axis, length in enumerate(scaled.grid) if length > MOST_CHANNELS]
+    if len(axes) > 1 and not is_beyond_doubt and run.options.tol is None:
+        # With two long axes, each unfolding is much like the other's transpose.
+        others = ((axis, splitter.unfolded(axis)) for axis in axes[len(axes) == 2 :])
+        axis, other = min(others, key=lambda pair: pair[1].cost)
+        has_objects = other.contiguity > _CONTIGUOUS and other.level < _COMPARABLE * tubal.level
+        if has_objects or other.cost < tubal.cost:
+            best, fit = other, other.on_grid(other.separation.tensor)
+            if has_objects and smooth and run.options.rank is None:
+                fit = _background(other, axis)
+            estimate, smooth = _whole(run, fit), [] if has_objects else smooth
+    if len(smooth) > 1 and not best.is_clear and run.options.prior == "auto":
+        return False
+    run.estimate, run.stop_reason = estimate, best.reason or "stalled"
+    run.noise_level = best.separation.typical / _NORMAL_MEDIAN / math.sqrt(best.spare) / scaled.gain
+    run.advice = "no low-rank part stands clear of the rest; give a rank"
+    return True
+
+
+def solve_robust(run: Run) -> None:
+    scaled, options = run.problem.scaled, run.options
+    is_dense = scaled.m >= max(_LEAST_SHARE * scaled.size, FEWEST_MEASUREMENTS)
+    is_plain = options.prior in ("auto", "low_rank") and not options.psd
+    if is_dense and is_plain and min(scaled.shape[:2]) > 1 and run.problem.y.any():
+        zero = _whole(run, np.zeros(scaled.shape, scaled.dtype))
+        run.begin(zero, tol=0.0, max_iter=run.n_iter + _MAX_ITER)
+        try:
+            if not run.running or _compete(run):
+                return
+        except Stopped:
+            return
+    solve_auto([run])
