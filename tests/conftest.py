@@ -4,6 +4,7 @@ from hypothesis import settings
 
 from tfgd import _core
 from tfgd._threads import ThreadScope
+from tfgd.cli import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
@@ -32,3 +33,18 @@ def every_kernel(request):
         yield
     _core.use_instruction_set(before)
     _core.set_least_shared_work(work)
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Runs a command line in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, status=0):
+        returned = main(line.split())
+        printed = capsys.readouterr()
+        assert returned == status, printed.err
+        assert all(line.startswith("tfgd: ") for line in printed.err.splitlines())
+        return printed
+
+    return run

@@ -28,23 +28,14 @@ SEEN = np.random.default_rng(0).random(PHOTO.shape[:2]) < 0.7
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
+def run(command):
     """Run a command line in a folder that holds a problem, a damaged photo and its mask."""
-    monkeypatch.chdir(tmp_path)
     np.savez("p.npz", A=A, y=Y)
     np.save("A.npy", A)
     np.save("y.npy", Y)
     Image.fromarray(PHOTO * SEEN[..., None]).save("in.png")
     Image.fromarray(SEEN).save("mask.png")
-
-    def run(line, status=0):
-        returned = main(line.split())
-        printed = capsys.readouterr()
-        assert returned == status, printed.err
-        assert all(line.startswith("tfgd: ") for line in printed.err.splitlines())
-        return printed
-
-    return run
+    return command
 
 
 def assert_recovered(found, expected=X):
@@ -161,7 +152,7 @@ def test_the_bar_is_shown_on_a_terminal(run, monkeypatch, capsys):
         ("complete in.png --mask short.npy -o old.npy", "shape (3,)"),
         ("complete in.png --missing 0,0 -o old.npy", "one for each channel"),
         ("complete in.png --invert-mask -o old.npy", "without a mask"),
-        ("complete A.npy -o old.npy", "two or three axes"),
+        ("complete A.npy --index time -o old.npy", "is no table"),
     ],
 )
 def test_bad_input_leaves_the_old_output(run, line, reason):
@@ -210,7 +201,7 @@ def test_ctrl_c_keeps_the_best_result(run):
         while redraws < 3 and (byte := process.stderr.read(1)):
             redraws += byte == b"\r"
         process.send_signal(signal.SIGINT)
-        out, err = process.communicate()
+        out, err = process.communicate(timeout=60)
     assert process.returncode == 130
     assert json.loads(out)["interrupted"]
     assert b"Traceback" not in err
@@ -310,7 +301,6 @@ def test_complex_measurements_of_a_real_tensor(run, name):
     problem = {"A": A[:200] + 1j * A[200:], "y": Y[:200] + 1j * Y[200:]}
     np.savez("c.npz", **problem)
     scipy.io.savemat("c.mat", problem)
-    assert "expected real" in run(f"recover {name} -o out.npy", 1).err
     run(f"recover {name} --real -o out.npy --plot run.png")
     assert_recovered(np.load("out.npy"))
 

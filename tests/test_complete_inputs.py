@@ -69,7 +69,7 @@ def test_positions_past_32_bits():
     [
         (np.full((3, 3), np.nan), None, "no observed entries"),
         (scipy.sparse.coo_array((3, 3, 2)), None, "no observed entries"),
-        (np.ones((3, 3, 2)), np.ones((3, 3)), r"mask has shape \(3, 3\)"),
+        (np.ones((3, 3, 2)), np.ones((3, 4)), r"mask has shape \(3, 4\)"),
         (np.ones((3, 3)), np.full((3, 3), 2), "mask holds 2"),
         (3.0, None, "data is a single value"),
         ([[1, 2], [-np.inf, 3]], None, r"data\[1, 0\] is -inf"),

@@ -7,7 +7,16 @@ from pathlib import Path
 import pytest
 
 SOURCE = Path(__file__).parent.parent / "src"
-LAYERS = ["cli", "api", "selection", "priors methods", "run", "problem", "operators", "algebra"]
+LAYERS = [
+    "cli",
+    "api",
+    "containers selection",
+    "priors methods",
+    "run",
+    "problem",
+    "operators",
+    "algebra",
+]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names.split()}
 PRIORS = {"low_rank", "simple", "smooth", "groups"}
 

@@ -19,7 +19,7 @@ SPARSE = scipy.sparse.random_array((6, 5), density=0.4, format="csc", rng=0)
 
 
 def read(path, name=None, **options):
-    return read_array(path, name, flag="--var", role="data", fits=lambda *_: True, **options)[1]
+    return read_array(path, name, flag="--var", role="data", fits=[lambda *_: True], **options)[1]
 
 
 def save_mat73(path, **arrays):
@@ -148,13 +148,33 @@ def test_pickles_are_never_loaded(tmp_path):
     assert not (tmp_path / "sprung").exists()
 
 
-def test_complex_values_are_refused(tmp_path):
-    np.save(tmp_path / "c.npy", X * 1j)
-    scipy.io.savemat(tmp_path / "c.mat", {"X": X * 1j})
-    save_mat73(tmp_path / "c73.mat", X=np.zeros((2, 2), [("real", "f8"), ("imag", "f8")]))
+def test_complex_values_keep_their_precision(tmp_path):
+    values = (X * (1 + 2j)).astype("F")
+    np.save(tmp_path / "c.npy", values)
+    scipy.io.savemat(tmp_path / "c.mat", {"X": values})
+    pairs = np.ascontiguousarray(values).view([("real", "f4"), ("imag", "f4")])
+    save_mat73(tmp_path / "c73.mat", X=pairs)
     for name in ("c.npy", "c.mat", "c73.mat"):
-        with pytest.raises(ValueError, match="complex128; expected real"):
-            read(tmp_path / name)
+        np.testing.assert_array_equal(read(tmp_path / name), values, strict=True)
+
+
+def test_a_matlab_object_does_not_hide_the_arrays(tmp_path):
+    def field(kind, data):
+        return struct.pack("<2I", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    opaque = field(6, struct.pack("<2I", 17, 0)) + b"".join(
+        field(1, text) for text in (b"when", b"MCOS", b"datetime")
+    )
+    scipy.io.savemat(tmp_path / "x.mat", {"X": X}, do_compression=True)
+    saved = (tmp_path / "x.mat").read_bytes()
+    (tmp_path / "x.mat").write_bytes(saved[:128] + field(14, opaque + field(14, b"")) + saved[128:])
+    np.testing.assert_array_equal(read(tmp_path / "x.mat"), X)
+
+
+def test_a_sparse_logical_matrix_is_sized_as_sparse(tmp_path):
+    mask = scipy.sparse.eye_array(6000, 60_000, dtype=bool, format="csc")
+    scipy.io.savemat(tmp_path / "x.mat", {"A": mask}, do_compression=True)
+    assert (read(tmp_path / "x.mat") != mask).nnz == 0
 
 
 def test_several_candidates_are_listed_with_the_flag(tmp_path):
@@ -168,7 +188,7 @@ def test_several_candidates_are_listed_with_the_flag(tmp_path):
 def test_a_missing_dependency_names_its_extra(tmp_path, monkeypatch):
     save_mat73(tmp_path / "x.mat", X=X)
     monkeypatch.setitem(sys.modules, "h5py", None)
-    with pytest.raises(ImportError, match=r"h5py: pip install 'tfgd\[io\]'"):
+    with pytest.raises(ImportError, match=r"pip install h5py, or .* '\.\[io\]'"):
         read(tmp_path / "x.mat")
 
 

@@ -9,6 +9,7 @@ import tifffile
 from PIL import Image
 
 from tfgd.io.reading import read_picture
+from tfgd.io.variable import Picture
 from tfgd.io.writing import Output
 
 
@@ -23,7 +24,7 @@ def noise(shape, dtype="u1"):
 def test_round_trip(tmp_path, name, dtype, colour, has_alpha):
     pixels = noise((7, 5, 3) if colour else (7, 5), dtype)
     alpha = noise((7, 5), dtype)[::-1] if has_alpha else None
-    Output(tmp_path / name, pixels.dtype, colour, alpha).write(pixels + 0.2, {})
+    Output(tmp_path / name, Picture(pixels, colour, alpha)).write(pixels + 0.2, {})
     picture = read_picture(tmp_path / name)
     np.testing.assert_array_equal(picture.pixels, pixels, strict=True)
     np.testing.assert_array_equal(picture.alpha, alpha)
@@ -34,7 +35,7 @@ def test_round_trip(tmp_path, name, dtype, colour, has_alpha):
 @pytest.mark.parametrize("width", [3, 5])
 def test_pages_are_the_last_axis(tmp_path, pages, width):
     stack = noise((7, width, pages), "u2")
-    Output(tmp_path / "x.tif", stack.dtype).write(stack.astype(float), {})
+    Output(tmp_path / "x.tif", Picture(stack)).write(stack.astype(float), {})
     with Image.open(tmp_path / "x.tif") as image:
         image.seek(pages - 1)
         np.testing.assert_array_equal(image, stack[..., -1])
@@ -76,7 +77,7 @@ def test_a_turned_photograph_is_read_upright(tmp_path):
 
 @pytest.mark.parametrize("name", ["x.png", "x.tif"])
 def test_values_are_rounded_and_clipped(tmp_path, name):
-    Output(tmp_path / name, np.dtype("u1")).write(np.array([[-3, 0.6, 254.6, 300]]), {})
+    Output(tmp_path / name, Picture(noise((1, 4)))).write(np.array([[-3, 0.6, 254.6, 300]]), {})
     assert read_picture(tmp_path / name).pixels.tolist() == [[0, 1, 255, 255]]
 
 
@@ -98,14 +99,15 @@ def test_signed_floats_are_clipped_with_a_warning(tmp_path):
     [
         ("x.png", "u1", (4, 4, 5), "1 or 3 channels"),
         ("x.jpg", "u2", (4, 4), "16 bits"),
-        ("x.tif", "f8", (4, 4, 5, 2), "2 columns"),
+        ("x.csv", "f8", (4, 4, 5), "two axes"),
+        ("x.mp4", "u1", (4, 4, 5, 2), "a video is"),
         ("x.mat", "f8", (1000, 1000, 1000), "2 GB"),
-        ("x.gif", "u1", (4, 4), "ends in"),
+        ("x.bmp", "u1", (4, 4), "ends in"),
     ],
 )
 def test_a_format_that_cannot_hold_the_tensor_is_refused(tmp_path, name, dtype, shape, reason):
     with pytest.raises(ValueError, match=reason):
-        Output(tmp_path / name, np.dtype(dtype)).check(shape)
+        Output(tmp_path / name, Picture(np.empty(0, dtype))).check(shape)
 
 
 def save_pages(path):
@@ -115,7 +117,9 @@ def save_pages(path):
 
 SAVERS = {
     "x.png": lambda path: Image.fromarray(noise((20, 20, 3))).save(path),
-    "deep.png": lambda path: Output(path, np.dtype("u2")).write(noise((20, 20, 3), "u2"), {}),
+    "deep.png": lambda path: Output(path, Picture(np.empty(0, "u2"))).write(
+        noise((20, 20, 3), "u2"), {}
+    ),
     "x.jpg": lambda path: Image.fromarray(noise((20, 20, 3))).save(path),
     "x.tif": lambda path: tifffile.imwrite(path, noise((6, 20, 20))),
     "zip.tif": lambda path: tifffile.imwrite(path, noise((6, 20, 20)), compression="zlib"),

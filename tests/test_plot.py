@@ -72,5 +72,5 @@ def test_bad_arguments():
 
 def test_a_missing_matplotlib_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
-    with pytest.raises(ImportError, match=r"tfgd\[plot\]"):
+    with pytest.raises(ImportError, match=r"\.\[plot\]"):
         tfgd.plot.singular_values(np.ones((2, 2, 2)))

@@ -104,6 +104,11 @@ def test_factors_rank_and_saving(plain, tmp_path):
     assert tfgd.tubal_rank(tfgd.recover(CAMERA, Y, 12, prior="groups").tensor) == 12
 
 
+def test_a_poor_start_that_fits_every_measurement_does_no_harm(plain):
+    start = tfgd.recover(CAMERA, Y, prior="smooth", max_iter=4)
+    assert error(tfgd.recover(CAMERA, Y, init=start), PHOTO) < 1.1 * error(plain, PHOTO)
+
+
 def test_an_interrupt_and_a_checkpoint(plain, tmp_path):
     def interrupt(state):
         if state.prior == "groups":

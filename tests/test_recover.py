@@ -28,7 +28,7 @@ def solve(method, A=A, y=Y, **options):
     [
         ({"A": A[0]}, ValueError, r"A has shape \(8, 7, 3\)"),
         ({"A": A[:0]}, ValueError, "A is empty"),
-        ({"A": A.astype(object)}, TypeError, "A has dtype object"),
+        ({"A": A.astype(str).astype(object)}, TypeError, "A has dtype object"),
         ({"A": "A.npy"}, TypeError, "A has dtype"),
         ({"A": 0 * A}, ValueError, "A has norm 0"),
         ({"y": Y[1:]}, ValueError, r"y has shape \(149,\); expected \(150,\)"),

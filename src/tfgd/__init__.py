@@ -17,6 +17,7 @@ from .algebra.properties import (
     tubal_rank,
 )
 from .api.complete import complete
+from .api.fill import fill
 from .api.recover import recover
 from .api.robust_pca import robust_pca
 from .operators.convert import check_adjoint
@@ -45,6 +46,7 @@ __all__ = [
     "complete",
     "condition_number",
     "datasets",
+    "fill",
     "fold",
     "is_f_diagonal",
     "is_orthogonal",

@@ -26,3 +26,18 @@ def atomic_path(path: StrPath) -> Iterator[Path]:
         os.replace(temporary, target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+@contextmanager
+def atomic_folder(path: StrPath) -> Iterator[Path]:
+    """Yield a temporary folder, which becomes `path` on success. That must be absent or empty."""
+    target = Path(os.path.realpath(path))
+    temporary = target.with_name(f".tfgd-{uuid.uuid4().hex[:12]}")
+    temporary.mkdir()
+    try:
+        yield temporary
+        if target.exists():
+            target.rmdir()
+        temporary.rename(target)
+    finally:
+        shutil.rmtree(temporary, ignore_errors=True)

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from . import _core
+from ._unwrap import unwrapped
 
 Array = NDArray[Any]
 Shape = tuple[int, ...]
@@ -27,11 +28,19 @@ def real_array(name: str, value: object) -> Array:
 
 def number_array(name: str, value: object, *, real: bool = False) -> Array:
     """A non-empty array of any real or complex dtype, not copied if it is one already."""
-    if np.ma.is_masked(value):
+    array = gappy_array(name, value, real=real)
+    if np.ma.is_masked(array):
         raise ValueError(f"{name} has masked entries; expected a value for every entry")
+    return np.asarray(array)
+
+
+def gappy_array(name: str, value: object, *, real: bool = False) -> Array:
+    """As `number_array`, but masked where its container marks a gap."""
     try:
-        array = np.asarray(value)
+        array: Array = unwrapped(value)
     except ValueError as error:
+        if not isinstance(value, list | tuple):
+            raise
         raise ValueError(f"{name} is ragged; expected a rectangular array") from error
     require_numbers(name, array.dtype, real=real)
     if array.size == 0:

@@ -9,7 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 import tfgd
+from tfgd._checks import padded
+from tfgd._tubing import Tubing
 from tfgd.io.extras import import_extra
+from tfgd.problem.masks import spread_mask
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -59,16 +62,19 @@ def convergence(result: tfgd.Result | Sequence[tfgd.Result], *, ax: Axes | None 
 
 
 def singular_values(
-    X: ArrayLike, *, transform: Any = "fft", axis: int = 2, ax: Axes | None = None
+    X: ArrayLike, *, transform: Any = "fft", axis: int | Sequence[int] = 2, ax: Axes | None = None
 ) -> Axes:
     """Plot the singular values of each transformed slice of `X`, one curve for each slice.
 
     The tubal rank is where the last curve drops. Values that are only rounding error are drawn
     at the level of rounding.
     """
-    values = tfgd.singular_values(np.atleast_3d(X), transform=transform, axis=axis)
-    if isinstance(transform, str) and transform == "fft":
-        values = values[: len(values) // 2 + 1]  # the other slices are these, conjugated
+    tensor = np.reshape(X, padded(np.shape(X)))
+    values = tfgd.singular_values(tensor, transform=transform, axis=axis)
+    values = values.reshape(-1, values.shape[-1])
+    tubing = Tubing.of(tensor.shape, transform, axis)
+    if tubing.is_fourier and not np.iscomplexobj(tensor):  # the others are these, conjugated
+        values = values[np.arange(len(values)) <= tubing.negated]
     axes: Axes = _new_axes() if ax is None else ax
     floor = np.finfo(values.dtype).eps * (values.max() or 1)
     colours = _matplotlib("cm").ScalarMappable(cmap="viridis")
@@ -87,14 +93,29 @@ def singular_values(
     return axes
 
 
-def _with_gaps(data: ArrayLike, mask: ArrayLike | None) -> np.ma.MaskedArray[Any, Any]:
-    gappy = np.ma.atleast_3d(np.ma.masked_invalid(data))
-    if mask is not None:
-        observed = np.atleast_3d(np.asarray(mask, dtype=bool))
-        if observed.shape not in (gappy.shape, (*gappy.shape[:2], 1)):
-            raise ValueError(f"mask has shape {np.shape(mask)}; expected {np.shape(data)}")
-        gappy = np.ma.masked_where(np.broadcast_to(~observed, gappy.shape), gappy)
-    return gappy
+def _with_gaps(data: ArrayLike, mask: ArrayLike | None) -> Any:
+    gappy = np.ma.masked_invalid(data)
+    if mask is None:
+        return gappy
+    observed = np.asarray(mask, dtype=bool)
+    if observed.shape == gappy.shape[:2]:
+        observed = observed.reshape(observed.shape + (1,) * (gappy.ndim - 2))
+    elif observed.shape == (*gappy.shape, 1):
+        observed = observed[..., 0]
+    return np.ma.masked_where(~spread_mask(observed, gappy.shape), gappy)
+
+
+def _require_index(index: int, length: int) -> None:
+    if not -length <= index < length:
+        raise ValueError(f"index is {index}; expected 0 to {length - 1}")
+
+
+def _draw_series(before: Any, after: Any, axes: Sequence[Axes] | None) -> tuple[Axes, Axes]:
+    left, right = _new_axes(2) if axes is None else axes
+    for side, series, title in (right, after, "After"), (left, before, "Before"):
+        side.plot(series, linewidth=1)
+        side.set(title=title, xlim=right.get_xlim(), ylim=right.get_ylim())
+    return left, right
 
 
 def _colour_range(picture: NDArray[Any]) -> tuple[float, float]:
@@ -117,16 +138,29 @@ def before_after(
 
     Missing entries are NaN, masked, or false in `mask`. `index` picks the frontal slice. Without
     it, three slices are shown as a colour picture, and any other number by the middle one.
+    Further axes are cut in the middle, but for a colour video `index` picks the frame. Complex
+    values are shown by their size, and a series as a curve.
     """
-    if np.shape(before) != np.shape(after) or np.ndim(after) not in (2, 3):
+    if np.shape(before) != np.shape(after) or not np.ndim(after):
         raise ValueError(
             f"before has shape {np.shape(before)} and after has shape {np.shape(after)}; "
-            "expected the same shape, with two or three axes"
+            "expected the same shape"
         )
-    gappy, whole = _with_gaps(before, mask), np.atleast_3d(np.asarray(after))
+    gappy, whole = _with_gaps(before, mask), np.asarray(after)
+    if np.iscomplexobj(gappy) or np.iscomplexobj(whole):
+        gappy, whole = abs(gappy), abs(whole)
+    if whole.ndim == 1:
+        return _draw_series(gappy, whole, axes)
+    if whole.ndim > 3:
+        middle = [length // 2 for length in whole.shape[3:]]
+        if index is not None and whole.shape[2] == 3:  # a colour video's frame
+            _require_index(index, whole.shape[-1])
+            middle[-1], index = index, None
+        gappy, whole = gappy[..., *middle], whole[..., *middle]
+    gappy, whole = np.ma.atleast_3d(gappy), np.atleast_3d(whole)
     depth, suffix = whole.shape[2], ""
-    if index is not None and not -depth <= index < depth:
-        raise ValueError(f"index is {index}; expected 0 to {depth - 1}")
+    if index is not None:
+        _require_index(index, depth)
     if index is None and depth == 3:
         low, high = _colour_range(whole)
         scaled = [(np.ma.filled(p.astype(float), low) - low) / (high - low) for p in (gappy, whole)]

@@ -1,21 +1,22 @@
 """tfgd.complete."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Unpack
 
 from .. import _checks
-from .._checks import FLOAT64
+from .._checks import FLOAT64, Array
 from .._threads import ThreadScope
 from ..operators.mask import MaskOperator
-from ..problem.observed import Observed, observed_entries
+from ..problem.observed import Observed, likely_fill_values, observed_entries
 from ..problem.scaled import ScaledOperator
-from ..run.result import Result
+from ..run.result import Result, warn
 from ..run.run import Run
 from .driver import drive, make_runs
 from .options import SharedOptions, checked_options, shows_shared_options
 
-_METHODS = ("auto", "fgd", "tnn", "irtnn", "tctf")
+METHODS = ("auto", "fgd", "tnn", "irtnn", "tctf")
 
 
 def entry_run(
@@ -24,12 +25,19 @@ def entry_run(
     rank: int | None,
     options: SharedOptions,
     started: float,
+    times: Mapping[int, Array] = {},
 ) -> Run:
     values, dtype = observed.values, _checks.compute_dtype(observed.values.dtype)
     operator = MaskOperator._from_positions(observed.shape, observed.positions, dtype)
     if values.dtype.kind == "c":
         operator, values = operator._in_parts(values, False), values.view(dtype)
-    scaled = ScaledOperator(operator, checked_options(operator, methods, rank, options))
+    checked = replace(checked_options(operator, methods, rank, options), times=times)
+    for value, count in () if checked.huber else likely_fill_values(observed.values):
+        warn(
+            f"data holds {value:.7g} in {count:,} entries, far from all its other values; if that "
+            "is a fill value, mark those entries as gaps, or they are fitted as data"
+        )
+    scaled = ScaledOperator(operator, checked)
     (run,) = make_runs(scaled, values.astype(FLOAT64, copy=False), started)
     run.shape, run.is_of_entries = observed.given_shape, True
     run.has_complex_values = operator.has_parts
@@ -49,7 +57,7 @@ def complete(
 
     data: a real or complex array of any order with NaN where it is missing, a masked
         array, or a scipy.sparse.coo_array, whose stored entries are the observed ones.
-    mask: of data's shape, and true or 1 where it is observed. Other values are ignored.
+    mask: of data's shape or of one frame, and true or 1 where it is observed.
     rank: an upper bound on the factors' rank, and None lets the data decide.
     method: "auto" weighs low tubal rank, smoothness and groups of similar patches on
         held-out entries; `prior` names one. "fgd", "tnn" and "irtnn" are as in
@@ -67,10 +75,23 @@ def complete(
     >>> print(complete(table).tensor[2, 5].round(4))
     27.0
     """
+    return complete_at({}, data, mask, rank, denoise=denoise, **options)
+
+
+def complete_at(
+    times: Mapping[int, Array],
+    data: Any,
+    mask: Any = None,
+    rank: int | None = None,
+    *,
+    denoise: bool = False,
+    **options: Unpack[SharedOptions],
+) -> Result:
+    """`complete`, for data whose ordered axes are sorted and lie at these `Options.times`."""
     started = time.perf_counter()
     with ThreadScope(options.get("threads")):
         observed = observed_entries(data, mask)
-        run = entry_run(observed, _METHODS, rank, options, started)
+        run = entry_run(observed, METHODS, rank, options, started, times)
         if not _checks.flag("denoise", denoise):
             run.kept = observed.positions, observed.values
         if observed.n_repeats:

@@ -1,6 +1,5 @@
 """Running a method on one or more problems, and telling the user how it went."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -12,13 +11,12 @@ from ..methods.tnn import solve_tnn
 from ..problem.problem import Problem
 from ..problem.scaled import ScaledOperator
 from ..run.outliers import with_outliers
-from ..run.result import RecoveryWarning, Result
+from ..run.result import Result, warn
 from ..run.run import Run
 from ..selection.choice import solve_auto
 from ..selection.doubts import doubts
 
 _ONE_AT_A_TIME = {"fgd": solve_fgd, "tnn": solve_tnn, "irtnn": solve_irtnn, "tctf": solve_tctf}
-_USER_FRAME = 3  # drive, the public function, its caller
 
 
 def make_runs(scaled: ScaledOperator, y: Array, started: float) -> list[Run]:
@@ -82,5 +80,5 @@ def drive(
     for column, run in enumerate(runs):
         label = f"column {column} of y: " if as_list else ""
         for doubt in doubts(run):
-            warnings.warn(label + doubt, RecoveryWarning, stacklevel=_USER_FRAME)
+            warn(label + doubt)
     return [_result(run) for run in runs]

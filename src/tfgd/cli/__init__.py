@@ -6,7 +6,13 @@ from tfgd.cli import complete, demo, info, recover
 from tfgd.cli.arguments import parse_arguments
 from tfgd.cli.console import EXIT_FAILED, EXIT_INTERRUPTED, Console
 
-_COMMANDS = {"recover": recover.run, "complete": complete.run, "demo": demo.run, "info": info.run}
+_COMMANDS = {
+    "recover": recover.run,
+    "complete": complete.run,
+    "robust-pca": complete.run,
+    "demo": demo.run,
+    "info": info.run,
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

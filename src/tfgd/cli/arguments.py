@@ -17,8 +17,10 @@ class _Parser(argparse.ArgumentParser):
 
 def _shape(text: str) -> tuple[int, ...]:
     lengths = re.split(r"[,x\s]+", text.strip("()[] "))
-    if len(lengths) != 3 or not all(n.isdecimal() and int(n) > 0 for n in lengths):
-        raise argparse.ArgumentTypeError(f"got {text!r}; expected three sizes, as in 10,7,4")
+    if len(lengths) < 3 or not all(n.isdecimal() and int(n) > 0 for n in lengths):
+        raise argparse.ArgumentTypeError(
+            f"got {text!r}; expected three sizes or more, as in 10,7,4"
+        )
     return tuple(map(int, lengths))
 
 
@@ -41,6 +43,14 @@ def _bounds(text: str) -> tuple[float | None, float | None]:
             f"got {text!r}; expected LOW,HIGH, as in 1,5 or 0,"
         ) from None
     return low, high
+
+
+def _axes(text: str) -> int | tuple[int, ...]:
+    try:
+        axes = tuple(map(int, text.split(",")))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"got {text!r}; expected axes, as in 2 or 0,3") from None
+    return axes[0] if len(axes) == 1 else axes
 
 
 def _seed(text: str) -> int:
@@ -75,7 +85,20 @@ def _add_recover_inputs(parser: argparse.ArgumentParser) -> None:
 def _add_complete_inputs(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("input")
     add, add_either = group.add_argument, group.add_mutually_exclusive_group().add_argument
-    add("input", type=Path, metavar="IN", help=".npy, .npz, .mat, PNG, JPEG or TIFF")
+    add(
+        "input",
+        type=Path,
+        metavar="IN",
+        help="an array, netCDF, image, video, table or folder of frames",
+    )
+    add(
+        "--index",
+        type=lambda text: text.split(","),
+        default=[],
+        metavar="COLUMN,...",
+        help="the columns of a long table that become axes",
+    )
+    add("--decimal", choices=["point", "comma"], help="a table's decimal mark, if ambiguous")
     add("--var", metavar="NAME", help="the data's name in its file")
     add_either("--mask", type=Path, metavar="FILE", help="1 or white where observed")
     add_either(
@@ -86,7 +109,7 @@ def _add_complete_inputs(parser: argparse.ArgumentParser) -> None:
     )
     add("--mask-var", metavar="NAME", help="the mask's name in its file, or in IN")
     add("--invert-mask", action="store_true", help="the mask is 1 or white where missing")
-    add("--denoise", action="store_true", help="replace the observed entries too")
+    add("--leave-empty", action="store_true", help="do not fill cells that are never observed")
 
 
 def _add_solver_flags(parser: argparse.ArgumentParser, methods: list[str]) -> None:
@@ -97,7 +120,7 @@ def _add_solver_flags(parser: argparse.ArgumentParser, methods: list[str]) -> No
         type=Path,
         required=True,
         metavar="OUT",
-        help=".npy, .npz, .mat, .png, .jpg or .tif",
+        help="in any format that complete reads; with no suffix, a folder of frames",
     )
     add("--plot", type=Path, metavar="FILE", help="draw the run in a .png, .pdf or .svg file")
     add(
@@ -120,7 +143,7 @@ def _add_solver_flags(parser: argparse.ArgumentParser, methods: list[str]) -> No
     add("--bounds", type=_bounds, metavar="LOW,HIGH", help="for the answer; either may be empty")
     add("--loss", choices=["squared", "huber"], help="huber resists outliers")
     add("--transform", metavar="NAME", help="fft (default), dct, or an orthogonal matrix's file")
-    add("--axis", type=int, help="the axis that holds the tubes, from 0 (default: 2)")
+    add("--axis", type=_axes, help="the axes of the tubes, from 0 (default: 2 and all later)")
     add("--init", choices=["spectral", "random"], help="how to start")
     add("--step", type=float, help="the step of fgd")
     add("--lam", type=float, help="the weight of the penalty of tnn or irtnn")
@@ -134,7 +157,7 @@ def _add_solver_flags(parser: argparse.ArgumentParser, methods: list[str]) -> No
 def _build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="tfgd",
-        description="Recover and complete tensors of low tubal rank.",
+        description="Recover tensors from few measurements, and fill their gaps.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"tfgd {tfgd.__version__}")
@@ -143,14 +166,23 @@ def _build_parser() -> argparse.ArgumentParser:
     def add_command(name: str, purpose: str) -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         command.add_argument("--json", action="store_true", help="print the summary as JSON")
+        command.set_defaults(outliers=None)
         return command
 
     recover = add_command("recover", "recover a tensor from linear measurements")
     _add_recover_inputs(recover)
     _add_solver_flags(recover, ["auto", "fgd", "tnn", "irtnn"])
-    complete = add_command("complete", "fill in the missing entries of an image, video or cube")
+    complete = add_command("complete", "fill in the gaps of an image, video, cube or table")
     _add_complete_inputs(complete)
+    complete.add_argument("--denoise", action="store_true", help="replace the observed entries too")
     _add_solver_flags(complete, ["auto", "fgd", "tnn", "irtnn", "tctf"])
+    robust = add_command("robust-pca", "split data into a low-rank part and outliers")
+    _add_complete_inputs(robust)
+    _add_solver_flags(robust, ["auto"])
+    robust.add_argument(
+        "--outliers", type=Path, metavar="FILE", help="write them, as an array, image or video"
+    )
+    robust.set_defaults(denoise=True)
     add_command("demo", "solve a small synthetic problem")
     add_command("info", "show versions, the instruction set and threads")
     return parser

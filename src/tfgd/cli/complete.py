@@ -1,7 +1,9 @@
-"""`tfgd complete`."""
+"""`tfgd complete` and `tfgd robust-pca`."""
 
 import math
 from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,38 +13,63 @@ from numpy.typing import NDArray
 
 import tfgd
 from tfgd._memory import require_memory
+from tfgd.api.complete import complete_at
 from tfgd.cli.console import Console
-from tfgd.cli.gaps import Mask, find_observed
+from tfgd.cli.gaps import Mask, find_observed, never_observed
 from tfgd.cli.solving import check_destinations, solve_and_write
+from tfgd.containers.axes import Sorting
+from tfgd.io.netcdf import NETCDF_SUFFIXES, read_netcdf
 from tfgd.io.reading import (
-    ARRAY_SUFFIXES,
-    IMAGE_SUFFIXES,
-    read_array,
+    NAMED_SUFFIXES,
+    PICTURE_SUFFIXES,
+    choose_variable,
+    list_variables,
+    load_variable,
     read_picture,
+    reading,
     require_suffix,
 )
+from tfgd.io.tables.tensor import TEXT_SUFFIXES, read_gappy_table
 from tfgd.io.variable import UNNAMED, Picture
 from tfgd.io.writing import Output
 
 
+def _read_named(arguments: Namespace, suffix: str) -> tuple[str, Any]:
+    path, variables = arguments.input, list_variables(arguments.input)
+    masks = (arguments.mask_var, "mask") if arguments.mask or arguments.mask_var else ()
+    tests: list[Callable[[tuple[int, ...]], bool]] = [
+        lambda shape: len(shape) in (2, 3) and min(shape[:2]) > 1,
+        lambda shape: sum(n > 1 for n in shape) > 1,
+        lambda shape: math.prod(shape) > 1,
+    ]
+    if suffix in NETCDF_SUFFIXES:
+        most = max((len(v.shape) for v in variables.values() if not v.is_auxiliary), default=0)
+        tests = [lambda shape: len(shape) == most > 0]
+    fits = [lambda key, shape, test=test: key not in masks and test(shape) for test in tests]
+    name = choose_variable(path, variables, arguments.var, flag="--var", role="an array", fits=fits)
+    if not (shape := variables[name].shape) or 0 in shape:
+        raise ValueError(f"{path} has shape {shape}; expected one axis or more, none empty")
+    if suffix in NETCDF_SUFFIXES:
+        with reading(path):
+            return name, read_netcdf(path, name)
+    data = load_variable(path, variables[name])
+    return name, data if scipy.sparse.issparse(data) else Picture(data)
+
+
 def _read_data(arguments: Namespace) -> tuple[str, Any]:
     """The data's name in its file, and the data as a `Picture` or a sparse array."""
-    path = arguments.input
-    if require_suffix(path, "IN", ARRAY_SUFFIXES + IMAGE_SUFFIXES) in IMAGE_SUFFIXES:
+    path, suffixes = arguments.input, NAMED_SUFFIXES + PICTURE_SUFFIXES + TEXT_SUFFIXES
+    suffix = "" if path.is_dir() else require_suffix(path, "IN", suffixes)
+    if suffix in TEXT_SUFFIXES:
         if arguments.var:
-            raise ValueError(f"--var is {arguments.var!r}, but {path} is an image")
-        return UNNAMED, read_picture(path)
-    masks = (arguments.mask_var, "mask") if arguments.mask or arguments.mask_var else ()
-    name, data = read_array(
-        path,
-        arguments.var,
-        flag="--var",
-        role="an array with two or three axes",
-        fits=lambda key, shape: key not in masks and len(shape) in (2, 3) and min(shape[:2]) > 1,
-    )
-    if data.ndim not in (2, 3) or 0 in data.shape:
-        raise ValueError(f"{path} has shape {data.shape}; expected two or three axes, none empty")
-    return name, data if scipy.sparse.issparse(data) else Picture(data)
+            raise ValueError(f"--var is {arguments.var!r}, but {path} is a table")
+        with reading(path):
+            return UNNAMED, read_gappy_table(path, arguments.index, arguments.decimal)
+    if arguments.index:
+        raise ValueError(f"--index was given, but {path} is no table")
+    if suffix in NAMED_SUFFIXES:
+        return _read_named(arguments, suffix)
+    return UNNAMED, read_picture(path, arguments.var)
 
 
 def _alpha_after_filling(alpha: NDArray[Any] | None, observed: Mask) -> NDArray[Any] | None:
@@ -54,6 +81,12 @@ def _alpha_after_filling(alpha: NDArray[Any] | None, observed: Mask) -> NDArray[
     return np.where(filled & (alpha == 0), opaque, alpha)
 
 
+def _solver(arguments: Namespace, times: Any, *data: Any) -> Callable[..., tfgd.Result]:
+    if arguments.command == "robust-pca":
+        return partial(tfgd.robust_pca, *data)
+    return partial(complete_at, times, *data, denoise=arguments.denoise)
+
+
 def _complete_sparse(data: Any, arguments: Namespace, console: Console) -> int:
     if arguments.mask or arguments.mask_var or arguments.missing or arguments.invert_mask:
         raise ValueError(
@@ -63,14 +96,29 @@ def _complete_sparse(data: Any, arguments: Namespace, console: Console) -> int:
     require_memory(
         8 * math.prod(data.shape), "the filled tensor", "call tfgd.complete and use its predict"
     )
-    output = Output(arguments.output, data.dtype)
-    output.check(data.shape)
+    output = Output(arguments.output, Picture(np.empty(0, data.dtype)))
+    output.check(data.shape, is_complex=data.dtype.kind == "c")
     entries, before = scipy.sparse.coo_array(data), None
     if arguments.plot:
-        before = np.full(data.shape, np.nan)
+        before = np.full(data.shape, np.nan, np.result_type(data.dtype, float))
         before[entries.coords] = entries.data
-    solver = partial(tfgd.complete, entries, denoise=arguments.denoise)
-    return solve_and_write(solver, output, arguments, console, before=before)
+    return solve_and_write(
+        _solver(arguments, {}, entries), output, arguments, console, before=before
+    )
+
+
+def _left_empty(
+    data: Picture, observed: Mask, output: Output, arguments: Namespace, console: Console
+) -> Mask | None:
+    empty = never_observed(data, observed)
+    if arguments.leave_empty and not output.holds_gaps:
+        raise ValueError(f"--leave-empty was given, but {output.path} cannot hold gaps")
+    if not arguments.leave_empty and data.time_axis is not None and empty.any():
+        console.warn(
+            f"{empty.mean():.0%} of the cells are never observed, as land is in a map of the sea, "
+            "and are filled from their neighbours; --leave-empty leaves them empty"
+        )
+    return empty if arguments.leave_empty else None
 
 
 def run(arguments: Namespace, console: Console) -> int:
@@ -79,13 +127,25 @@ def run(arguments: Namespace, console: Console) -> int:
     if scipy.sparse.issparse(data):
         return _complete_sparse(data, arguments, console)
     observed = find_observed(arguments, name, data)
-    alpha = _alpha_after_filling(data.alpha, observed)
-    output = Output(arguments.output, data.pixels.dtype, data.colour, alpha)
-    output.check(data.pixels.shape)
+    data = replace(data, alpha=_alpha_after_filling(data.alpha, observed))
+    output = Output(arguments.output, data, None if arguments.denoise else ~observed)
+    output.check(data.pixels.shape, is_complex=data.pixels.dtype.kind == "c")
     if observed.all() and not arguments.denoise:
         console.warn(
             f"no entry of {arguments.input} is missing; "
             "mark the gaps with --mask or --missing, or give --denoise"
         )
-    solver = partial(tfgd.complete, data.pixels, observed, denoise=arguments.denoise)
-    return solve_and_write(solver, output, arguments, console, before=data.pixels, mask=observed)
+    empty, sorting = (
+        _left_empty(data, observed, output, arguments, console),
+        Sorting.of(data.coordinates),
+    )
+    pixels, observed = sorting.sorted(data.pixels), sorting.sorted(observed)
+
+    def arranged(tensor: NDArray[Any]) -> NDArray[Any]:
+        tensor = sorting.restored(tensor)
+        return tensor if empty is None else np.where(empty, np.nan, tensor)
+
+    solver = _solver(arguments, sorting.times, pixels, observed)
+    return solve_and_write(
+        solver, output, arguments, console, before=pixels, mask=observed, arranged=arranged
+    )

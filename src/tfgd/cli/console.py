@@ -22,7 +22,11 @@ _OPTION = re.compile(
     r"(?<![^\s(])(rank|psd|method|step|tol|max_iter|loss|lam|denoise|transform|axis|order)="
     r"""(?:True|(?!None|False)["']?([\w+-]+(?:\.\d[\de+-]*)?)["']?)(?=[.,;:)]?(?:\s|$))"""
 )
-_PHRASES = {"raise max_iter": "raise --max-iter", ", or go on with init=result": ""}
+_PHRASES = {
+    "mark those entries as gaps": "name it with --missing",
+    "raise max_iter": "raise --max-iter",
+    ", or go on with init=result": "",
+}
 
 
 def _as_flag(option: re.Match[str]) -> str:

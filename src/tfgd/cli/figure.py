@@ -24,6 +24,11 @@ def check_figure(path: Path) -> None:
 
 def _draw_errors(errors: Any, axes: Any) -> None:
     """Of the slice that the pictures show, or over their three colours."""
+    if errors.ndim == 1:
+        axes.plot(errors, linewidth=1)
+        axes.set(title="Expected error")
+        return
+    errors = np.atleast_3d(errors[..., *(length // 2 for length in errors.shape[3:])])
     depth = errors.shape[2]
     shown = np.sqrt(np.mean(errors**2, axis=2)) if depth == 3 else errors[..., depth // 2]
     is_strip = max(shown.shape) > 4 * min(shown.shape)
@@ -40,7 +45,7 @@ def write_figure(path: Path, results: list[tfgd.Result], before: Any, mask: Any)
     pictures = top.subplots(1, 2 if first.expected_error is None else 3)
     plot.before_after(before, first.tensor, mask=mask, axes=pictures[:2])
     if first.expected_error is not None:
-        _draw_errors(np.atleast_3d(np.broadcast_to(first.expected_error, first.shape)), pictures[2])
+        _draw_errors(np.broadcast_to(first.expected_error, first.shape), pictures[2])
     left, right = bottom.subplots(1, 2)
     plot.convergence(results, ax=left)
     plot.singular_values(first.tensor, transform=first.transform, axis=first.axis, ax=right)

@@ -11,7 +11,8 @@ from tfgd.cli.console import Console
 
 _PACKAGES = (
     *("numpy", "scipy", "pyFFTW"),
-    *("h5py", "pillow", "tifffile", "imagecodecs", "matplotlib", "dask"),
+    *("h5py", "pillow", "tifffile", "imagecodecs", "netCDF4", "rasterio", "av", "pandas"),
+    *("matplotlib", "dask"),
 )
 
 

@@ -10,11 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 import tfgd
+from tfgd._checks import from_parts
 from tfgd.api.recover import real_equations
 from tfgd.cli.console import Console
 from tfgd.cli.solving import check_destinations, dense, solve_and_write
 from tfgd.cli.summary import format_shape
-from tfgd.io.reading import ARRAY_SUFFIXES, TEXT_SUFFIXES, read_array, reading, require_suffix
+from tfgd.io.reading import ARRAY_SUFFIXES, NAMED_SUFFIXES, read_array, reading, require_suffix
+from tfgd.io.tables.tensor import TEXT_SUFFIXES
 from tfgd.io.text import read_table
 from tfgd.io.variable import UNNAMED
 from tfgd.io.writing import Output
@@ -26,6 +28,10 @@ def _is_saved_operator(path: Path) -> bool:
         return stream.read(len(MAGIC)) == MAGIC or path.suffix.lower() == ".tfgd"
 
 
+def _is_matlab(arguments: Namespace) -> bool:
+    return bool(arguments.input.suffix.lower() == ".mat")
+
+
 def _read_matrix(arguments: Namespace) -> tuple[str, Any]:
     def fits(name: str, shape: tuple[int, ...]) -> bool:
         if len(shape) != 2:
@@ -35,22 +41,23 @@ def _read_matrix(arguments: Namespace) -> tuple[str, Any]:
         return min(shape) > 1 and name not in ("y", arguments.y_var)
 
     require_suffix(arguments.input, "A_FILE", (*ARRAY_SUFFIXES, ".tfgd"))
-    return read_array(
+    name, A = read_array(
         arguments.input,
         arguments.a_var,
         flag="--a-var",
         role="an operator of shape (m, n1, n2, n3), or (m, n1*n2*n3) for the --shape",
-        fits=fits,
+        # MATLAB drops a last axis of length 1, which leaves three.
+        fits=[fits, lambda _, shape: len(shape) > 4 or (len(shape) == 3 and _is_matlab(arguments))],
         usual_name="A",
         mapped=True,
-        may_be_complex=arguments.real,
     )
+    return name, A[..., None] if A.ndim == 3 and _is_matlab(arguments) else A
 
 
 def _layout(A: Any, arguments: Namespace) -> tuple[tuple[int, ...], dict[str, Any]]:
     """The tensor's shape, and the keywords that tell the library how `A` flattens it."""
     where = f"the operator in {arguments.input} has shape {A.shape}"
-    if A.ndim == 4:
+    if A.ndim >= 4:
         return A.shape[1:], {}
     if A.ndim != 2:
         raise ValueError(f"{where}; expected (m, n1, n2, n3), or (m, n1*n2*n3) with --shape")
@@ -58,7 +65,7 @@ def _layout(A: Any, arguments: Namespace) -> tuple[tuple[int, ...], dict[str, An
         raise ValueError(f"{where}; give the tensor's shape with --shape N1,N2,N3")
     if (size := math.prod(arguments.shape)) != A.shape[1]:
         raise ValueError(f"{where}; expected {size} columns, the product of --shape")
-    order = arguments.order or ("F" if arguments.input.suffix.lower() == ".mat" else "C")
+    order = arguments.order or ("F" if _is_matlab(arguments) else "C")
     return arguments.shape, {"shape": arguments.shape, "order": order}
 
 
@@ -69,7 +76,7 @@ def _read_measurements(arguments: Namespace, operator_name: str, m: int) -> NDAr
     path = arguments.y_file or arguments.input
     if require_suffix(path, "Y_FILE", ARRAY_SUFFIXES + TEXT_SUFFIXES) in TEXT_SUFFIXES:
         with reading(path):
-            y = read_table(path, arguments.y_var, "--y-var", arguments.decimal)
+            y = read_table(path, arguments.y_var, "--y-var", arguments.decimal, m)
     else:
         taken = operator_name if path == arguments.input else None
         _, y = read_array(
@@ -77,9 +84,8 @@ def _read_measurements(arguments: Namespace, operator_name: str, m: int) -> NDAr
             arguments.y_var,
             flag="--y-var",
             role=f"{m} measurements, one for each row of the operator",
-            fits=lambda name, shape: name != taken and len(shape) <= 2 and m in shape,
+            fits=[lambda name, shape: name != taken and len(shape) <= 2 and m in shape],
             usual_name="y",
-            may_be_complex=arguments.real,
         )
     if y.shape in ((m,), (m, 1), (1, m)):
         return np.ravel(dense(y))
@@ -93,11 +99,14 @@ def _read_measurements(arguments: Namespace, operator_name: str, m: int) -> NDAr
 
 def _back_projection(A: Any, y: NDArray[Any], layout: dict[str, Any]) -> NDArray[Any]:
     """The multiple of M*(y) that best fits y, or its first column."""
-    operator, y = real_equations(A, y, layout.get("shape"), layout.get("order", "C"), True)
+    operator, y = real_equations(
+        A, y, layout.get("shape"), layout.get("order", "C"), layout.get("real", False)
+    )
     first = y.reshape(len(y), -1)[:, 0]
     tensor = operator.adjoint(first)
     image = operator.forward(tensor).astype(np.float64)
-    return np.asarray(tensor * (image @ first / (image @ image or 1)))
+    tensor = tensor * (image @ first / (image @ image or 1))
+    return from_parts(tensor) if operator.has_parts else np.asarray(tensor)
 
 
 def run(arguments: Namespace, console: Console) -> int:
@@ -118,7 +127,13 @@ def run(arguments: Namespace, console: Console) -> int:
     y = _read_measurements(arguments, name, m)
     layout |= {"real": True} if arguments.real else {}
     output = Output(arguments.output)
-    output.check((*shape, *y.shape[1:]))
+    if y.ndim == 2 and arguments.output.suffix.lower() not in NAMED_SUFFIXES:
+        raise ValueError(
+            f"-o is {arguments.output}, but an image holds one tensor and y has {y.shape[1]} "
+            "columns; use .npy, .npz or .mat"
+        )
+    is_complex = not arguments.real and "c" in (y.dtype.kind, A.dtype.kind)
+    output.check((*shape, *y.shape[1:]), is_complex=is_complex)
     before = _back_projection(A, y, layout) if arguments.plot else None
     solver = partial(tfgd.recover, A, y, **layout)
     return solve_and_write(solver, output, arguments, console, before=before)

@@ -10,11 +10,21 @@ from typing import Any
 import numpy as np
 
 import tfgd
+from tfgd._checks import Array
 from tfgd.cli.console import EXIT_INTERRUPTED, Console
 from tfgd.cli.figure import check_figure, write_figure
 from tfgd.cli.summary import describe, format_shape, summarise
-from tfgd.io.reading import ARRAY_SUFFIXES, read_array, require_suffix
-from tfgd.io.writing import OUTPUT_SUFFIXES, Output, require_writable
+from tfgd.io.reading import (
+    ARRAY_SUFFIXES,
+    PICTURE_SUFFIXES,
+    TIFF_SUFFIXES,
+    read_array,
+    require_suffix,
+)
+from tfgd.io.variable import Picture
+from tfgd.io.writing import Output, output_suffix, require_writable
+
+Joiner = Callable[[list[Array]], Array]  # from each result's array to the one that is written
 
 _SAME_NAME = (
     *("rank", "psd", "method", "prior", "bounds", "loss", "axis", "init", "step", "lam", "penalty"),
@@ -36,16 +46,19 @@ def _transform_file(arguments: Namespace) -> Path | None:
 
 def check_destinations(arguments: Namespace, other_input: Path | None) -> None:
     """Refuse, before anything is read, files that could not or must not be written."""
-    require_suffix(arguments.output, "-o", OUTPUT_SUFFIXES)
+    output_suffix(arguments.output)
     if arguments.plot:
         check_figure(arguments.plot)
     if arguments.expected_error:
         require_suffix(arguments.expected_error, "--expected-error", ARRAY_SUFFIXES)
+    if arguments.outliers:
+        require_suffix(arguments.outliers, "--outliers", ARRAY_SUFFIXES + PICTURE_SUFFIXES)
     taken = [path for path in (arguments.input, other_input, _transform_file(arguments)) if path]
     for flag, path in (
         ("-o", arguments.output),
         ("--plot", arguments.plot),
         ("--expected-error", arguments.expected_error),
+        ("--outliers", arguments.outliers),
         ("--checkpoint", arguments.checkpoint),
     ):
         if path:
@@ -69,28 +82,47 @@ def _options(arguments: Namespace) -> dict[str, Any]:
             None,
             flag="a file of its own",
             role="a square matrix",
-            fits=lambda _, shape: len(shape) == 2 and shape[0] == shape[1] > 1,
+            fits=[lambda _, shape: len(shape) == 2 and shape[0] == shape[1] > 1],
         )
         options["transform"] = dense(matrix)
     return {name: value for name, value in options.items() if value is not None}
 
 
-def _write(output: Output, results: list[tfgd.Result], several: bool) -> tuple[int, ...]:
-    details = {name: [getattr(result, name) for result in results] for name in _SAVED_DETAILS}
-    tensor = np.stack([r.tensor for r in results], axis=-1) if several else results[0].tensor
-    if any(r.stop_reason == "diverged" for r in results) or not np.isfinite(tensor).all():
+def _write(
+    output: Output,
+    results: list[tfgd.Result],
+    joined: Joiner,
+    arguments: Namespace,
+    console: Console,
+) -> tuple[int, ...]:
+    if any(r.stop_reason == "diverged" or not np.isfinite(r.tensor).all() for r in results):
         raise ArithmeticError(f"the run diverged, so {output.path} was not written")
-    output.write(tensor, {name: np.squeeze(values) for name, values in details.items()})
+    details = {name: np.squeeze([getattr(r, name) for r in results]) for name in _SAVED_DETAILS}
+    tensor = joined([result.tensor for result in results])
+    if arguments.command == "robust-pca" and results[0].outliers is not None:
+        details["outliers"] = joined([results[0].outliers])
+    output.write(tensor, details)
+    for name in "expected_error", "outliers":
+        if path := getattr(arguments, name):
+            if any(getattr(result, name) is None for result in results):
+                console.warn(
+                    f"this run gives no {name.replace('_', ' ')}, so {path} was not written"
+                )
+                continue
+            values = joined([np.broadcast_to(getattr(r, name), r.shape) for r in results])
+            if path.suffix.lower() in ARRAY_SUFFIXES:
+                Output(path).write(values, {})
+            else:
+                Output(path, output.source and _for_outliers(output.source, path)).write(
+                    values if path.suffix.lower() in TIFF_SUFFIXES else np.abs(values), {}
+                )
     return tuple(tensor.shape)
 
 
-def _write_errors(path: Path, results: list[tfgd.Result], several: bool, console: Console) -> None:
-    errors = [
-        np.broadcast_to(r.expected_error, r.shape) for r in results if r.expected_error is not None
-    ]
-    if len(errors) < len(results):
-        return console.warn(f"this run gives no expected error, so {path} was not written")
-    Output(path).write(np.stack(errors, axis=-1) if several else errors[0], {})
+def _for_outliers(source: Picture, path: Path) -> Picture:
+    """A TIFF holds them with their sign; a photograph or a video, their size."""
+    pixels = np.empty(0) if path.suffix.lower() in TIFF_SUFFIXES else source.pixels
+    return Picture(pixels, source.colour, frame_seconds=source.frame_seconds)
 
 
 def solve_and_write(
@@ -101,8 +133,14 @@ def solve_and_write(
     *,
     before: Any,
     mask: Any = None,
+    arranged: Callable[[Array], Array] = np.asarray,
 ) -> int:
     """Run the solver, write what it gives or had at Ctrl-C, and return the exit status."""
+    if arguments.outliers and output.source is not None and output.source.pixels.size:
+        pixels = output.source.pixels
+        Output(arguments.outliers, _for_outliers(output.source, arguments.outliers)).check(
+            pixels.shape, is_complex=pixels.dtype.kind == "c"
+        )
     options, interrupted, start = _options(arguments), False, time.perf_counter()
     try:
         outcome = solver(**options)
@@ -114,9 +152,11 @@ def solve_and_write(
     seconds = time.perf_counter() - start
     several = isinstance(outcome, list)
     results = outcome if several else [outcome]
-    shape = _write(output, results, several)
-    if arguments.expected_error:
-        _write_errors(arguments.expected_error, results, several, console)
+
+    def joined(arrays: list[Array]) -> Array:
+        return np.stack(arrays, axis=-1) if several else arranged(arrays[0])
+
+    shape = _write(output, results, joined, arguments, console)
     if interrupted:
         extent = f", for {len(results)} of y's columns," if several else ""
         console.warn(f"interrupted; the best result so far{extent} is in {output.path}")

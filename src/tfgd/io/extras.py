@@ -8,6 +8,9 @@ def import_extra(module: str, extra: str, purpose: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        top = module.partition(".")[0]
+        package = "pillow" if top == "PIL" else top
         raise ImportError(
-            f"{purpose} needs {module.partition('.')[0]}: pip install 'tfgd[{extra}]'"
+            f"{purpose} needs {package}: pip install {package}, or in a clone of tfgd, "
+            f"pip install '.[{extra}]'"
         ) from error

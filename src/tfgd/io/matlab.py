@@ -1,5 +1,6 @@
 """Reading MATLAB files: versions 4 to 7 through SciPy, and 7.3, which is HDF5."""
 
+import io
 import math
 from functools import partial
 from pathlib import Path
@@ -11,8 +12,8 @@ import scipy.sparse
 
 from tfgd.io.extras import import_extra
 from tfgd.io.limits import require_plausible, require_room
-from tfgd.io.matlab_tags import require_sound_tags
-from tfgd.io.variable import Variable, require_numbers
+from tfgd.io.matlab_tags import Entry, file_of, is_tagged, numeric_entries
+from tfgd.io.variable import Variable, require_numbers, require_sound_indices
 
 _HDF5_OFFSET = 512
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -32,25 +33,32 @@ def mat_variables(path: Path) -> dict[str, Variable]:
         return _hdf5_variables(path)
     if start.startswith((b"# Created by Octave", b"Octave-1", _HDF5_SIGNATURE)):
         raise ValueError("it is not in a MATLAB format; in Octave, write it with save -v7")
-    require_sound_tags(path)
+    if is_tagged(path):
+        entries = list(numeric_entries(path))
+    else:
+        entries = [
+            Entry(*found, found[2] == "sparse", 0, 0) for found in scipy.io.whosmat(str(path))
+        ]
     return {
-        name: Variable(shape, partial(_load_classic, path, name, shape, kind))
-        for name, shape, kind in scipy.io.whosmat(str(path))
-        if kind in _DTYPES and not name.startswith("__")
+        entry.name: Variable(entry.shape, partial(_load_classic, path, entry))
+        for entry in entries
+        if entry.kind in _DTYPES and entry.name and not entry.name.startswith("__")
     }
 
 
-def _load_classic(path: Path, name: str, shape: tuple[int, ...], kind: str) -> Any:
-    dtype = np.dtype(_DTYPES[kind])
+def _load_classic(path: Path, entry: Entry) -> Any:
+    name, dtype = entry.name, np.dtype(_DTYPES[entry.kind])
     # MATLAB stores whole numbers in the smallest type that holds them, whatever their class.
-    count = shape[1] if kind == "sparse" else math.prod(shape)
+    count = entry.shape[1] if entry.is_sparse else math.prod(entry.shape)
     require_plausible(path, count)
-    require_room(path, count * dtype.itemsize)
+    require_room(path, count * dtype.itemsize + entry.end - entry.start)
+    source = io.BytesIO(file_of(path, entry)) if entry.end else str(path)
     # Not mat_dtype=True, which drops imaginary parts.
-    array = scipy.io.loadmat(str(path), variable_names=[name], spmatrix=True)[name]
+    array = scipy.io.loadmat(source, variable_names=[name], spmatrix=False)[name]
     if isinstance(array, str):  # how SciPy reports a variable that it could not read
         raise ValueError(array)
     require_numbers(array.dtype)
+    require_sound_indices(array)
     return array if array.dtype.kind == "c" else array.astype(dtype, copy=False)
 
 

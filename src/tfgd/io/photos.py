@@ -13,6 +13,8 @@ from tfgd.io.variable import Picture, split_channels
 
 _PNG_DEPTH_OFFSET = 24
 _JPEG_QUALITY = 95
+_ORIENTATION_TAG = 0x0112
+_FLIPPED_AXES = {2: (1,), 3: (0, 1), 4: (0,), 6: (1,), 7: (0, 1), 8: (0,)}
 
 
 def pillow(module: str = "Image") -> Any:
@@ -32,10 +34,22 @@ def _bit_depth(path: Path, image: Any) -> int:
 
 
 def _samples(image: Any) -> NDArray[Any]:
-    if image.mode.startswith("I"):
-        return np.asarray(image).astype(np.uint16)
     mode = "L" if image.mode in ("1", "L", "LA") else "RGB"
     return np.asarray(image.convert(mode + "A" if image.has_transparency_data else mode))
+
+
+def _deep_samples(path: Path, image: Any) -> NDArray[Any]:
+    image.load()  # finds damage, and tags that follow the pixels
+    if image.mode.startswith("I"):
+        samples = np.asarray(image).astype(np.uint16)
+    else:
+        samples = deep_png_codec().png_decode(path.read_bytes())
+    if (clear := image.info.get("transparency")) is not None:
+        colours = np.atleast_3d(samples)[..., : np.size(clear)]
+        samples = np.dstack([colours, (colours != clear).any(axis=2) * np.uint16(65535)])
+    turn = image.getexif().get(_ORIENTATION_TAG, 1)
+    samples = samples.swapaxes(0, 1) if turn in (5, 6, 7, 8) else samples
+    return np.flip(samples, _FLIPPED_AXES.get(turn, ()))
 
 
 def read_photo(path: Path) -> Picture:
@@ -49,10 +63,11 @@ def read_photo(path: Path) -> Picture:
         depth, channels = _bit_depth(path, image), len(image.getbands())
         require_plausible(path, image.width * image.height * channels * depth // 8)
         if image.format == "PNG" and image.is_animated:
-            raise ValueError("it is an animation; save the frames as a TIFF stack")
-        if depth == 16 and channels > 1:
-            image.verify()
-            return split_channels(deep_png_codec().png_decode(path.read_bytes()))
+            raise ValueError(
+                "it is an animation; save the frames as a TIFF stack, a GIF or a folder"
+            )
+        if depth == 16:
+            return split_channels(_deep_samples(path, image))
         # Upright, as viewers show it and as a mask is painted over it.
         return split_channels(_samples(pillow("ImageOps").exif_transpose(image)))
 

@@ -1,21 +1,24 @@
 """Opening a file of any format, and picking one array from it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from tfgd.io.matlab import mat_variables
+from tfgd.io.netcdf import NETCDF_SUFFIXES, netcdf_variables
 from tfgd.io.numpy_files import npy_variables, npz_variables
 from tfgd.io.photos import read_photo
 from tfgd.io.tiff import read_tiff
 from tfgd.io.variable import UNNAMED, Picture, Variable, require_numbers, require_sound_indices
+from tfgd.io.video import VIDEO_SUFFIXES, read_frames, read_video
 
 ARRAY_SUFFIXES = (".npy", ".npz", ".mat")
 PHOTO_SUFFIXES = (".png", ".jpg", ".jpeg")
 TIFF_SUFFIXES = (".tif", ".tiff")
 IMAGE_SUFFIXES = PHOTO_SUFFIXES + TIFF_SUFFIXES
-TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".dat")
+NAMED_SUFFIXES = ARRAY_SUFFIXES + NETCDF_SUFFIXES
+PICTURE_SUFFIXES = IMAGE_SUFFIXES + VIDEO_SUFFIXES
 
 
 def require_suffix(path: Path, role: str, suffixes: tuple[str, ...]) -> str:
@@ -43,17 +46,27 @@ def reading(path: Path) -> Iterator[None]:
         raise ValueError(f"cannot read {path}: it is damaged ({error})") from error
 
 
-def read_picture(path: Path) -> Picture:
+def read_picture(path: Path, name: str | None = None) -> Picture:
+    """An image, a video or a folder of frames. `name` picks one of a TIFF's images."""
+    suffix = path.suffix.lower()
+    if name is not None and (path.is_dir() or suffix not in TIFF_SUFFIXES):
+        raise ValueError(f"--var is {name!r}, but {path} is an image")
+    if path.is_dir():
+        return read_frames(path, IMAGE_SUFFIXES, read_picture)
     with reading(path):
-        return read_tiff(path) if path.suffix.lower() in TIFF_SUFFIXES else read_photo(path)
+        if suffix in TIFF_SUFFIXES:
+            return read_tiff(path, name)
+        return read_video(path) if suffix in VIDEO_SUFFIXES else read_photo(path)
 
 
 def list_variables(path: Path, *, mapped: bool = False) -> dict[str, Variable]:
-    """The arrays of a .npy, .npz or .mat file. With `mapped`, a .npy array stays on disk."""
+    """The arrays of a .npy, .npz, .mat or netCDF file. A `mapped` .npy array stays on disk."""
     suffix = path.suffix.lower()
     with reading(path):
         if suffix == ".npy":
             return npy_variables(path, mapped=mapped)
+        if suffix in NETCDF_SUFFIXES:
+            return netcdf_variables(path)
         return npz_variables(path) if suffix == ".npz" else mat_variables(path)
 
 
@@ -61,36 +74,49 @@ def _describe(variables: dict[str, Variable]) -> str:
     return ", ".join(f"{name or 'one array'} {v.shape}" for name, v in variables.items())
 
 
-def read_array(
+def choose_variable(
     path: Path,
+    variables: dict[str, Variable],
     name: str | None,
     *,
     flag: str,
     role: str,
-    fits: Callable[[str, tuple[int, ...]], bool],
+    fits: Sequence[Callable[[str, tuple[int, ...]], bool]],
     usual_name: str | None = None,
-    mapped: bool = False,
-    may_be_complex: bool = False,
-) -> tuple[str, Any]:
-    """The name and values of the array `name`, or else `usual_name`, or else the one that fits."""
-    variables = list_variables(path, mapped=mapped)
+) -> str:
+    """`name`, or else `usual_name`, or else the one that passes the first test that any passes."""
     contents = _describe(variables) or "no numeric array"
     if name is not None:
         if name not in variables:
             raise ValueError(f"{flag} is {name!r}, but {path} holds {contents}")
-    elif UNNAMED in variables or usual_name in variables:
-        name = UNNAMED if UNNAMED in variables else str(usual_name)
-    else:
-        candidates = {key: v for key, v in variables.items() if fits(key, v.shape)}
-        if not candidates:
-            raise ValueError(f"{path} holds {contents}; expected {role}")
-        if len(candidates) > 1:
+        return name
+    if UNNAMED in variables or usual_name in variables:
+        return UNNAMED if UNNAMED in variables else str(usual_name)
+    for test in fits:
+        found = {
+            key: v for key, v in variables.items() if not v.is_auxiliary and test(key, v.shape)
+        }
+        if len(found) > 1:
             raise ValueError(
-                f"{path} holds several candidates: {_describe(candidates)}; pick one with {flag}"
+                f"{path} holds several candidates: {_describe(found)}; pick one with {flag}"
             )
-        (name,) = candidates
+        if found:
+            return next(iter(found))
+    raise ValueError(f"{path} holds {contents}; expected {role}")
+
+
+def load_variable(path: Path, variable: Variable) -> Any:
     with reading(path):
-        array = variables[name].load()
-        require_numbers(array.dtype, may_be_complex=may_be_complex)
+        array = variable.load()
+        require_numbers(array.dtype)
         require_sound_indices(array)
-    return name, array
+    return array
+
+
+def read_array(
+    path: Path, name: str | None, *, mapped: bool = False, **how: Any
+) -> tuple[str, Any]:
+    """The name and values of the array that `choose_variable` picks."""
+    variables = list_variables(path, mapped=mapped)
+    name = choose_variable(path, variables, name, **how)
+    return name, load_variable(path, variables[name])

@@ -1,6 +1,5 @@
 """Reading columns of numbers as a spreadsheet saves them."""
 
-import codecs
 import csv
 import re
 import unicodedata
@@ -11,12 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from tfgd.io.encoding import decoded
 from tfgd.io.limits import require_room
 
-_MARKED_ENCODINGS = (
-    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
-    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
-)
 # A space that groups digits is a no-break one; a plain space parts two numbers.
 _GROUPING_SPACE = re.compile(r"(?<=\d)[\u00a0\u2009\u202f](?=\d{3}(?!\d))")
 _SPELLINGS = str.maketrans(
@@ -33,6 +29,7 @@ _NUMBERS = {
     for decimal, groups in ((".", ",'"), (",", ".'"))
 }
 _UNLIKE_AN_INTEGER = re.compile(r",(0\d|\d{7})")
+_UNCUT = re.compile(r'\d[,;|]("?[^\W\d]|$)|[^\W\d]"?[,;|][-+]?\d')  # a number and a word
 _SAMPLE_LINES = 1000
 _MEMORY_PER_BYTE = 40
 
@@ -54,29 +51,16 @@ class _Dialect(NamedTuple):
             return None
         return float(re.sub(rf"[^-+\deE{self.decimal}]", "", cell).replace(",", "."))
 
-    def fit(self, lines: list[str]) -> tuple[int, int]:
-        """How many lines are all numbers, and how many hold at least one."""
+    def fit(self, lines: list[str]) -> tuple[int, int, int]:
+        """How many lines are all numbers, and hold one; and minus the cells that look uncut."""
         pattern = _NUMBERS[self.decimal]
         try:
-            rows = [[bool(pattern.fullmatch(c)) for c in self.split(line) if c] for line in lines]
+            cells = [list(filter(None, self.split(line))) for line in lines]
         except csv.Error:
-            return 0, 0
-        return sum(map(all, rows)), sum(map(any, rows))
-
-
-def _decode(raw: bytes) -> str:
-    for marks, encoding in _MARKED_ENCODINGS:
-        if raw.startswith(marks):
-            return raw.decode(encoding)
-    if b"\0" in raw:
-        text = raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le", errors="replace")
-        if "\0" in text or "\n" not in text:
-            raise ValueError("it is not a text file")
-        return text
-    try:
-        return raw.decode("utf-8")
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")  # digits are the same in every code page
+            return 0, 0, 0
+        rows = [[bool(pattern.fullmatch(cell)) for cell in row] for row in cells]
+        uncut = sum(bool(_UNCUT.search(cell)) for row in cells for cell in row)
+        return sum(map(all, rows)), sum(map(any, rows)), -uncut
 
 
 def _counts_rows(column: list[float | None]) -> bool:
@@ -163,10 +147,28 @@ def _choose_columns(
     return [values for _, values in columns]
 
 
-def read_table(path: Path, name: str | None, flag: str, decimal: str | None) -> NDArray[np.float64]:
-    """The numbers as `(rows, columns)`, without titles, labels or a column of row numbers."""
+def _require_no_blank(lines: list[str], last: int, rows: int, dialect: _Dialect) -> None:
+    if rows == 1 and "" in (cells := dialect.split(lines[last - 1]))[1:-1]:
+        raise ValueError(
+            f"cell {cells.index('', 1) + 1} of line {last} is empty; expected a number"
+        )
+    blanks = [n for n, line in enumerate(lines, 1) if not line.strip(' \t,;|"')]
+    first = [n for n, line in enumerate(lines, 1) if not _SKIPPED_LINE.match(line)][-rows]
+    if likeliest := [n for n in blanks if first < n < last] or [
+        n for n in blanks if n == first - 1
+    ]:
+        raise ValueError(f"line {likeliest[0]} is empty; expected a number for each measurement")
+
+
+def read_table(
+    path: Path, name: str | None, flag: str, decimal: str | None, count: int | None = None
+) -> NDArray[np.float64]:
+    """The numbers as `(rows, columns)`, without titles, labels or a column of row numbers.
+
+    If they are fewer than `count`, an empty line or cell among them is taken to be the cause.
+    """
     require_room(path, _MEMORY_PER_BYTE * path.stat().st_size)
-    text = _GROUPING_SPACE.sub("", _decode(path.read_bytes()))
+    text = _GROUPING_SPACE.sub("", decoded(path.read_bytes())[0])
     text = unicodedata.normalize("NFKC", text).translate(_SPELLINGS)
     lines = {
         n: line for n, line in enumerate(text.splitlines(), 1) if not _SKIPPED_LINE.match(line)
@@ -175,4 +177,6 @@ def read_table(path: Path, name: str | None, flag: str, decimal: str | None) -> 
         raise ValueError("it holds no numbers")
     dialect = _choose_dialect(list(lines.values())[:_SAMPLE_LINES], decimal)
     columns = _choose_columns(path, _read_columns(lines, dialect), name, flag)
+    if count is not None and max(len(columns), len(columns[0])) < count:
+        _require_no_blank(text.splitlines(), max(lines), len(columns[0]), dialect)
     return np.array(columns, dtype=np.float64).T

@@ -1,7 +1,7 @@
 """What a whole-tensor prior is given, and what it gives back."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,6 +45,7 @@ class Task:
     rng: np.random.Generator
     # Counts an estimate as an iteration, and gives its error on the held-out measurements.
     judge: Callable[[Array], float]
+    uneven: Mapping[int, Array]  # for axes with uneven steps, where each index lies
     start: Array | None = None  # the best estimate so far
     error: float = 1.0  # the start's
     noise: float = 0.0  # what the start allows for

@@ -1,6 +1,8 @@
 """The observed entries of a tensor, from any of the ways to say which they are."""
 
 import math
+import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +13,14 @@ from .. import _checks
 from .._checks import Array, Shape
 from ..algebra.entries import sorted_with_order
 from ..operators.mask import checked_mask, shape_as_tensor
+from .masks import by_labels, spread_mask
+
+# A customary fill value is far at one range of the other values; any other, at this many.
+_CUSTOMARY, _FAR = (
+    re.compile(r"-?(9{3,}(\.9*)?|3276[78]|65535|[\d.]+e\+(1[5-9]|[2-9]\d|\d{3}))"),
+    20,
+)
+_FEWEST_OTHERS = 8
 
 
 @dataclass(frozen=True)
@@ -67,12 +77,11 @@ def _stored_entries(data: Any) -> Observed:
 
 def _mask_entries(mask: Any, shape: tuple[int, ...]) -> Array:
     """A boolean array, or the flat positions of a sparse mask."""
-    is_sparse = scipy.sparse.issparse(mask)
-    given: Any = mask.tocoo() if is_sparse else checked_mask(mask)
+    if not scipy.sparse.issparse(mask):
+        return spread_mask(checked_mask(mask), shape)
+    given = mask.tocoo()
     if given.shape != shape:
         raise ValueError(f"mask has shape {given.shape}; expected that of data, {shape}")
-    if not is_sparse:
-        return np.asarray(given)
     positions = _flat_positions("mask", given)
     return positions[checked_mask(given.data)] if given.nnz else positions
 
@@ -88,14 +97,14 @@ def _from_sparse(data: Any, mask: Any) -> Observed:
 
 
 def _from_dense(data: Any, mask: Any) -> Observed:
-    is_masked = isinstance(data, np.ma.MaskedArray)
-    array = _checks.number_array("data", data.data if is_masked else data)
+    gappy = _checks.gappy_array("data", data)
+    array = np.asarray(gappy)
     shape_as_tensor("data", array.shape)
     seen = ~np.isnan(array)
-    if is_masked:
-        seen &= ~np.ma.getmaskarray(data)
+    if np.ma.is_masked(gappy):
+        seen &= ~np.ma.getmaskarray(gappy)
     if mask is not None:
-        allowed = _mask_entries(mask, array.shape)
+        allowed = _mask_entries(by_labels(mask, data), array.shape)
         if allowed.dtype != bool:
             positions, allowed = allowed, np.zeros(array.shape, bool)
             allowed.put(positions, True)
@@ -116,3 +125,24 @@ def observed_entries(data: Any, mask: Any) -> Observed:
             "expected a finite value, or NaN where it is missing"
         )
     return observed
+
+
+def likely_fill_values(values: Array) -> Iterator[tuple[float, int]]:
+    """An extreme that is repeated and far from all else, with its count."""
+    if values.dtype.kind == "c":
+        return
+    low, high = values.min(), values.max()
+    ends = [(end, int(np.count_nonzero(values == end))) for end in (low, high)]
+    if max(count for _, count in ends) < 2:
+        return
+    is_rest = (values > low) & (values < high)
+    if np.count_nonzero(is_rest) < _FEWEST_OTHERS:
+        return
+    least, most = values.min(initial=high, where=is_rest), values.max(initial=low, where=is_rest)
+    for (end, count), nearest in zip(ends, (least, most), strict=True):
+        ratio = 1 if _CUSTOMARY.fullmatch(f"{end:.7g}") else _FAR
+        if (
+            count > 1
+            and abs(float(end) - float(nearest)) > ratio * (float(most) - float(least)) > 0
+        ):
+            yield float(end), count

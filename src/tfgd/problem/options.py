@@ -1,12 +1,15 @@
 """The options of a call, after their checks."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from .._checks import Array
 from .._tubing import Tubing
+
+_JITTER = 0.15  # of a step; months are even enough
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,9 +31,15 @@ class Options:
     lam: float | None
     penalty: str
     checkpoint: str | None
+    # For the user's axes that are ordered: where each index lies, in median steps from the first.
+    times: Mapping[int, Array] = field(default_factory=dict)
 
     @property
     def is_packable(self) -> bool:
         """Whether the symmetric half of each row is all that the model sees."""
         tubing = self.tubing
         return self.psd and tubing.is_fourier and tubing.is_in_order and not tubing.is_complex
+
+    @property
+    def uneven(self) -> dict[int, Array]:
+        return {a: times for a, times in self.times.items() if np.ptp(np.diff(times)) > _JITTER}

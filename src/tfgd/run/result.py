@@ -1,6 +1,8 @@
 """What every method returns."""
 
+import inspect
 import math
+import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -27,6 +29,14 @@ HISTORY_DTYPE = np.dtype(
 
 class RecoveryWarning(UserWarning):
     """A run did not converge, or its data cannot determine the answer."""
+
+
+def warn(message: str) -> None:
+    """At the line that called tfgd."""
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("tfgd."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, RecoveryWarning, stacklevel=level)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -8,6 +8,7 @@ from ..algebra.factors import Factors
 from ..priors.layout import MOST_CHANNELS
 from ..priors.low_rank.models import Fit
 from ..priors.low_rank.solver import descend
+from ..priors.simple.means import lines
 from ..run.report import Deferred
 from ..run.run import Run
 from ..run.start import given_factors
@@ -49,6 +50,23 @@ def _begin(run: Run) -> None:
     run.begin(first, tol=0.0, max_iter=run.n_iter + _MAX_ITER)
 
 
+def _complete_from_few(run: Run) -> None:
+    """Nothing can be held out: straight lines along an axis known to be ordered, else low rank."""
+    problem, scaled, options = run.problem, run.problem.scaled, run.options
+    shape = scaled.operator.shape
+    axes = [a for a, n in enumerate(shape) if a in options.times or n == scaled.size]
+    if not axes or options.rank or options.psd or options.prior == "low_rank":
+        descend([run])
+        return
+    assert problem.positions is not None
+    axis, values, mask = max(axes, key=shape.__getitem__), np.zeros(shape), np.zeros(shape)
+    values.put(problem.positions, problem.y * scaled.gain)
+    mask.put(problem.positions, 1)
+    tensor = scaled.tubing.folded(lines(values, mask, axis, options.times.get(axis)))
+    run.prior, run.smooth_axes = "smooth", [axis]
+    run.record(Deferred(min(tensor.shape[:2]), lambda: tensor), 0.0, 0.0, reason="exact")
+
+
 def _complete(run: Run) -> None:
     problem, scaled, options = run.problem, run.problem.scaled, run.options
     _begin(run)
@@ -60,8 +78,7 @@ def _complete(run: Run) -> None:
         run.holdout_error = 0.0 if scaled.m >= FEWEST_MEASUREMENTS else None
         return run.record(_constant_factors(run), 0.0, 0.0, reason="exact")
     if scaled.m < FEWEST_MEASUREMENTS:
-        descend([run])
-        return
+        return _complete_from_few(run)
     is_sparse = scaled.size > max(_SMALL_TENSOR, scaled.m / _DENSE_SHARE)
     if options.psd or options.prior == "low_rank" or (is_sparse and options.prior == "auto"):
         return _race_low_rank(run)

@@ -79,7 +79,8 @@ def doubts(run: Run) -> Iterator[str]:
         return
     for axis in range(len(mask.shape)):
         is_series = mask.shape[axis] * (1 + mask.has_parts) == run.problem.scaled.size
-        if is_series and axis in run.smooth_axes:  # each gap is then a slice
+        # In a series each gap is a slice, and along a time an empty one is no surprise.
+        if (is_series or axis in run.options.times) and axis in run.smooth_axes:
             continue
         if (empty := empty_slices(mask.shape, mask._positions, axis)).size:
             outcome = (

@@ -15,6 +15,7 @@ _SETTLED = 0.06  # a step this share of the held-out error is not worth another
 _WINDOW, _JITTER = 5, 10  # steps; held-out errors
 _LEAST_STEP = 2e-6  # float32 rounding, in standardised data
 _RUNAWAY = 10  # times the held-out error or the first step
+_HARMLESS = 0.01  # a step, in standardised data
 
 
 def _answer(tuner: Tuner, cut: float | None) -> Factors | Deferred:
@@ -54,7 +55,7 @@ def finish_blend(
         run.problem.scaled.passes += run.problem.positions is not None
         earlier, estimate = estimate, blend.estimate()
         step = rms(estimate - earlier)
-        limit = limit or _RUNAWAY * max(error, min(step, 1.0))
+        limit = limit or _RUNAWAY * max(error, min(step, 1.0), _HARMLESS)
         if not step <= limit:  # also NaN
             run.stop_reason, run.advice = "diverged", f"the {run.prior} fit ran away"
             return

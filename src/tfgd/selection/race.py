@@ -70,7 +70,10 @@ def _first_tuner(monitor: Monitor, *, quiet: bool) -> Tuner:
     is_picture = len(sides) == 2 and (long_axes == survey.smooth_axes or min(sides) >= _PICTURE)
     is_scattered = not set(holdout.gap_axes) & set(long_axes)
     if run.problem.positions is None or (
-        is_picture and is_scattered and survey.variables.skew < _HEAVY_TAIL
+        is_picture
+        and is_scattered
+        and not run.options.uneven
+        and survey.variables.skew < _HEAVY_TAIL
     ):
         return best
     for power in POWERS if survey.variables.are_skewed and not run.options.huber else POWERS[:1]:
@@ -125,7 +128,9 @@ def _compete(monitor: Monitor) -> None:
     if winner := beaten(predicted):
         del tuner
         return finish_descent(monitor, winner)
-    if warm is not None and not holdout.score(holdout.predicted(warm)) < holdout.score(predicted):
+    if warm is not None and not (
+        holdout.score(holdout.predicted(warm)) < holdout.score(predicted) and tuner.is_near(warm)
+    ):
         warm = None
     monitor.settle_on(predicted)
     finish_blend(run, tuner, predicted, cut, warm)

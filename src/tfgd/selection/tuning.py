@@ -27,6 +27,7 @@ PRIORS: dict[str, Tune] = {"smooth": smooth.tune, "groups": groups.tune}
 _MOST_KEPT = 5  # of the models that one prior offers
 _LEAST_ERROR = 1e-5  # what float32 resolves of standardised data
 _FILLS_BLOCKS = 0.4  # the share of entries from which a picture can be denoised as it is
+_NEAR = 1.15  # held-out errors
 _WILD = 3  # standard deviations beyond the clipping of `tamed`
 # Of the held-out squared error, what dropping the weakest components may add.
 _TRUNCATION_SHARES = (0.002, 0.01, 0.03, 0.06, 0.1, 0.2, 0.4)
@@ -48,7 +49,10 @@ class Tuner:
         counted = self._inliers(axes) if options.huber else holdout.survey.counted
         self.standard = self._standardised(problem.y, counted, power)
         tubes, is_wide = problem.scaled.tubes(FLOAT32), bool(set(holdout.gap_axes) & set(smooth))
-        self.task = Task(self.standard.training, axes, is_wide, tubes, options.rng, self._judge)
+        uneven = {problem.scaled.user_axes.index(a): times for a, times in options.uneven.items()}
+        self.task = Task(
+            self.standard.training, axes, is_wide, tubes, options.rng, self._judge, uneven
+        )
         self.blend = Blend([])
 
     def _standardised(self, y: Array, counted: Array, power: float) -> Standardised:
@@ -85,6 +89,10 @@ class Tuner:
     @property
     def factors_lead(self) -> bool:
         return self.blend.share(lambda _, model: isinstance(model, FactorFit)) > 0.5
+
+    def is_near(self, tensor: Array) -> bool:
+        """As the truth is. A start that has seen the held-out measurements can show no more."""
+        return rms(self.standard.estimate(tensor) - self.blend.estimate()) < _NEAR * self.task.error
 
     def prediction(self) -> tuple[Array, float | None]:
         """At the held-out measurements; and for a low-rank answer, where its t-SVD is cut."""

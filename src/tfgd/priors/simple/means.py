@@ -1,7 +1,7 @@
 """Fills made of means, straight lines and planes. Values are zero where the mask is."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -42,7 +42,9 @@ def fibre_means(values: Array, mask: Array, axis: int) -> Array:
     return np.where(counts > 0, means, effects(values, mask))
 
 
-def trend(values: Array, mask: Array, axes: Sequence[int]) -> Array:
+def trend(
+    values: Array, mask: Array, axes: Sequence[int], uneven: Mapping[int, Array] = {}
+) -> Array:
     """A plane over these axes, on top of a level for each place along the others."""
     over = tuple(axes)
     counts = mask.sum(over, keepdims=True).clip(1)
@@ -52,7 +54,10 @@ def trend(values: Array, mask: Array, axes: Sequence[int]) -> Array:
             field - (field * mask).sum(over, FLOAT64, keepdims=True) / counts, FLOAT32
         )
 
-    ramps = [centred(np.indices(mask.shape, FLOAT32, sparse=True)[axis]) for axis in axes]
+    places = np.indices(mask.shape, sparse=True)
+    ramps = [
+        centred(uneven[a][places[a]] if a in uneven else places[a].astype(FLOAT32)) for a in axes
+    ]
     seen = np.flatnonzero(mask)
     sample = np.unravel_index(seen[:: len(seen) // _SAMPLED + 1], mask.shape)
     design = np.stack([np.broadcast_to(ramp, mask.shape)[sample] for ramp in ramps], axis=1)
@@ -61,7 +66,7 @@ def trend(values: Array, mask: Array, axes: Sequence[int]) -> Array:
     return np.asarray(values - detail + sum(map(np.multiply, slopes.tolist(), ramps)), FLOAT32)
 
 
-def lines(values: Array, mask: Array, axis: int) -> Array:
+def lines(values: Array, mask: Array, axis: int, times: Array | None = None) -> Array:
     """Linear interpolation along the axis, level beyond the ends."""
     length = values.shape[axis]
     places, before, after = nearest_known(mask, axis)
@@ -69,9 +74,10 @@ def lines(values: Array, mask: Array, axis: int) -> Array:
     first, last = (
         np.take_along_axis(values, end.clip(0, length - 1), axis) for end in (before, after)
     )
-    filled: Array = first + (last - first) * np.divide(
-        places - before, (after - before).clip(1), dtype=FLOAT32
-    )
+    if times is not None:
+        places, before, after = (times.take(at, mode="clip") for at in (places, before, after))
+    way = np.divide(places - before, np.where(after > before, after - before, 1), dtype=FLOAT32)
+    filled: Array = first + (last - first) * way
     if (is_empty := ~mask.any(axis, keepdims=True)).any():
         return np.where(is_empty, effects(values, mask), filled)
     return filled

@@ -5,6 +5,7 @@ the frequencies, and each has its own amplitudes.
 """
 
 import math
+from functools import partial
 
 import numpy as np
 import scipy.fft
@@ -19,9 +20,12 @@ _BY_CHANCE = 4  # a peak must be this much above the logarithm of the frequencie
 _ROUNDING = 1e-10  # of the first peak's power
 
 
-def _peak(residual: Array) -> tuple[float, float]:
+def _peak(residual: Array, times: Array) -> tuple[float, float]:
     """The frequency and power of the highest that stands out of its background, or zeros."""
-    length = residual.shape[1]
+    bins = np.rint(times - times[0]).astype(int)
+    length = int(bins[-1]) + 1
+    if (np.diff(bins) != 1).any():
+        residual = np.array([np.bincount(bins, fibre) for fibre in residual])
     padded = scipy.fft.next_fast_len(_OVERSAMPLING * length, real=True)
     power = (np.abs(scipy.fft.rfft(residual.astype(FLOAT32), padded)) ** 2).sum(axis=0)
     width = min(_OVERSAMPLING * _NEIGHBOURS, len(power))
@@ -32,14 +36,13 @@ def _peak(residual: Array) -> tuple[float, float]:
     return 2 * math.pi * int(power.argmax()) / padded, float(power.max())
 
 
-def _fitted(series: Array, mask: Array, frequency: float) -> tuple[float, Array]:
+def _fitted(series: Array, mask: Array, frequency: float, times: Array) -> tuple[float, Array]:
     """The frequency, refined by Gauss-Newton steps, and each fibre's two amplitudes."""
-    length = series.shape[1]
-    times = np.arange(length) - length / 2
+    length = np.ptp(times) + 1
     for step in range(_NEWTON_STEPS + 1):
-        basis = _basis(frequency, length)
+        basis = _basis(frequency, times)
         gram = (mask @ (basis[:, None] * basis).reshape(4, -1).T).reshape(-1, 2, 2)
-        gram += 1e-6 * length * np.eye(2)
+        gram += 1e-6 * len(times) * np.eye(2)
         amplitudes = np.linalg.solve(gram, (series @ basis.T)[..., None])[..., 0]
         if step < _NEWTON_STEPS:
             slope = (amplitudes[:, ::-1] * [1, -1]) @ basis * times * mask
@@ -48,27 +51,29 @@ def _fitted(series: Array, mask: Array, frequency: float) -> tuple[float, Array]
     return frequency, amplitudes
 
 
-def _basis(frequency: float, length: int) -> Array:
-    angles = frequency * (np.arange(length) - length / 2)
+def _basis(frequency: float, times: Array) -> Array:
+    angles = frequency * times
     return np.stack([np.cos(angles), np.sin(angles)])
 
 
-def _waves(residual: Array, mask: Array) -> Array:
+def _waves(residual: Array, mask: Array, times: Array) -> Array:
     """Their sum, which is taken out of the residual."""
-    length, least = residual.shape[1], 0.0
+    least = 0.0
     found: list[tuple[float, Array]] = []
     total = np.zeros_like(residual)
 
     def refit(index: int) -> None:
         frequency, amplitudes = found[index]
-        old = amplitudes @ _basis(frequency, length)
-        frequency, amplitudes = found[index] = _fitted(residual + mask * old, mask, frequency)
-        change = amplitudes @ _basis(frequency, length) - old
+        old = amplitudes @ _basis(frequency, times)
+        frequency, amplitudes = found[index] = _fitted(
+            residual + mask * old, mask, frequency, times
+        )
+        change = amplitudes @ _basis(frequency, times) - old
         total[...] += change
         residual[...] -= mask * change
 
     while len(found) < _MOST_WAVES:
-        frequency, power = _peak(residual)
+        frequency, power = _peak(residual, times)
         if power <= least:
             break
         least = least or _ROUNDING * power
@@ -82,12 +87,13 @@ def _waves(residual: Array, mask: Array) -> Array:
     return total
 
 
-def periodic(values: Array, mask: Array, axis: int) -> Array:
+def periodic(values: Array, mask: Array, axis: int, times: Array) -> Array:
     """Waves on top of a straight line."""
 
     def fibres(tensor: Array) -> Array:
         return np.moveaxis(tensor, axis, -1).astype(FLOAT64).reshape(-1, values.shape[axis])
 
-    waves = _waves(fibres((values - trend(values, mask, [axis])) * mask), fibres(mask))
+    line = partial(trend, mask=mask, axes=[axis], uneven={axis: times})
+    waves = _waves(fibres((values - line(values)) * mask), fibres(mask), times - times.mean())
     waves = np.moveaxis(waves.reshape(np.moveaxis(values, axis, -1).shape), -1, axis)
-    return np.asarray(waves + trend((values - waves) * mask, mask, [axis]), FLOAT32, order="C")
+    return np.asarray(waves + line((values - waves) * mask), FLOAT32, order="C")

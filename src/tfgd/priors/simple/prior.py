@@ -4,12 +4,15 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
+import numpy as np
+
 from ..._checks import Array
 from ..constraint import Constraint
 from ..task import Model, Task
 from .means import effects, fibre_means, lines, trend
 from .periods import periodic
 from .regression import FibreRegression, step_cost
+from .splines import spline
 from .surface import surface
 
 Fill = Callable[[Array, Array], Array]  # of values and their mask
@@ -18,6 +21,7 @@ _FIBRES_PER_ENTRY = 2  # the least for learning a covariance
 _COST_PER_ENTRY, _CHEAP = 5000, 1e8  # of a regression's step
 # Periods are sought along an axis that is this long, and this many times the count of fibres.
 _SHORTEST_SERIES, _SERIES_SHAPE, _LARGEST_SERIES = 48, 8, 1 << 21
+_STIFFNESSES = 1e-3, 1.0, 30.0, 1e3
 _MOST_STEPS, _LEVELLED_OFF, _FAR_BEHIND = 25, 0.995, 1.5
 
 
@@ -46,9 +50,9 @@ def _detrended(values: Array, mask: Array, axes: Sequence[int], *, is_plate: boo
     return plane + surface((values - plane) * mask, mask, axes, is_plate=is_plate)
 
 
-def _periodic_with_lines(values: Array, mask: Array, axis: int) -> Array:
-    waves = periodic(values, mask, axis)
-    return waves + lines((values - waves) * mask, mask, axis)
+def _periodic_with_lines(values: Array, mask: Array, axis: int, times: Array) -> Array:
+    waves = periodic(values, mask, axis, times)
+    return waves + lines((values - waves) * mask, mask, axis, times)
 
 
 def _fills(task: Task) -> Iterator[Fill]:
@@ -56,13 +60,18 @@ def _fills(task: Task) -> Iterator[Fill]:
     yield effects
     if min(shape) > 1:
         yield from (partial(fibre_means, axis=axis) for axis in range(len(shape)))
-    yield from (partial(lines, axis=axis) for axis in axes)
+    for axis in sorted({*axes, *task.uneven}):
+        yield partial(lines, axis=axis, times=task.uneven.get(axis))
+    for axis, times in task.uneven.items():
+        yield from (partial(spline, axis=axis, times=times, stiffness=s) for s in _STIFFNESSES)
     if axes:
-        yield partial(trend, axes=axes)
+        yield partial(trend, axes=axes, uneven=task.uneven)
     length, size = max(shape), math.prod(shape)
-    if length >= max(_SHORTEST_SERIES, _SERIES_SHAPE * size / length) and size <= _LARGEST_SERIES:
-        for fill in periodic, _periodic_with_lines:
-            yield partial(fill, axis=shape.index(length))
+    axis = shape.index(length)
+    times = task.uneven.get(axis, np.arange(length))
+    is_series = length >= max(_SHORTEST_SERIES, _SERIES_SHAPE * size / length)
+    if is_series and size / length * times[-1] <= _LARGEST_SERIES:
+        yield from (partial(f, axis=axis, times=times) for f in (periodic, _periodic_with_lines))
 
 
 def _judged(fill: Fill, task: Task) -> Model:

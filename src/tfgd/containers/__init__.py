@@ -1,0 +1,1 @@
+"""From users' labelled containers to arrays with gaps, and back."""

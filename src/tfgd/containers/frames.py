@@ -1,0 +1,92 @@
+"""pandas: rows and columns, or the levels of a MultiIndex, become axes."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks import Array
+from .._memory import require_memory
+from .._unwrap import unwrapped
+from ..operators.mask import checked_mask
+from ..problem.masks import by_labels, spread_mask
+from ..run.result import warn
+from .arrays import merged, with_nan
+from .axes import Filler, coordinates_of
+
+Axis = tuple[Array, int, Array | None]  # each label's place, the length, the coordinates
+
+
+def _axes(name: str, index: Any, is_ordered: bool) -> list[Axis]:
+    if not isinstance(index, pd.MultiIndex):
+        return [(np.arange(len(index)), len(index), coordinates_of(index) if is_ordered else None)]
+    if index.has_duplicates:
+        twice = index[index.duplicated()][0]
+        raise ValueError(f"data's {name} holds {twice} twice; expected each label once")
+    levels = [
+        index.get_level_values(n).factorize(use_na_sentinel=False) for n in range(index.nlevels)
+    ]
+    return [(codes, len(labels), coordinates_of(labels)) for codes, labels in levels]
+
+
+def _row_labels(frame: Any) -> Any:
+    """A lone column of times stands in for an index that only numbers the rows."""
+    dates = frame.select_dtypes(["datetime", "datetimetz"])
+    if frame.index.dtype.kind in "iu" and frame.index.name is None and dates.shape[1] == 1:
+        times = pd.Index(dates.iloc[:, 0])
+        return times if times.is_unique and not times.hasnans else frame.index
+    return frame.index
+
+
+def _filled_table(table: Array, index: Any, columns: Any, filler: Filler) -> Array:
+    rows, across = _axes("index", index, True), _axes("columns", columns, False)
+    shape = [length for _, length, _ in rows + across]
+    require_memory(
+        16 * math.prod(shape),
+        f"a tensor of shape {tuple(shape)}, with an axis for each level",
+        "drop the levels that do not cross the others",
+    )
+    places = (*(codes[:, None] for codes, _, _ in rows), *(codes for codes, _, _ in across))
+    tensor = np.full(shape, np.nan, table.dtype)
+    tensor[places] = table
+    coordinates = {axis: at for axis, (_, _, at) in enumerate(rows + across) if at is not None}
+    filled: Array = filler(tensor, coordinates)[places]
+    return filled
+
+
+def _fill_frame(frame: Any, mask: Any, filler: Filler) -> Any:
+    seen = None if mask is None else spread_mask(checked_mask(by_labels(mask, frame)), frame.shape)
+    numbers, gappy = {}, {}
+    for place, (label, column) in enumerate(frame.items()):
+        is_label = isinstance(column.dtype, pd.CategoricalDtype)
+        if is_label or pd.api.types.infer_dtype(column) == "boolean":
+            continue
+        if (values := unwrapped(column)).dtype.kind in "iufc":
+            numbers[place] = values
+            gappy[place] = with_nan(values, None if seen is None else seen[:, place])
+            if np.isnan(gappy[place]).all():
+                del gappy[place]
+                warn(f"nothing is observed in the column {label!r}, so it is left as it is")
+    if not gappy:
+        raise ValueError("data has no column with an observed number; expected at least one")
+    table = np.stack(list(gappy.values()), axis=1)
+    filled = _filled_table(table, _row_labels(frame), frame.columns[list(gappy)], filler)
+    result = frame.copy()
+    for (place, given), found in zip(gappy.items(), filled.T, strict=True):
+        found = found if given.dtype.kind == "c" else found.real
+        column, dtype = merged(numbers[place], given, found), frame.dtypes.iloc[place]
+        result.isetitem(place, pd.array(column, dtype) if hasattr(dtype, "na_value") else column)
+    return result
+
+
+def fill_pandas(data: Any, mask: Any, filler: Filler) -> Any:
+    if not data.size:
+        raise ValueError(f"data is empty, with shape {data.shape}; expected some entries")
+    if data.ndim == 2:
+        return _fill_frame(data, mask, filler)
+    if mask is not None:
+        mask = checked_mask(by_labels(mask, data))[:, None]
+    series = _fill_frame(data.to_frame(0), mask, filler)[0].rename(data.name)
+    series.attrs = dict(data.attrs)
+    return series

@@ -1,0 +1,79 @@
+"""xarray: coordinates order the axes, and the variables on one grid are filled together."""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._checks import Array
+from .._unwrap import declared_fill_values, is_from, unwrapped
+from ..problem.masks import by_labels
+from ..run.result import warn
+from .arrays import merged, with_nan
+from .axes import Filler, coordinates_of
+
+
+def _coordinates(array: Any) -> dict[int, Array]:
+    found = {
+        axis: coordinates_of(array.indexes[name])
+        for axis, name in enumerate(array.dims)
+        if name in array.indexes and array.indexes[name].nlevels == 1
+    }
+    return {axis: places for axis, places in found.items() if places is not None}
+
+
+def _fill_lazily(arrays: list[Any], mask: Any, filler: Filler) -> list[Any]:
+    from .lazy import fill_lazily
+
+    first = arrays[0]
+    return fill_lazily(
+        [array.data for array in arrays],
+        [declared_fill_values(array) for array in arrays],
+        getattr(by_labels(mask, first), "data", mask) if hasattr(mask, "dims") else mask,
+        _coordinates(first),
+        filler,
+    )
+
+
+def _fill_together(arrays: list[Any], mask: Any, filler: Filler) -> list[Any]:
+    """Their values. All have the same axes, in the same order."""
+    if any(array.chunks for array in arrays):
+        return _fill_lazily(arrays, mask, filler)
+    gappy = [with_nan(array, mask) for array in arrays]
+    used = [place for place, values in enumerate(gappy) if not np.isnan(values).all()]
+    if len(arrays) == 1:
+        used = [0]  # so that it gets the usual error
+    results = [array.data for array in arrays]
+    for place in sorted(set(range(len(arrays))) - set(used)):
+        warn(f"nothing is observed in the variable {arrays[place].name!r}, so it is left as it is")
+    if used:
+        filled = filler(np.stack([gappy[place] for place in used], -1), _coordinates(arrays[0]))
+        for place, found in zip(used, np.moveaxis(filled, -1, 0), strict=True):
+            found = found if gappy[place].dtype.kind == "c" else found.real
+            results[place] = merged(unwrapped(arrays[place]), gappy[place], found)
+    return results
+
+
+def fill_xarray(data: Any, mask: Any, filler: Filler) -> Any:
+    if is_from(data, "xarray", "DataArray"):
+        if data.dtype != object:
+            _checks.require_numbers("data", data.dtype)
+        return data.copy(data=_fill_together([data], mask, filler)[0])
+    grids = defaultdict(list)
+    for variable in data.data_vars.values():
+        if variable.ndim and variable.dtype.kind in "iufc":
+            grids[frozenset(variable.dims)].append(variable)
+    if not grids:
+        raise ValueError("data has no variable of numbers; expected at least one")
+    values = {name: variable.data for name, variable in data.data_vars.items()}
+    for dims, variables in grids.items():
+        own = mask
+        if is_from(mask, "xarray", "DataArray"):
+            own = mask if set(mask.dims) <= dims else None
+        elif mask is not None:
+            raise TypeError(f"mask is a {type(mask).__name__}; expected a DataArray, for a Dataset")
+        arrays = [variable.transpose(*variables[0].dims) for variable in variables]
+        for variable, found in zip(variables, _fill_together(arrays, own, filler), strict=True):
+            values[variable.name] = found.transpose(arrays[0].get_axis_num(variable.dims))
+    return data.copy(data=values).copy()

@@ -1,0 +1,27 @@
+"""A text file's encoding."""
+
+import codecs
+
+_MARKED = (
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+)
+
+
+def decoded(raw: bytes) -> tuple[str, str]:
+    """The text, with any byte order mark, and an encoding that gives the same bytes back."""
+    for mark, encoding in _MARKED:
+        if raw.startswith(mark):
+            return raw.decode(encoding), encoding
+    if b"\0" in raw:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+        text = raw.decode(encoding, errors="replace")
+        if "\0" in text or "\n" not in text:
+            raise ValueError("it is not a text file")
+        return text, encoding
+    try:
+        return raw.decode("utf-8"), "utf-8"
+    except UnicodeDecodeError:  # digits are the same in every code page
+        return raw.decode("cp1252", errors="surrogateescape"), "cp1252"

@@ -1,0 +1,142 @@
+"""What a cell says: a number, a gap or a time."""
+
+import re
+import unicodedata
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from tfgd._checks import Array
+from tfgd.io.extras import import_extra
+
+_GAP = re.compile(
+    r"|n\.?/?a\.?|#n/?a|#nv|<na>|[-+]?nan|null|none|-+|\u2014|\?|\.|\\n", re.IGNORECASE
+)
+_SPELLINGS = str.maketrans(
+    {"\u2212": "-", "\u2013": "-", "\u2019": "'", "\ufeff": None, "\u200b": None}
+)
+_CURRENCY = "$\u20ac\u00a3\u00a5\u20b9"
+_NUMBERS = {
+    mark: re.compile(
+        rf"(?P<open>\()?(?P<sign>[-+]?)(?P<before>[{_CURRENCY}] ?)?(?P<late_sign>-?)"
+        rf"(?P<whole>[1-9]\d{{0,2}}(?:[{groups}]\d{{3}})+|\d+|(?=[{mark}]\d))"
+        rf"(?:[{mark}](?P<fraction>\d*))?(?P<exponent>[eE][-+]?\d{{1,3}})?"
+        rf"(?P<after> ?[%{_CURRENCY}])?(?(open)\))",
+        re.ASCII,
+    )
+    for mark, groups in ((".", ",' "), (",", ".' "))
+}
+_LIKE_A_TIME = re.compile(r"\d[-/.:]\d|\d.*[^\W\d]{3}.*\d|[^\W\d]{3}.*\d{4}")
+_LONGEST = 64  # characters of a number or a time
+
+
+def plain(raw: str) -> str:
+    """A cell's text, without its quotes and padding, and with one spelling for each character."""
+    if not raw.isascii():
+        raw = unicodedata.normalize("NFKC", raw).translate(_SPELLINGS)
+    text = raw.strip()
+    is_quoted = len(text) > 1 and text[0] == text[-1] == '"'
+    return text[1:-1].replace('""', '"').strip() if is_quoted else text
+
+
+def is_gap(text: str) -> bool:
+    return _GAP.fullmatch(text) is not None
+
+
+def _parts(text: str, mark: str) -> re.Match[str] | None:
+    return _NUMBERS[mark].fullmatch(text) if len(text) <= _LONGEST else None
+
+
+def number(text: str, mark: str) -> float | None:
+    if (parts := _parts(text, mark)) is None:
+        return None
+    whole = re.sub(r"\D", "", parts["whole"])
+    size = float(f"0{whole}.{parts['fraction'] or ''}{parts['exponent'] or ''}")
+    is_negative = parts["open"] or "-" in (parts["sign"], parts["late_sign"])
+    return None if size == np.inf else -size if is_negative else size
+
+
+def is_number(text: str) -> bool:
+    return any(_parts(text, mark) for mark in ".,")
+
+
+def decimal_mark(texts: Sequence[str], delimiter: str, given: str | None) -> str:
+    """The one that reads more of the cells."""
+    if given:
+        return "." if given == "point" else ","
+    readings = [(t, number(t, "."), number(t, ",")) for t in set(texts) if "," in t or "." in t]
+    lead = sum((comma is None) - (point is None) for _, point, comma in readings)
+    if lead:
+        return "." if lead > 0 else ","
+    unclear = sorted(text for text, point, comma in readings if point != comma and "," in text)
+    if unclear and delimiter not in ";,":
+        raise ValueError(
+            f"the comma in {unclear[0]!r} may or may not be a decimal mark; "
+            "say which with --decimal comma or --decimal point"
+        )
+    return "," if unclear and delimiter == ";" else "."
+
+
+@dataclass(frozen=True)
+class Style:
+    """How a column writes its numbers."""
+
+    mark: str = "."
+    pattern: str = ".17g"
+    before: str = ""
+    after: str = ""
+
+    @classmethod
+    def of(cls, texts: Sequence[str], mark: str) -> Self:
+        found = [parts for text in set(texts) if (parts := _parts(text, mark))]
+        decimals = max(len(parts["fraction"] or "") for parts in found)
+        has_exponents = any(parts["exponent"] for parts in found)
+        pattern = f".{min(17, max(decimals + 1, 4))}g" if has_exponents else f".{decimals}f"
+        before, after = (
+            Counter(parts[side] or "" for parts in found).most_common(1)[0][0]
+            for side in ("before", "after")
+        )
+        return cls(mark, pattern, before, after)
+
+    def written(self, value: float) -> str:
+        if np.isnan(value):
+            return ""
+        digits = format(abs(value), self.pattern)
+        sign = "-" * bool(value < 0 and float(digits))
+        return sign + self.before + digits.replace(".", self.mark) + self.after
+
+
+def _seconds(texts: Sequence[str], **how: Any) -> Array | None:
+    pandas = import_extra("pandas", "io", "a table with dates")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            dates = pandas.to_datetime(list(texts), utc=True, **how)
+        seconds = np.asarray((dates - dates[0]).total_seconds())
+    except (ValueError, OverflowError):
+        return None
+    return seconds if np.isfinite(seconds).all() else None
+
+
+def _unevenness(seconds: Array) -> float:
+    steps = np.diff(np.unique(seconds))
+    return float(np.ptp(steps) / steps.min()) if steps.size else 0.0
+
+
+def times(texts: Sequence[str]) -> Array | None:
+    """In seconds. Days come before months or after them, whichever makes the steps more even."""
+    distinct, places = np.unique([text[: _LONGEST + 1] for text in texts], return_inverse=True)
+    labels = distinct.tolist()
+    if not all(len(text) <= _LONGEST and _LIKE_A_TIME.search(text) for text in labels):
+        return None
+    if (seconds := _seconds(labels, format="ISO8601")) is not None:
+        return seconds[places]
+    for how in {}, {"format": "mixed"}:
+        readings = [_seconds(labels, dayfirst=first, **how) for first in (False, True)]
+        if found := [seconds for seconds in readings if seconds is not None]:
+            return min(found, key=_unevenness)[places]
+    return None

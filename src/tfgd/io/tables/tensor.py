@@ -1,0 +1,185 @@
+"""A table as a tensor: an axis for each index column, and a last one for the columns of numbers."""
+
+import math
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import permutations
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from tfgd._checks import Array
+from tfgd._memory import require_memory
+from tfgd.io.tables.cells import Style
+from tfgd.io.tables.sheet import Record, Sheet
+from tfgd.io.tables.table import Column, Table
+from tfgd.io.variable import Picture
+
+TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".dat")
+_BYTES_PER_CELL, _MOST_KEYS = 200, 6
+
+
+@dataclass(frozen=True)
+class _Axis:
+    codes: Array  # each row's index along it
+    examples: Array  # a row for each index
+    coordinates: Array | None
+
+    @classmethod
+    def of(cls, key: Column) -> Self:
+        if key.coordinates is not None:
+            places, examples, codes = np.unique(key.coordinates, True, True)
+            return cls(codes, examples, places)
+        seen: dict[str, int] = {}
+        codes = np.array([seen.setdefault(text, len(seen)) for text in key.texts])
+        return cls(codes, np.unique(codes, True)[1], None)
+
+
+def _own_key(table: Table) -> Column | None:
+    """A wide table's column of times, or else a first column that only rises or falls."""
+    for column in table.columns:
+        if column.coordinates is not None and column.coordinates is not column.values:
+            return column
+    first = table.columns[0]
+    if first.coordinates is None or not any(c.is_numeric for c in table.columns[1:]):
+        return None
+    steps = np.diff(first.coordinates)
+    return first if (steps > 0).all() or (steps < 0).all() else None
+
+
+def _wide_axis(path: Path, table: Table, key: Column | None) -> _Axis:
+    rows, places = np.arange(len(table.rows)), key and key.coordinates
+    if key and isinstance(places, np.ndarray) and 2 * len(np.unique(places)) <= len(places):
+        warnings.warn(
+            f"the values of {key.heading or 'the index'} repeat in {path}; if it is a long table, "
+            "name the columns that tell its rows apart with --index",
+            stacklevel=2,
+        )
+        places = None
+    return _Axis(rows, rows, places if isinstance(places, np.ndarray) else None)
+
+
+class _Layout:
+    def __init__(self, path: Path, table: Table, index: Sequence[str]) -> None:
+        self._table, self._keys = table, [table.named(name) for name in index]
+        if not len({key.place for key in self._keys}) == len(index) <= _MOST_KEYS:
+            raise ValueError(
+                f"--index is {','.join(index)}; expected up to {_MOST_KEYS} distinct columns"
+            )
+        if len(index) > 1:
+            for key in self._keys:
+                if "" in key.texts:
+                    line = table.rows[key.texts.index("")].line
+                    raise ValueError(f"line {line} has no {key.heading}; expected one in every row")
+            self.axes = list(map(_Axis.of, self._keys))
+        else:
+            self._keys = self._keys or list(filter(None, [_own_key(table)]))
+            self.axes = [_wide_axis(path, table, next(iter(self._keys), None))]
+        self.columns = table.numeric(self._keys)
+        self.grid = tuple(len(axis.examples) for axis in self.axes)
+        require_memory(
+            _BYTES_PER_CELL * math.prod(self.grid) * len(table.columns),
+            f"a table of {' x '.join(map(str, self.grid))} rows",
+            "leave out of --index the columns that do not cross the others",
+        )
+        self.places = np.ravel_multi_index([axis.codes for axis in self.axes], self.grid)
+        first: dict[int, int] = {}
+        for row, place in zip(table.rows, self.places.tolist(), strict=True):
+            if first.setdefault(place, row.line) != row.line:
+                raise ValueError(
+                    f"lines {first[place]} and {row.line} have the same {' and '.join(index)}; "
+                    "expected one row for each"
+                )
+
+    def _blank_rows(self, absent: Array) -> Iterator[list[str]]:
+        """With their labels, and with any text that one label settles, as a station's region."""
+        rows, width = self._table.rows, len(self._table.columns)
+        sources = dict(zip((key.place for key in self._keys), range(len(self.axes)), strict=False))
+        for column in self._table.columns:
+            for number, axis in enumerate(self.axes):
+                if len(set(zip(axis.codes.tolist(), column.texts, strict=True))) == len(
+                    axis.examples
+                ):
+                    sources.setdefault(column.place, number)
+        for codes in zip(*np.unravel_index(absent, self.grid), strict=True):
+            examples = [
+                rows[a.examples[code]].raw for a, code in zip(self.axes, codes, strict=True)
+            ]
+            yield [
+                "".join(examples[sources[j]][j : j + 1]) if j in sources else ""
+                for j in range(width)
+            ]
+
+    def _ranks(self) -> Array:
+        """Each place's rank in the order of the axes that the file follows most closely."""
+        count = np.arange(math.prod(self.grid))
+        candidates = (
+            np.argsort(count.reshape(self.grid).transpose(order), axis=None)
+            for order in permutations(range(len(self.grid)))
+        )
+        return max(candidates, key=lambda ranks: int((np.diff(ranks[self.places]) == 1).sum()))
+
+    def rewrite(self, path: Path, tensor: Array, replaced: Array) -> None:
+        sheet, rows = self._table.sheet, self._table.rows
+        values, replaced = (each.reshape(-1, len(self.columns)) for each in (tensor, replaced))
+        styles = [Style.of(column.texts, column.mark) for column in self.columns]
+        is_text = np.stack([np.isnan(c.values) & ~c.is_gap for c in self.columns], axis=1)
+        replaced = replaced.copy()
+        replaced[self.places] &= ~is_text
+
+        def filled(raw: list[str], place: int) -> list[str]:
+            raw = list(raw)
+            for number in np.flatnonzero(replaced[place]):
+                text, at = styles[number].written(values[place, number]), self.columns[number].place
+                raw += [""] * (at + 1 - len(raw))
+                raw[at] = f'"{text}"' if sheet.delimiter in text else text
+            return raw
+
+        # An absent row goes after the one that precedes it in the file's own order.
+        absent, ranks = np.setdiff1d(np.arange(len(values)), self.places), self._ranks()
+        absent, order = absent[np.argsort(ranks[absent])], np.argsort(ranks[self.places])
+        earlier = np.searchsorted(ranks[self.places][order], ranks[absent]) - 1
+        added = defaultdict(list)
+        for raw, place, row in zip(self._blank_rows(absent), absent, earlier, strict=True):
+            added[rows[order[row]].line if row >= 0 else 0].append(filled(raw, place))
+        place_of = dict(zip((row.line for row in rows), self.places, strict=True))
+        newline = sheet.records[0].ending or "\n"
+
+        def records() -> Iterator[Record]:
+            for record in sheet.records:
+                if record.line not in place_of:
+                    yield record
+                    continue
+                before = added[0] if record is rows[0] else []
+                *group, last = (
+                    *before,
+                    filled(record.raw, place_of[record.line]),
+                    *added[record.line],
+                )
+                yield from (replace(record, raw=raw, ending=newline) for raw in group)
+                yield replace(record, raw=last)
+
+        sheet.write(path, records())
+
+
+def read_gappy_table(path: Path, index: Sequence[str], decimal: str | None) -> Picture:
+    layout = _Layout(path, Table(Sheet.read(path, decimal), decimal), index)
+    values = np.full((math.prod(layout.grid), len(layout.columns)), np.nan)
+    values[layout.places] = np.stack([column.values for column in layout.columns], axis=1)
+    shape = layout.grid + (len(layout.columns),) * (len(layout.columns) > 1)
+    found = enumerate(axis.coordinates for axis in layout.axes)
+    return Picture(
+        values.reshape(shape),
+        coordinates={axis: places for axis, places in found if places is not None},
+        own_suffixes=TEXT_SUFFIXES,
+        rewrite=layout.rewrite,
+    )
+
+
+def write_table(path: Path, tensor: Array) -> None:
+    delimiter = "," if path.suffix.lower() == ".csv" else "\t"
+    digits = "%.9g" if tensor.dtype == np.float32 else "%.17g"
+    np.savetxt(path, tensor.reshape(len(tensor), -1), digits, delimiter)
