@@ -105,7 +105,7 @@ def test_factors_rank_and_saving(plain, tmp_path):
 
 
 def test_a_poor_start_that_fits_every_measurement_does_no_harm(plain):
-    start = tfgd.recover(CAMERA, Y, prior="smooth", max_iter=4)
+    start = tfgd.recover(CAMERA, Y, prior="smooth", max_iter=4, tol=0)
     assert error(tfgd.recover(CAMERA, Y, init=start), PHOTO) < 1.1 * error(plain, PHOTO)
 
 

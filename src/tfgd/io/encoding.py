@@ -15,7 +15,7 @@ def decoded(raw: bytes) -> tuple[str, str]:
     for mark, encoding in _MARKED:
         if raw.startswith(mark):
             return raw.decode(encoding), encoding
-    if b"\0" in raw:
+    if 50 * raw.count(0) > len(raw):  # a stray one is only part of a cell
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
         text = raw.decode(encoding, errors="replace")
         if "\0" in text or "\n" not in text:

@@ -29,7 +29,7 @@ _NUMBERS = {
     for decimal, groups in ((".", ",'"), (",", ".'"))
 }
 _UNLIKE_AN_INTEGER = re.compile(r",(0\d|\d{7})")
-_UNCUT = re.compile(r'\d[,;|]("?[^\W\d]|$)|[^\W\d]"?[,;|][-+]?\d')  # a number and a word
+_UNCUT = re.compile(r'\d[,;|]( ?"?[^\W\d]|$)|[^\W\d]"?[,;|] ?[-+]?\d')  # a number and a word
 _SAMPLE_LINES = 1000
 _MEMORY_PER_BYTE = 40
 
@@ -51,16 +51,16 @@ class _Dialect(NamedTuple):
             return None
         return float(re.sub(rf"[^-+\deE{self.decimal}]", "", cell).replace(",", "."))
 
-    def fit(self, lines: list[str]) -> tuple[int, int, int]:
-        """How many lines are all numbers, and hold one; and minus the cells that look uncut."""
+    def fit(self, lines: list[str]) -> tuple[int, int]:
+        """How many lines are all numbers, and how many hold one, less cells that look uncut."""
         pattern = _NUMBERS[self.decimal]
         try:
             cells = [list(filter(None, self.split(line))) for line in lines]
         except csv.Error:
-            return 0, 0, 0
+            return 0, 0
         rows = [[bool(pattern.fullmatch(cell)) for cell in row] for row in cells]
         uncut = sum(bool(_UNCUT.search(cell)) for row in cells for cell in row)
-        return sum(map(all, rows)), sum(map(any, rows)), -uncut
+        return sum(map(all, rows)), max(0, sum(map(any, rows)) - uncut)
 
 
 def _counts_rows(column: list[float | None]) -> bool:

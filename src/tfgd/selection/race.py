@@ -128,8 +128,11 @@ def _compete(monitor: Monitor) -> None:
     if winner := beaten(predicted):
         del tuner
         return finish_descent(monitor, winner)
-    if warm is not None and not (
-        holdout.score(holdout.predicted(warm)) < holdout.score(predicted) and tuner.is_near(warm)
+    # A checkpoint may hold an early stage of the tuning that was just done again.
+    if warm is not None and (
+        run.earlier_passes
+        or not holdout.score(holdout.predicted(warm)) < holdout.score(predicted)
+        or not tuner.is_near(warm)
     ):
         warm = None
     monitor.settle_on(predicted)

@@ -25,7 +25,7 @@ _NUMBERS = {
         rf"(?P<open>\()?(?P<sign>[-+]?)(?P<before>[{_CURRENCY}] ?)?(?P<late_sign>-?)"
         rf"(?P<whole>[1-9]\d{{0,2}}(?:[{groups}]\d{{3}})+|\d+|(?=[{mark}]\d))"
         rf"(?:[{mark}](?P<fraction>\d*))?(?P<exponent>[eE][-+]?\d{{1,3}})?"
-        rf"(?P<after> ?[%{_CURRENCY}])?(?(open)\))",
+        rf"(?P<after> ?[%{_CURRENCY}])?(?P<last_sign>-?)(?(open)\))",
         re.ASCII,
     )
     for mark, groups in ((".", ",' "), (",", ".' "))
@@ -56,7 +56,7 @@ def number(text: str, mark: str) -> float | None:
         return None
     whole = re.sub(r"\D", "", parts["whole"])
     size = float(f"0{whole}.{parts['fraction'] or ''}{parts['exponent'] or ''}")
-    is_negative = parts["open"] or "-" in (parts["sign"], parts["late_sign"])
+    is_negative = parts["open"] or "-" in parts.group("sign", "late_sign", "last_sign")
     return None if size == np.inf else -size if is_negative else size
 
 
@@ -64,15 +64,20 @@ def is_number(text: str) -> bool:
     return any(_parts(text, mark) for mark in ".,")
 
 
+def likelier_mark(texts: Sequence[str]) -> str | None:
+    """The decimal mark that reads more of the cells."""
+    marked = [text for text in set(texts) if "," in text or "." in text]
+    lead = sum(bool(_parts(text, ".")) - bool(_parts(text, ",")) for text in marked)
+    return None if not lead else "." if lead > 0 else ","
+
+
 def decimal_mark(texts: Sequence[str], delimiter: str, given: str | None) -> str:
-    """The one that reads more of the cells."""
+    """A file's, for the columns that do not show their own."""
     if given:
         return "." if given == "point" else ","
-    readings = [(t, number(t, "."), number(t, ",")) for t in set(texts) if "," in t or "." in t]
-    lead = sum((comma is None) - (point is None) for _, point, comma in readings)
-    if lead:
-        return "." if lead > 0 else ","
-    unclear = sorted(text for text, point, comma in readings if point != comma and "," in text)
+    if likelier := likelier_mark(texts):
+        return likelier
+    unclear = sorted(t for t in set(texts) if "," in t and number(t, ".") != number(t, ","))
     if unclear and delimiter not in ";,":
         raise ValueError(
             f"the comma in {unclear[0]!r} may or may not be a decimal mark; "

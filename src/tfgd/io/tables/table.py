@@ -10,7 +10,7 @@ import numpy as np
 
 from tfgd._checks import Array
 from tfgd._memory import require_memory
-from tfgd.io.tables.cells import decimal_mark, is_gap, is_number, number, times
+from tfgd.io.tables.cells import decimal_mark, is_gap, is_number, likelier_mark, number, times
 from tfgd.io.tables.sheet import Record, Sheet
 
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|mean|average|gesamt)\b", re.IGNORECASE)
@@ -81,11 +81,14 @@ def _first_row(records: list[Record], width: int) -> int:
         raise ValueError("it holds no numbers")
     if _is_numbered_heading(records[start], records[start + 1 :]):
         return start + 1
-    earlier = start
-    while earlier and len(records[earlier - 1].cells) >= width:
-        if not all(map(is_gap, numeric_cells(records[earlier - 1]))):
-            return earlier  # under the heading
-        earlier -= 1
+    # Under the heading, a labelled record with a number or with gaps alone is a row too.
+    for place in reversed(range(start)):
+        record, cells = records[place], numeric_cells(records[place])
+        if len(record.cells) < width:
+            break
+        is_unlabelled = not record.cells[0] and 0 not in numeric
+        if is_unlabelled or not (all(map(is_gap, cells)) or (place and any(map(is_number, cells)))):
+            return place + 1
     return start
 
 
@@ -97,8 +100,7 @@ class Table:
             raise ValueError("it holds no numbers")
         width = widths.most_common(1)[0][0]
         start = _first_row(records, width)
-        heading = next((r for r in records[:start] if _used_width(r) > width // 2), None)
-        heading = self._heading(records[:start], width) or heading
+        heading = self._heading(records[:start], width)
         width = max(width, _used_width(heading) if heading else 0)
         self.sheet, self.rows = sheet, self._rows(sheet, records[start:], heading, width)
         require_memory(64 * width * len(self.rows), "the table", "split it")
@@ -106,14 +108,14 @@ class Table:
         mark = decimal_mark([cell for row in padded for cell in row], sheet.delimiter, decimal)
         names = (heading.cells if heading else []) + [""] * width
         self.columns = [
-            Column(place, names[place], list(texts), mark)
+            Column(place, names[place], list(texts), likelier_mark(texts) or mark)
             for place, texts in enumerate(zip(*padded, strict=True))
         ]
 
     @staticmethod
     def _heading(above: list[Record], width: int) -> Record | None:
         """The fullest record above the rows; of equals the first, since units come second."""
-        wide = [record for record in above if len(record.cells) >= width]
+        wide = [record for record in above if 2 * len(record.cells) > width]
         return max(wide, key=lambda record: sum(map(bool, record.cells)), default=None)
 
     @staticmethod
@@ -123,13 +125,12 @@ class Table:
         rows = [r for r in records if heading is None or r.cells != heading.cells]
 
         def is_footer(record: Record) -> bool:
-            label = record.cells[0]
-            if _used_width(record) > 1 or is_number(label) or is_gap(label):
-                return bool(_SUMMARY.match(label)) or (
-                    not any(c[-1:].isdigit() for c in record.cells if c)
-                    and not any(map(is_gap, record.cells))
-                )
-            return len(record.cells) < width or times([label]) is None
+            label, *rest = record.cells
+            if _SUMMARY.match(label):
+                return True
+            if any(map(is_number, record.cells)) or is_gap(label):
+                return False
+            return len(record.cells) < width or (not any(rest) and times([label]) is None)
 
         while len(rows) > 1 and is_footer(rows[-1]):
             rows.pop()

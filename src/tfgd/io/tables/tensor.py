@@ -20,6 +20,7 @@ from tfgd.io.variable import Picture
 
 TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".dat")
 _BYTES_PER_CELL, _MOST_KEYS = 200, 6
+_RARE = 10  # times fewer rows than the median label has
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,18 @@ def _wide_axis(path: Path, table: Table, key: Column | None) -> _Axis:
     return _Axis(rows, rows, places if isinstance(places, np.ndarray) else None)
 
 
+def _warn_of_rare_label(table: Table, key: Column, axis: _Axis) -> None:
+    """A misspelt one would get a whole series of invented rows."""
+    counts = np.bincount(axis.codes)
+    if _RARE * counts.min() < np.median(counts):
+        row = axis.examples[counts.argmin()]
+        warnings.warn(
+            f"the {key.heading} {key.texts[row][:40]!r} on line {table.rows[row].line} has only "
+            f"{counts.min()} row(s), and its others are filled in; check its spelling",
+            stacklevel=2,
+        )
+
+
 class _Layout:
     def __init__(self, path: Path, table: Table, index: Sequence[str]) -> None:
         self._table, self._keys = table, [table.named(name) for name in index]
@@ -75,6 +88,8 @@ class _Layout:
                     line = table.rows[key.texts.index("")].line
                     raise ValueError(f"line {line} has no {key.heading}; expected one in every row")
             self.axes = list(map(_Axis.of, self._keys))
+            for key, axis in zip(self._keys, self.axes, strict=True):
+                _warn_of_rare_label(table, key, axis)
         else:
             self._keys = self._keys or list(filter(None, [_own_key(table)]))
             self.axes = [_wide_axis(path, table, next(iter(self._keys), None))]
