@@ -9,7 +9,16 @@ SOURCES := meson.build meson.options pyproject.toml \
 INSTALL := $(WITH_TOOLS) $(PIP) --no-build-isolation
 SANITIZED := build/sanitized/site
 
-.PHONY: demo test lint bench bench-all paper wheel check-wheel check-dist sanitize clean
+# GCC with the C library of RHEL 8, from conda-forge. Without it, a wheel needs the host's glibc.
+ifeq ($(shell uname -sm; command -v micromamba >/dev/null && echo with micromamba),Linux x86_64 with micromamba)
+TOOLCHAIN := build/toolchain
+WHEEL_COMPILER := CC=$(abspath $(TOOLCHAIN))/bin/x86_64-conda-linux-gnu-gcc
+WHEEL_LIBRARIES := LD_LIBRARY_PATH=$(abspath $(TOOLCHAIN))/lib
+WHEEL_PLATFORM := --plat manylinux_2_28_x86_64 --only-plat
+endif
+
+.PHONY: demo test lint bench bench-all paper wheel check-wheel check-dist check-versions check-arm \
+	sanitize fuzz clean
 
 demo: $(VENV)/with-examples
 	$(BIN)/python -m bench.demo
@@ -29,20 +38,25 @@ bench: $(VENV)/with-bench
 
 bench-all: bench
 	$(BIN)/python -m bench.solver
+	$(BIN)/python -m bench.throughput
+	$(BIN)/python -m bench.samples
+	$(BIN)/python -m bench.robust $(DATA)
 	$(BIN)/python -m bench.instruments $(DATA)
 	$(BIN)/python -m bench.completion $(DATA)
 	$(BIN)/python -m bench.groups
 	$(BIN)/python -m bench.gaps $(DATA)
 	$(BIN)/python -m bench.scale
+	$(BIN)/python -m bench.lazy
 
 paper: $(VENV)/with-bench
 	$(BIN)/python -m bench.paper $(ARGS)
 
 # The sdist holds what is committed, and the wheel is built from it.
-wheel: $(VENV)/checkers
+wheel: $(VENV)/checkers $(TOOLCHAIN)
 	rm -rf dist build/unrepaired
-	$(WITH_TOOLS) $(BIN)/python -m build --no-isolation --outdir build/unrepaired
-	$(WITH_TOOLS) $(BIN)/auditwheel repair --wheel-dir dist build/unrepaired/*.whl
+	$(WITH_TOOLS) $(WHEEL_COMPILER) $(BIN)/python -m build --no-isolation --outdir build/unrepaired
+	$(WITH_TOOLS) $(WHEEL_LIBRARIES) $(BIN)/auditwheel repair $(WHEEL_PLATFORM) \
+		--wheel-dir dist build/unrepaired/*.whl
 	cp build/unrepaired/*.tar.gz dist
 
 check-wheel: wheel
@@ -53,6 +67,21 @@ check-dist: wheel
 	for python in $(PYTHONS); do .ci/check-install $$python dist/*.whl || exit 1; done
 	.ci/check-install $(PYTHON) dist/*.tar.gz
 	.ci/check-install $(PYTHON) git+file://$(CURDIR)
+
+NEWEST_PYTHON ?= python3.13
+check-versions: wheel
+	.ci/check-versions oldest $(PYTHON) dist/*.whl $(ARGS)
+	.ci/check-versions newest $(NEWEST_PYTHON) dist/*.whl $(ARGS)
+
+check-arm: $(VENV)/tools
+	$(WITH_TOOLS) .ci/check-arm $(ARGS)
+
+SECONDS_EACH ?= 600
+fuzz: $(VENV)/with-test
+	$(PIP) --group fuzz
+	for parser in text table matlab saved; do \
+		$(BIN)/python -m tests.fuzz $$parser -max_total_time=$(SECONDS_EACH) || exit 1; \
+	done
 
 # Python itself is not instrumented, so the runtime is preloaded and leaks are not reported.
 sanitize: $(VENV)/with-test
@@ -65,6 +94,10 @@ sanitize: $(VENV)/with-test
 
 clean:
 	rm -rf $(VENV) build dist
+
+build/toolchain:
+	micromamba create --quiet --yes --prefix $(abspath $@) --channel conda-forge \
+		gcc_linux-64=13 sysroot_linux-64=2.28
 
 $(VENV)/tools: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

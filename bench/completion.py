@@ -89,6 +89,7 @@ def pictures(folder):
         yield name, np.atleast_3d(photos[name] / 255), np.atleast_3d(photos[f"{name}_seen"]), psnr
     for file, name, share, score in (
         ("video", "hall", 0.3, psnr),
+        ("video", "news", 0.05, mean_frame_psnr),
         ("toys", "toys", 0.05, mean_frame_psnr),
     ):
         truth = eight_bit(folder, file, name)

@@ -14,15 +14,21 @@ from .harness import median_time, report
 from .problems import instruments
 
 
-def total_variation(A, y, shape, noise=0.0, channel_axis=2):
+def total_variation(A, y, shape, noise=0.0, channel_axis=2, real=True):
     """ADMM with scikit-image's denoiser, for data from 0 to 1. It is told the noise level."""
 
     def back(values):
-        return np.real(A.rmatvec(values)).reshape(shape)
+        tensor = A.rmatvec(values).reshape(shape)
+        return tensor.real if real else tensor
+
+    def denoised(X, sigma):
+        if np.iscomplexobj(X):
+            return denoised(X.real, sigma) + 1j * denoised(X.imag, sigma)
+        return denoise_tv_chambolle(X, sigma, max_num_iter=20, channel_axis=channel_axis)
 
     X, dual, multiplier = np.zeros(shape), np.zeros(shape), np.zeros_like(y)
     for sigma in np.geomspace(0.5, max(0.005, noise), 60):
-        clean = denoise_tv_chambolle(X + dual, sigma, max_num_iter=20, channel_axis=channel_axis)
+        clean = denoised(X + dual, sigma)
         ridge = (noise / sigma) ** 2
 
         def gram(values, ridge=ridge):
@@ -31,7 +37,7 @@ def total_variation(A, y, shape, noise=0.0, channel_axis=2):
         system = LinearOperator((len(y), len(y)), gram, dtype=y.dtype)
         multiplier = cg(system, y - A @ (clean - dual).ravel(), multiplier, rtol=1e-4, maxiter=8)[0]
         X = clean - dual + back(multiplier)
-        dual += X - clean
+        dual = dual + X - clean
     return X
 
 
@@ -40,7 +46,7 @@ def compare(name, problem, repeats):
     rivals = (
         median_time(
             lambda axis=axis: total_variation(
-                problem.A, problem.y, truth.shape, problem.noise, axis
+                problem.A, problem.y, truth.shape, problem.noise, axis, np.isrealobj(truth)
             ),
             repeats=1,
             warmups=0,

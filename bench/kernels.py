@@ -56,6 +56,24 @@ def gradient_rows():
         }
 
 
+def complex_gradient_rows():
+    for dtype in np.complex128, np.complex64:
+        problem = tfgd.datasets.make_problem((40, 40, 5), 3, 10_000, dtype=dtype, rng=0)
+        y, X, matrix = problem.y, problem.X / 2, problem.A.reshape(10_000, -1)
+        # Conjugating the vectors spares a copy of the matrix.
+        baseline, expected = median_time(
+            lambda A=matrix, X=X, y=y: ((A @ X.ravel() - y).conj() @ A).conj(), 11
+        )
+        seconds, (_, found) = median_time(partial(tfgd.DenseOperator(problem.A).gradient, X, y), 11)
+        yield {
+            "dtype": dtype.__name__,
+            "NumPy ms": 1e3 * baseline,
+            "tfgd ms": 1e3 * seconds,
+            "speed-up": baseline / seconds,
+            "error": relative_error(found.ravel(), expected),
+        }
+
+
 def mprod_product(a, b):
     from mprod import m_prod
 
@@ -120,7 +138,12 @@ def step_rows():
     }
 
 
-PARTS = {"gradient": gradient_rows, "tprod": product_rows, "fgd": step_rows}
+PARTS = {
+    "gradient": gradient_rows,
+    "complex-gradient": complex_gradient_rows,
+    "tprod": product_rows,
+    "fgd": step_rows,
+}
 
 if __name__ == "__main__":
     run_parts(__doc__, PARTS)

@@ -18,11 +18,12 @@ def psnr(estimate, truth):
 
 
 def mean_frame_psnr(estimate, truth):
-    return float(np.mean(list(map(psnr, estimate.T, truth.T))))
+    planes = (X.reshape(*X.shape[:2], -1).T for X in (estimate, truth))
+    return float(np.mean(list(map(psnr, *planes))))
 
 
 def signal_to_error(estimate, truth):
-    return float(10 * np.log10(np.sum(truth**2) / np.sum((estimate - truth) ** 2)))
+    return float(10 * np.log10(np.sum(abs(truth) ** 2) / np.sum(abs(estimate - truth) ** 2)))
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,8 @@ class Problem:
         return clean + np.random.default_rng(1).normal(0, self.noise, len(clean))
 
     def recovered(self, **options):
-        return tfgd.recover(self.A, self.y, shape=self.truth.shape, real=True, **options)
+        real = np.isrealobj(self.truth)
+        return tfgd.recover(self.A, self.y, shape=self.truth.shape, real=real, **options)
 
 
 def _sampled_transform(kept, forward, inverse, dtype):
@@ -131,4 +133,6 @@ def instruments(folder):
     pincat = np.load(folder / "mri.npz")["pincat"].astype(float)
     pincat /= pincat.max()
     yield "MRI pincat", dynamic_mri(pincat, 24)
+    series = np.load(folder / "mri.npz")["series"].astype(complex)
+    yield "MRI series, complex", dynamic_mri(series / abs(series).max(), 24)
     yield "CT pincat, 16 views", tomography(pincat[..., :12], 16)

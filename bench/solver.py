@@ -90,7 +90,7 @@ def exact_rows():
         ]:
             solve = partial(tfgd.recover, problem.A, np.tensordot(problem.A, X, 3), bound, psd=psd)
             seconds, result = median_time(solve, 3, 0)
-            tracemalloc.start()  # every buffer of the core is a NumPy array, so it is traced
+            tracemalloc.start()  # the core's own buffers are small beside the arrays
             solve()
             peak = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()

@@ -1,3 +1,4 @@
+import asyncio
 import time
 
 import dask.array
@@ -5,6 +6,7 @@ import distributed
 import numpy as np
 import psutil
 import pytest
+import xarray
 
 import tfgd
 from tfgd import datasets
@@ -14,13 +16,13 @@ from .support import assert_close, error
 
 # Large enough to be streamed, and to be copied to float32 on the workers.
 PROBLEM = datasets.make_problem((24, 24, 4), 2, 2400, psd=True, rng=0)
+LOCAL = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
 
 
 @pytest.fixture(scope="module")
 def client():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with (
-        distributed.LocalCluster(n_workers=2, **options) as workers,
+        distributed.LocalCluster(n_workers=2, **LOCAL) as workers,
         distributed.Client(workers, set_as_default=False) as client,
     ):
         yield client
@@ -85,3 +87,73 @@ def test_a_killed_worker_changes_nothing(pause, client, on_workers, monkeypatch)
 
     assert error(tfgd.recover(on_workers, PROBLEM.y, psd=True, callback=kill), PROBLEM.X) < 1e-8
     assert not victim.is_running()
+
+
+def test_a_worker_that_joins_late_gets_chunks():
+    def held(dask_worker):
+        return sum(
+            np.size(chunk) >= 300 * 24 * 24
+            for chunk in dask_worker.data.values()
+            if isinstance(chunk, np.ndarray)
+        )
+
+    def grow(state):
+        if state.n_iter == 3:
+            workers.scale(2)
+            client.wait_for_workers(2)
+        counts.append(sorted(client.run(held).values()))
+
+    counts = []
+    with distributed.LocalCluster(n_workers=1, **LOCAL) as workers, workers.get_client() as client:
+        A = dask.array.from_array(PROBLEM.A, chunks=(300, -1, -1, -1))
+        assert error(tfgd.recover(A, PROBLEM.y, psd=True, callback=grow), PROBLEM.X) < 1e-8
+    assert len(counts[-1]) == 2
+    assert counts[-1][0] >= 4
+
+
+def test_spilled_chunks_are_read_back_one_at_a_time(client, on_workers):
+    def spill(dask_worker):
+        while dask_worker.data.fast:
+            dask_worker.data.evict()
+        return len(dask_worker.data.slow)
+
+    spilled, before = [], set(client.nthreads())
+    result = tfgd.recover(
+        on_workers,
+        PROBLEM.y,
+        psd=True,
+        callback=lambda state: state.n_iter < 4 and spilled.extend(client.run(spill).values()),
+    )
+    assert max(spilled) > 0
+    assert error(result, PROBLEM.X) < 1e-8
+    assert set(client.nthreads()) == before
+
+
+def test_an_asynchronous_client():
+    async def solve():
+        async with (
+            distributed.LocalCluster(n_workers=1, asynchronous=True, **LOCAL) as one,
+            distributed.Client(one, asynchronous=True) as client,
+        ):
+            A = dask.array.from_array(PROBLEM.A, chunks=(600, -1, -1, -1))
+            held = client.persist(A + 0)
+            with pytest.raises(ValueError, match="to_thread"):
+                tfgd.recover(held, PROBLEM.y)
+            return [
+                tfgd.recover(A, PROBLEM.y, psd=True),
+                await asyncio.to_thread(tfgd.recover, held, PROBLEM.y, psd=True),
+            ]
+
+    assert max(error(result, PROBLEM.X) for result in asyncio.run(solve())) < 1e-8
+
+
+@pytest.mark.parametrize("chunks", [None, 600])
+def test_a_data_array_as_the_operator(chunks):
+    A = xarray.DataArray(PROBLEM.A)
+    assert error(tfgd.recover(A.chunk(chunks) if chunks else A, PROBLEM.y), PROBLEM.X) < 1e-8
+
+
+def test_a_masked_operator_is_refused():
+    A = dask.array.ma.masked_greater(dask.array.from_array(PROBLEM.A, 600), 0.05)
+    with pytest.raises(ValueError, match="A has masked entries"):
+        tfgd.recover(A, PROBLEM.y)

@@ -12,6 +12,7 @@ SUCCESS = {
     "inpainting": lambda found: found["psnr"] > 27,
     "hyperspectral": lambda found: found["error"] < 0.08,
     "compressive_video": lambda found: found["psnr"] > found["baseline"] + 4,
+    "multi_coil_mri": lambda found: found["error"] < found["baseline"] / 2,
     "sparse_view_ct": lambda found: found["error"] < found["baseline"] / 2,
 }
 

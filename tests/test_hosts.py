@@ -1,6 +1,7 @@
 """Behaviour inside other people's programs."""
 
 import gc
+import itertools
 import os
 import pickle
 import signal
@@ -8,6 +9,7 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pyfftw
@@ -15,8 +17,8 @@ import pytest
 import threadpoolctl
 
 import tfgd
-from tfgd import _core, _tubes, datasets
-from tfgd._threads import current_threads
+from tfgd import _core, _fftw, _tubes, datasets
+from tfgd._threads import ThreadScope, current_threads
 
 from .support import assert_close, run_python
 
@@ -35,7 +37,7 @@ def test_calls_from_several_threads_match_serial_calls():
 
 
 @linux_only
-@pytest.mark.parametrize("start", ["fork", "spawn"])
+@pytest.mark.parametrize("start", ["fork", "forkserver", "spawn"])
 def test_pools_after_a_threaded_solve(start):
     code = f"""
         import functools, multiprocessing, tfgd
@@ -48,9 +50,17 @@ def test_pools_after_a_threaded_solve(start):
     assert run_python(code) == "['exact', 'exact']"
 
 
+@pytest.fixture
+def ctrl_c_raises():
+    """A shell's background jobs ignore the signal."""
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, earlier)
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="needs os.kill with SIGINT")
 @pytest.mark.parametrize("method", ["auto", "fgd", "tnn", "irtnn", "tctf"])
-def test_ctrl_c_stops_any_method_and_keeps_the_estimate(method):
+def test_ctrl_c_stops_any_method_and_keeps_the_estimate(method, ctrl_c_raises):
     seen, sent_at = [], []
 
     def interrupt():
@@ -61,7 +71,7 @@ def test_ctrl_c_stops_any_method_and_keeps_the_estimate(method):
 
     options = {"rank": 2, "method": method, "tol": 0, "max_iter": 10**9, "callback": seen.append}
     before = threadpoolctl.threadpool_info()
-    sender = threading.Thread(target=interrupt)
+    sender = threading.Thread(target=interrupt, daemon=True)
     sender.start()
     with pytest.raises(KeyboardInterrupt) as caught:
         if method == "tctf":
@@ -134,6 +144,61 @@ def test_a_limit_from_outside_starts_no_threads(limit):
         print(len(os.listdir("/proc/self/task")) - before)
     """
     assert run_python(code) == "0"
+
+
+def test_blas_is_restored_when_the_first_of_two_overlapping_calls_ends_first():
+    def sizes():
+        return [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
+
+    before, scope = sizes(), ThreadScope()
+    with ThreadPoolExecutor(1) as first, ThreadPoolExecutor(1) as second:
+        for method, thread in itertools.product(["__enter__", "__exit__"], [first, second]):
+            thread.submit(getattr(scope, method)).result()
+        assert sizes() == before
+        with threadpoolctl.threadpool_limits(1):  # and no thread of ours still owns the limit
+            assert set(sizes()) == {1}
+
+
+@linux_only
+def test_a_fork_while_another_thread_plans():
+    code = """
+        import itertools, os, signal, threading, numpy as np, tfgd
+        def plan():
+            for n in itertools.count(101):
+                tfgd.tprod(np.ones((1, 1, n)), np.ones((1, 1, n)))
+        threading.Thread(target=plan, daemon=True).start()
+        statuses = set()
+        for _ in range(30):
+            if not (child := os.fork()):
+                signal.alarm(10)
+                tfgd.tprod(np.ones((1, 1, 77)), np.ones((1, 1, 77)))
+                os._exit(0)
+            statuses.add(os.waitpid(child, 0)[1])
+        print(statuses, flush=True)
+        os._exit(0)
+    """
+    assert run_python(code) == "{0}"
+
+
+def test_an_unknown_pyfftw_is_called_through_its_public_method(monkeypatch, rng):
+    declarations = Path(pyfftw.__file__).with_name("pyfftw.pxd").read_text()
+    assert not _fftw.declares_known_table(declarations.replace("cpdef execute(", "cpdef run("))
+    calls, execute = [], _fftw.Plan.execute
+    monkeypatch.setattr(_fftw, "_has_known_table", lambda: False)
+    monkeypatch.setattr(_fftw.Plan, "execute", lambda plan: calls.append(execute(plan)))
+    monkeypatch.setattr(_tubes, "_plans", _tubes._Plans())
+    A = rng.standard_normal((40, 40, 59))
+    assert_close(tfgd.tprod(A, A), tfgd.reference.tprod(A, A))
+    assert calls
+
+
+def test_an_fft_does_not_import_dask():
+    code = """
+        import sys, numpy as np, tfgd
+        tfgd.tprod(np.ones((2, 2, 64)), np.ones((2, 2, 64)))
+        print("dask" in sys.modules)
+    """
+    assert run_python(code) == "False"
 
 
 def test_no_global_state_is_left_changed():

@@ -1,5 +1,7 @@
 """Tensors of any order, and complex ones."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -169,3 +171,10 @@ def test_multi_coil_mri(rng):
 def test_bounds_need_real_values(rng):
     with pytest.raises(ValueError, match=r"bounds is .* complex"):
         tfgd.complete(with_gaps(rng, draw(rng, (5, 5), "D"), 0.8), bounds=(0, 1))
+
+
+def test_a_stored_operator_of_format_2_opens():
+    operator = tfgd.load_operator(Path(__file__).with_name("formats") / "operator-2.tfgd")
+    rows = np.arange(48).reshape(2, 24) * (1 + 2j)
+    assert (operator.shape, operator.dtype) == ((2, 3, 2, 2), np.complex64)
+    assert_close(operator.forward(np.ones(operator.shape)), rows.sum(axis=1))

@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 import tfgd
-from tfgd import _memory, datasets
+from tfgd import _cgroups, _core, _memory, datasets
+from tfgd._threads import default_threads
+from tfgd.algebra.norms import norm
 
 from .support import assert_close, error
 
@@ -115,17 +117,68 @@ def test_huge_allocations_are_refused_with_the_size_and_a_way_out():
             decompose(np.ones((10**6, 1, 2)))
 
 
+@pytest.fixture
+def cgroup(tmp_path, monkeypatch):
+    def write(line, folder, files):
+        (tmp_path / folder).mkdir()
+        (tmp_path / "own").write_text(f"3:pids:/\n{line}\n")
+        for name, text in files.items():
+            (tmp_path / folder / name).write_text(f"{text}\n")
+        _cgroups.cpu_quota.cache_clear()
+
+    monkeypatch.setattr(_cgroups, "_ROOT", tmp_path)
+    monkeypatch.setattr(_cgroups, "_OWN_GROUPS", tmp_path / "own")
+    yield write
+    _cgroups.cpu_quota.cache_clear()
+
+
+@pytest.mark.parametrize(("most", "high"), [(1000, "max"), ("max", 1000), (2000, 1000)])
+def test_memory_limits_count_and_shared_memory_is_not_free(most, high, cgroup):
+    files = {"max": most, "high": high, "current": 700, "stat": "file 200\nshmem 50"}
+    cgroup("0::/a/b", "a", {f"memory.{name}": text for name, text in files.items()})
+    assert _memory.available_bytes() == 450
+
+
+def test_memory_limits_of_version_1(cgroup):
+    files = {"limit_in_bytes": 1000, "usage_in_bytes": 700, "stat": "total_cache 9\ntotal_shmem 5"}
+    cgroup("4:memory:/a/b", "memory", {f"memory.{name}": text for name, text in files.items()})
+    assert _memory.available_bytes() == 304
+
+
 @pytest.mark.parametrize(
-    ("line", "folder", "files"),
-    [("0::/a/b", "a", _memory._CGROUP_V2), ("4:memory:/a/b", "memory", _memory._CGROUP_V1)],
+    "group",
+    [
+        ("0::/a/b", "a", {"cpu.max": "50000 100000"}),
+        ("2:cpu,cpuacct:/a", "cpu,cpuacct", {"cpu.cfs_quota_us": 100, "cpu.cfs_period_us": 100}),
+    ],
 )
-def test_container_limits_count(line, folder, files, tmp_path, monkeypatch):
-    group = tmp_path / folder
-    group.mkdir()
-    (tmp_path / "own").write_text(f"3:cpu:/\n{line}\n")
-    (group / files[0]).write_text("1000\n")
-    (group / files[1]).write_text("700\n")
-    (group / "memory.stat").write_text(f"anon 5\n{files[2]} 200\n")
-    monkeypatch.setattr(_memory, "_CGROUP_ROOT", tmp_path)
-    monkeypatch.setattr(_memory, "_OWN_CGROUPS", tmp_path / "own")
-    assert _memory.available_bytes() == 500
+def test_a_cpu_quota_limits_the_threads(group, cgroup):
+    cgroup(*group)
+    assert default_threads() == 1
+
+
+@pytest.mark.parametrize("limit", [7, 30, 400])
+@pytest.mark.parametrize(("transform", "n3"), [("fft", 4), ("dct", 40)])
+def test_blas_calls_are_split_at_its_limit(limit, transform, n3, dtype, rng, monkeypatch):
+    def outcomes():
+        wide = tfgd.recover(problem.A, problem.y, transform=transform, max_iter=3, tol=0)
+        return tfgd.tprod(A, B, transform=transform), wide.tensor, np.array(norm(A))
+
+    def limited_norm(array, **options):
+        assert array.size <= _core.largest_blas_count()
+        return np.linalg.norm(array)
+
+    monkeypatch.setattr("scipy.linalg.norm", limited_norm)
+    A, B = (rng.standard_normal((*shape, n3)).astype(dtype) for shape in [(37, 45), (45, 33)])
+    problem = (
+        tfgd.datasets.make_problem((33, 12, n3), 1, 4 * 44 * n3, rng=0)
+        if n3 < 9
+        else (tfgd.datasets.make_problem((3, 2, n3), 1, 600, rng=0))
+    )
+    expected, usual = outcomes(), _core.set_largest_blas_count(limit)
+    try:
+        found = outcomes()
+    finally:
+        _core.set_largest_blas_count(usual)
+    for each in zip(found, expected, strict=True):
+        assert_close(*each, 1e-4)

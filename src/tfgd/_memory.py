@@ -1,45 +1,15 @@
 """Refusing an allocation that cannot fit, before it is made."""
 
-from collections.abc import Iterator
-from pathlib import Path
-
 import psutil
 
+from ._cgroups import memory_rooms
+
 _UNCHECKED_BYTES = 1 << 26
-_CGROUP_ROOT = Path("/sys/fs/cgroup")
-_OWN_CGROUPS = Path("/proc/self/cgroup")
-# The limit, the use, and the statistic of cached file pages, which can be reclaimed.
-_CGROUP_V2 = ("memory.max", "memory.current", "file")
-_CGROUP_V1 = ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_cache")
-
-
-def _cgroup_folders() -> Iterator[tuple[Path, tuple[str, str, str]]]:
-    """This process's memory cgroups and their ancestors, any of which may set a limit."""
-    try:
-        lines = _OWN_CGROUPS.read_text().splitlines()
-    except OSError:
-        return
-    for line in lines:
-        _, controllers, name = line.split(":", 2)
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        own = Path(name.lstrip("/"))
-        for group in (own, *own.parents):
-            yield _CGROUP_ROOT / controllers / group, _CGROUP_V1 if controllers else _CGROUP_V2
 
 
 def available_bytes() -> int:
     """The memory that this process may still take, container limits included."""
-    available = int(psutil.virtual_memory().available)
-    for folder, (limit, usage, cache) in _cgroup_folders():
-        try:
-            room = int((folder / limit).read_text()) - int((folder / usage).read_text())
-            lines = (folder / "memory.stat").read_text().splitlines()
-            room += int(dict(line.split() for line in lines).get(cache, 0))
-        except (OSError, ValueError):  # no such group, or a limit of "max"
-            continue
-        available = min(available, room)
-    return available
+    return min([int(psutil.virtual_memory().available), *memory_rooms()])
 
 
 def format_bytes(count: float) -> str:

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import threadpoolctl
 
 from . import _core
+from ._cgroups import cpu_quota
 from ._checks import integer
 
 Item = TypeVar("Item")
@@ -24,6 +25,32 @@ def _blas_pools() -> list[Any]:
     return list(threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
+# From version 3.8, a limit is per thread where the library allows it. A process-wide one belongs to
+# the first thread that sets it, and the calls of others do nothing.
+_disown = getattr(threadpoolctl.OpenBLASController, "clear_controlling_thread", None)
+
+
+def _is_per_thread(pool: Any) -> bool:
+    layer = pool.internal_api, getattr(pool, "threading_layer", None)
+    return _disown is not None and (layer[0] == "mkl" or layer == ("openblas", "openmp"))
+
+
+def _resize(pool: Any, size: int) -> bool:
+    """Whether that changed it."""
+    before = pool.get_num_threads() or 1
+    if before != size:
+        pool.set_num_threads(size)
+        if _disown is not None:
+            _disown()
+    return before != (pool.get_num_threads() or 1)
+
+
+class _Current(threading.local):
+    def __init__(self) -> None:
+        self.threads: int | None = None
+        self.host_sizes: dict[Any, int] = {}
+
+
 class _BlasHold:
     """Holds BLAS at one thread while any call is inside; the last one out restores it.
 
@@ -33,33 +60,27 @@ class _BlasHold:
     def __init__(self) -> None:
         self.lock = threading.RLock()
         self.holders = 0
-        self.host_sizes: list[int] = []
+        self._host_sizes: dict[Any, int] = {}  # of the process-wide pools that were lowered
 
     def sizes(self) -> list[int]:
         """The pools' sizes as the host program set them."""
         with self.lock:
-            if self.holders:
-                return self.host_sizes
-            return [pool.get_num_threads() or 1 for pool in _blas_pools()]
+            held = self._host_sizes | _current.host_sizes
+            return [held.get(pool) or pool.get_num_threads() or 1 for pool in _blas_pools()]
 
     def acquire(self) -> None:
         with self.lock:
-            self.host_sizes = self.sizes()
             self.holders += 1
-            if self.holders == 1:
-                for pool in _blas_pools():
-                    pool.set_num_threads(1)
+            for pool in _blas_pools():
+                if (size := pool.get_num_threads() or 1) > 1 and _resize(pool, 1):
+                    (_current.host_sizes if _is_per_thread(pool) else self._host_sizes)[pool] = size
 
     def release(self) -> None:
         with self.lock:
             self.holders -= 1
-            if self.holders == 0:
-                for pool, size in zip(_blas_pools(), self.host_sizes, strict=True):
-                    pool.set_num_threads(size)
-
-
-class _Current(threading.local):
-    threads: int | None = None
+            for sizes in _current.host_sizes, {} if self.holders else self._host_sizes:
+                while sizes:
+                    _resize(*sizes.popitem())
 
 
 _blas = _BlasHold()
@@ -84,12 +105,13 @@ if hasattr(os, "register_at_fork"):
 
 
 def default_threads() -> int:
-    """The least of OpenMP's limit, BLAS's limit and the CPU affinity."""
+    """The least of OpenMP's limit, BLAS's limit, the CPU affinity and a container's quota."""
     if _forked:
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     # A host's limit reaches every pool, while a package may bring a BLAS built without threads.
-    return min(_core.openmp_threads(), cores or 1, max(_blas.sizes(), default=_MAX_THREADS))
+    blas = max(_blas.sizes(), default=_MAX_THREADS)
+    return min(_core.openmp_threads(), cores or 1, blas, cpu_quota() or _MAX_THREADS)
 
 
 class ThreadScope:

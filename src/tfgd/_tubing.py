@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _checks
-from ._checks import FLOAT64, Array, Shape
+from ._checks import FLOAT64, Array
 
 Transform = str | Array
 Axis = int | Sequence[int]
@@ -107,7 +107,7 @@ class Tubing:
     def is_in_order(self) -> bool:
         return self.order == tuple(range(len(self.order)))
 
-    def folded_shape(self, shape: Sequence[int]) -> Shape:
+    def folded_shape(self, shape: Sequence[int]) -> tuple[int, int, int]:
         return shape[self.order[0]], shape[self.order[1]], self.n
 
     def moved(self, parts: Array) -> Array:

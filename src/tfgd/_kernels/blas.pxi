@@ -26,6 +26,27 @@ cdef inline Py_ssize_t scalar_bytes(Scalar scalar) noexcept nogil:
     return 4 << (scalar.is_double + scalar.is_complex)
 
 
+# SciPy's BLAS counts in 32 bits.
+cdef Py_ssize_t blas_limit = INT_MAX
+
+
+def largest_blas_count():
+    return blas_limit
+
+
+def set_largest_blas_count(Py_ssize_t limit):
+    """For tests, which cannot hold 2**31 entries. Returns the old value."""
+    global blas_limit
+    previous, blas_limit = blas_limit, limit
+    return previous
+
+
+cdef inline Matrix advanced(
+    Scalar scalar, Matrix m, bint downwards, Py_ssize_t count
+) noexcept nogil:
+    return Matrix(m.data + count * (m.stride if downwards else 1) * scalar_bytes(scalar), m.stride)
+
+
 cdef void gemm(
     Scalar scalar, Form form, Py_ssize_t rows, Py_ssize_t columns, Py_ssize_t inner,
     double alpha, Matrix a, Matrix b, double beta, Matrix c,
@@ -41,11 +62,36 @@ cdef void gemm(
         kernels.small_product[scalar.is_double](&small)
         return
 
+    # Halve whatever is too long. A stride that is too long matters until one row is left.
+    cdef bint flips_a = form == ADJOINT_A, flips_b = form == ADJOINT_B
+    cdef bint wide_a = a.stride > blas_limit, wide_b = b.stride > blas_limit
+    cdef bint wide_c = c.stride > blas_limit
+    cdef Py_ssize_t half
+    if rows > (1 if wide_c or (wide_a and not flips_a) else blas_limit):
+        half = rows // 2
+        gemm(scalar, form, half, columns, inner, alpha, a, b, beta, c)
+        a, c = advanced(scalar, a, not flips_a, half), advanced(scalar, c, True, half)
+        gemm(scalar, form, rows - half, columns, inner, alpha, a, b, beta, c)
+        return
+    if columns > (1 if wide_b and flips_b else blas_limit):
+        half = columns // 2
+        gemm(scalar, form, rows, half, inner, alpha, a, b, beta, c)
+        b, c = advanced(scalar, b, flips_b, half), advanced(scalar, c, False, half)
+        gemm(scalar, form, rows, columns - half, inner, alpha, a, b, beta, c)
+        return
+    if inner > (1 if (wide_a and flips_a) or (wide_b and not flips_b) else blas_limit):
+        half = inner // 2
+        gemm(scalar, form, rows, columns, half, alpha, a, b, beta, c)
+        a, b = advanced(scalar, a, flips_a, half), advanced(scalar, b, not flips_b, half)
+        gemm(scalar, form, rows, columns, inner - half, alpha, a, b, 1, c)
+        return
+
     # BLAS is column-major, so it computes the transpose: op(b)^T op(a)^T.
     cdef char op_a = b"C" if form == ADJOINT_A else b"N"
     cdef char op_b = b"C" if form == ADJOINT_B else b"N"
     cdef int m = <int>columns, n = <int>rows, k = <int>inner
-    cdef int lda = <int>a.stride, ldb = <int>b.stride, ldc = <int>c.stride
+    cdef int lda = <int>min(a.stride, blas_limit), ldb = <int>min(b.stride, blas_limit)
+    cdef int ldc = <int>min(c.stride, blas_limit)
     cdef double[4] wide = [alpha, 0, beta, 0]
     cdef float[4] narrow = [<float>alpha, 0, <float>beta, 0]
     if scalar.is_double and scalar.is_complex:
@@ -75,7 +121,7 @@ cdef double dot(Py_ssize_t count, const double *a, const double *b) noexcept nog
     cdef double total = 0
     cdef Py_ssize_t start = 0
     while start < count:
-        length = <int>min(count - start, INT_MAX)
+        length = <int>min(count - start, blas_limit)
         total += blas.ddot(&length, <double *>a + start, &one, <double *>b + start, &one)
         start += length
     return total

@@ -59,7 +59,8 @@ cdef class Iteration(RankSearch):
         if not tubes.is_double:
             raise ValueError("a kernel got float32 tubes; expected float64")
         Spectra.__init__(self, tubes)
-        self.stepper, self.kept, self.held = QuasiNewton(tubes), FactorAlgebra(tubes), Spectra(tubes)
+        self.stepper, self.kept = QuasiNewton(tubes), FactorAlgebra(tubes)
+        self.held = Spectra(tubes)
         self.m, self.seed, self.has_mask, self.screen = m, seed, has_mask, screen
         self.bound = rank or min(start.left.shape[1], start.right.shape[1])
         self.seeks_elbow, self.tol = rank is None, -1 if tol is None else tol
@@ -211,7 +212,9 @@ cdef class Iteration(RankSearch):
         cdef Spectrum *left = self.times(PLAIN, a.right)
         cdef Spectrum *right = left if a.left == a.right else self.times(ADJOINT_A, a.left)
         self.share = 1
-        return -self.stepper.advance(self.pair(left, right, a.ranks), stiffness_of(self.stepper.scale))
+        return -self.stepper.advance(
+            self.pair(left, right, a.ranks), stiffness_of(self.stepper.scale)
+        )
 
     cdef int move(self, Revision revision) except -1 nogil:
         cdef Pair *base = self.point if revision.kept == NULL else revision.kept
@@ -287,7 +290,9 @@ cdef class Iteration(RankSearch):
         """To the parabola's minimum, or further if that is far off."""
         cdef double excess = value + self.penalty - self.ceiling, share = 0.01
         if isfinite(excess):
-            share = max(0.1 * min(1, sqrt(self.energy / excess)), self.fall / 2 / (excess + self.fall))
+            share = max(
+                0.1 * min(1, sqrt(self.energy / excess)), self.fall / 2 / (excess + self.fall)
+            )
         self.share *= min(0.5, share)
         self.stepper.rescale_move(min(0.5, share))
         self.form_trial()

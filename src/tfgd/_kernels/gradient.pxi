@@ -102,7 +102,9 @@ cdef class NoisyGradient(FactorAlgebra):
         cdef double *scratch = self.numbers(32 * width)
         cdef int _
         for _ in range(sweeps):
-            space = self.joined(self.pair(block, block, NULL), self.pair(image, image, NULL), 1).left
+            space = self.joined(
+                self.pair(block, block, NULL), self.pair(image, image, NULL), 1
+            ).left
             space = self.orthonormal_outside(basis.left, space)
             image = self.times(PLAIN, space)
             small = self.product(ADJOINT_A, space, image)

@@ -125,7 +125,9 @@ cdef class RankSearch(NoisyGradient):
         return 0
 
     @cython.final
-    cdef Pair *additions(self, Pair *basis, Pair *kept, Stage stage, double floor) except? NULL nogil:
+    cdef Pair *additions(
+        self, Pair *basis, Pair *kept, Stage stage, double floor
+    ) except? NULL nogil:
         """The largest candidates, while the rank bound and the measurements allow."""
         cdef Pair *found = self.candidates(basis, stage, floor)
         cdef Py_ssize_t index, best, rank, width = found.left.width
@@ -138,7 +140,8 @@ cdef class RankSearch(NoisyGradient):
             for index in range(self.slices):
                 rank = kept.ranks[index] + taken[index] + 1
                 if (
-                    taken[index] < min(1 if self.stiffness > 1 else width, full - basis.ranks[index])
+                    taken[index] < (1 if self.stiffness > 1 else width)
+                    and taken[index] < full - basis.ranks[index]
                     and rank <= self.bound and self.drops[index, rank] < DROPS_TO_BAN
                 ):
                     value = found.values[index * width + taken[index]]
@@ -147,7 +150,8 @@ cdef class RankSearch(NoisyGradient):
             if best < 0:
                 break
             rank = kept.ranks[best] + taken[best]
-            budget -= self.slice_freedom(kept, best, rank + 1) - self.slice_freedom(kept, best, rank)
+            budget -= self.slice_freedom(kept, best, rank + 1)
+            budget += self.slice_freedom(kept, best, rank)
             if budget < 0:
                 break
             sizes[best * width + taken[best]] = sqrt(top * top - self.edges[best] ** 2)

@@ -5,12 +5,15 @@ import math
 import numpy as np
 import scipy.linalg
 
+from .. import _core
 from .._checks import Array
 
 
 def norm(array: Array) -> float:
     """The Frobenius norm, free of overflow."""
-    return float(scipy.linalg.norm(array.ravel(), check_finite=False))
+    flat, limit = array.ravel(), _core.largest_blas_count()
+    pieces = (flat[start : start + limit] for start in range(0, flat.size, limit))
+    return math.hypot(*(scipy.linalg.norm(piece, check_finite=False) for piece in pieces))
 
 
 def rms(array: Array) -> float:

@@ -93,7 +93,8 @@ def _unmarked(values: NDArray[Any], marks: tuple[float, ...]) -> Mask:
             f"--missing has {len(marks)} values and the data has shape {values.shape}; "
             "expected one value, with a decimal point, or one for each channel"
         )
-    return np.any([values[:, :, k] != mark for k, mark in enumerate(marks)], axis=0)[:, :, None]
+    differs = [values[:, :, k : k + 1] != mark for k, mark in enumerate(marks)]
+    return np.asarray(np.any(differs, axis=0))
 
 
 def find_observed(arguments: Namespace, data_name: str, data: Picture) -> Mask:

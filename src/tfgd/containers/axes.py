@@ -26,7 +26,7 @@ def coordinates_of(labels: Any) -> Array | None:
         except (TypeError, ValueError):
             return None
     if values.dtype.kind in "mM":
-        values = (values - values[0]) / np.timedelta64(1, np.datetime_data(values.dtype)[0])
+        values = np.where(np.isnat(values), np.nan, (values - values[0]).astype(np.int64))
     if values.dtype.kind not in "iuf" or not np.isfinite(values).all():
         return None
     return np.asarray(

@@ -52,7 +52,7 @@ def _load_classic(path: Path, entry: Entry) -> Any:
     count = entry.shape[1] if entry.is_sparse else math.prod(entry.shape)
     require_plausible(path, count)
     require_room(path, count * dtype.itemsize + entry.end - entry.start)
-    source = io.BytesIO(file_of(path, entry)) if entry.end else str(path)
+    source: Any = io.BytesIO(file_of(path, entry)) if entry.end else str(path)
     # Not mat_dtype=True, which drops imaginary parts.
     array = scipy.io.loadmat(source, variable_names=[name], spmatrix=False)[name]
     if isinstance(array, str):  # how SciPy reports a variable that it could not read

@@ -132,7 +132,7 @@ def _packed(variable: Any, values: Array) -> Array:
     for mark in marks or [default] * (stored.itemsize > 1):
         raw = beside(raw, mark)
     raw[is_empty] = marks[0] if marks else np.nan if dtype.kind == "f" else default
-    return raw.view(stored)
+    return np.asarray(raw.view(stored))
 
 
 def _rewrite(original: Path, name: str, path: Path, tensor: Array, replaced: Array) -> None:

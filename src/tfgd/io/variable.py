@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import NDArray
 
 # The name of the array in a format that holds only one.
@@ -80,7 +79,7 @@ def require_numbers(dtype: np.dtype[Any]) -> None:
 
 def require_sound_indices(matrix: Any) -> None:
     """SciPy's compiled loops trust a compressed matrix's indices."""
-    if scipy.sparse.issparse(matrix) and hasattr(matrix, "check_format"):
+    if hasattr(matrix, "check_format"):
         matrix.check_format(full_check=True)
         if (np.diff(matrix.indptr) < 0).any():  # which SciPy checks only if it stores an entry
             raise ValueError("its sparse indices are damaged")

@@ -64,7 +64,7 @@ def _by_chunk(outcomes: list[tuple[list[int], Any]]) -> list[Array]:
 
 
 class DaskOperator(NativeOperator):
-    """The rows never move. A read sends the iterate and y, and gets back partial gradients."""
+    """The rows stay put. A read sends the iterate and y, and gets back partial gradients."""
 
     _reads_per_gradient = 1
     _is_remote = True

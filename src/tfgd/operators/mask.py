@@ -31,7 +31,7 @@ def shape_as_tensor(name: str, shape: Shape) -> Shape:
 
 
 def positions_of_parts(positions: Array) -> Array:
-    return np.add.outer(2 * positions, [0, 1]).ravel()
+    return np.ravel(np.add.outer(2 * positions, [0, 1]))
 
 
 class MaskOperator(NativeOperator):

@@ -79,7 +79,7 @@ def _mask_entries(mask: Any, shape: tuple[int, ...]) -> Array:
     """A boolean array, or the flat positions of a sparse mask."""
     if not scipy.sparse.issparse(mask):
         return spread_mask(checked_mask(mask), shape)
-    given = mask.tocoo()
+    given: Any = scipy.sparse.coo_array(mask)  # type: ignore[call-overload]
     if given.shape != shape:
         raise ValueError(f"mask has shape {given.shape}; expected that of data, {shape}")
     positions = _flat_positions("mask", given)

@@ -41,7 +41,8 @@ def _records(text: str, delimiter: str) -> Iterator[Record]:
     rest = rf"[^{re.escape(delimiter)}\r\n]*+"
     # A padded cell keeps its padding, so that aligned columns part at their last space.
     pattern = re.compile(rf'( *+(?:"(?:[^"]++|"")*+")?{rest})(\r*\n|\r|.|$)', re.DOTALL)
-    line, position, raw = 1, 0, []
+    raw: list[str] = []
+    line, position = 1, 0
     while position < len(text) or raw:
         found = pattern.match(text, position)
         assert found is not None

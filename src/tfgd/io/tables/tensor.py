@@ -169,13 +169,10 @@ class _Layout:
                     yield record
                     continue
                 before = added[0] if record is rows[0] else []
-                *group, last = (
-                    *before,
-                    filled(record.raw, place_of[record.line]),
-                    *added[record.line],
-                )
-                yield from (replace(record, raw=raw, ending=newline) for raw in group)
-                yield replace(record, raw=last)
+                own = filled(record.raw, place_of[record.line])
+                group = [*before, own, *added[record.line]]
+                yield from (replace(record, raw=raw, ending=newline) for raw in group[:-1])
+                yield replace(record, raw=group[-1])
 
         sheet.write(path, records())
 

@@ -19,11 +19,15 @@ _SAMPLED = 4096
 _SPARE_PROBES = 4
 
 
+def _gain(is_free: Array) -> float:
+    return is_free.size / max(1, int(np.count_nonzero(is_free)))
+
+
 def _rotated(left: Array, right: Array) -> tuple[Array, Array, Array]:
     """The SVD of left right^H, for orthonormal left. The values are the columns' lengths."""
     rotation = np.linalg.eigh(batch_adjoint(right) @ right)[1][..., ::-1].copy()
     right = right @ rotation
-    return left @ rotation, np.sqrt(np.vecdot(right, right, axis=1).real), right
+    return left @ rotation, np.linalg.norm(right, axis=1), right
 
 
 class Separation:
@@ -79,7 +83,7 @@ class Separation:
         is_free = pull == self.residual
         if self._mask is not None:
             is_free &= self._mask
-        pull *= self._damping * pull.size / max(1, np.count_nonzero(is_free))
+        pull *= self._damping * _gain(is_free)
         size = norm(pull)
         # Beyond the clip it fades, so that errors of one sign leave no bias.
         fading = np.abs(self.residual)
@@ -109,7 +113,4 @@ class Separation:
         )
         # A move that fell mostly on free entries was too long.
         move *= is_free
-        seen = (
-            (norm(move) / (self.change or 1)) ** 2 * move.size / max(1, np.count_nonzero(is_free))
-        )
-        self._damping = 1 / max(1, seen)
+        self._damping = 1 / max(1, (norm(move) / (self.change or 1)) ** 2 * _gain(is_free))

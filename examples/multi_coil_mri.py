@@ -1,0 +1,52 @@
+"""MRI with four simulated coils: python examples/multi_coil_mri.py [FOLDER]
+
+The object is scikit-image's Shepp-Logan phantom, which turns from frame to frame, under a smooth
+phase. Each frame keeps the centre of k-space and other lines at random, a fifth in all.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import skimage
+from scipy.sparse.linalg import LinearOperator, lsqr
+
+import tfgd
+import tfgd.plot
+
+folder = Path(sys.argv[1] if len(sys.argv) > 1 else "out")
+folder.mkdir(parents=True, exist_ok=True)
+SIZE, FRAMES, COILS = 64, 6, 4
+rng = np.random.default_rng(0)
+
+place = np.add.outer(np.linspace(-1, 1, SIZE), 1j * np.linspace(-1, 1, SIZE))[..., None]
+turned = (
+    skimage.transform.rotate(skimage.data.shepp_logan_phantom(), 2 * k) for k in range(FRAMES)
+)
+series = np.dstack([skimage.transform.resize(frame, (SIZE, SIZE)) for frame in turned])
+series = series * np.exp(1j * (place.real + abs(place) ** 2))
+offsets = place - 1.3 * np.exp(2j * np.pi * np.arange(COILS) / COILS)
+coils = np.exp(-(abs(offsets) ** 2) / 2 + 1j * np.angle(offsets))
+
+is_central = abs(np.fft.fftfreq(SIZE)) < 0.04
+lines = is_central[:, None, None] | (rng.random((SIZE, 1, FRAMES)) < 0.14)
+scanner = tfgd.FourierOperator(np.broadcast_to(lines, series.shape), coils=coils)
+y = scanner.forward(series) + rng.normal(0, 0.002, (scanner.m, 2)) @ [1, 1j]
+
+result = tfgd.recover(scanner, y)
+
+matrix = LinearOperator(
+    (scanner.m, series.size),
+    lambda x: scanner.forward(x.reshape(series.shape)),
+    lambda values: scanner.adjoint(values).ravel(),
+    dtype=complex,
+)
+plain = lsqr(matrix, y, iter_lim=100)[0].reshape(series.shape)
+error, baseline = (
+    np.linalg.norm(X - series) / np.linalg.norm(series) for X in (result.tensor, plain)
+)
+left, right = tfgd.plot.before_after(plain, result.tensor)
+left.set_title("Least squares (SENSE)")
+right.set_title(f"tfgd, {result.prior} prior")
+left.figure.savefig(folder / "multi_coil_mri.png", dpi=150, bbox_inches="tight")
+print(f"relative error {error:.3f}, least squares {baseline:.3f}; see {folder}/multi_coil_mri.png")
