@@ -41,12 +41,16 @@ matrix = LinearOperator(
     lambda values: scanner.adjoint(values).ravel(),
     dtype=complex,
 )
-plain = lsqr(matrix, y, iter_lim=100)[0].reshape(series.shape)
+# The baseline gets the ridge that is best for it, which takes knowing the truth.
+fits = (
+    lsqr(matrix, y, ridge, iter_lim=100)[0].reshape(series.shape) for ridge in (0.003, 0.01, 0.03)
+)
+plain = min(fits, key=lambda X: np.linalg.norm(X - series))
 error, baseline = (
     np.linalg.norm(X - series) / np.linalg.norm(series) for X in (result.tensor, plain)
 )
 left, right = tfgd.plot.before_after(plain, result.tensor)
-left.set_title("Least squares (SENSE)")
+left.set_title("SENSE with a ridge")
 right.set_title(f"tfgd, {result.prior} prior")
 left.figure.savefig(folder / "multi_coil_mri.png", dpi=150, bbox_inches="tight")
-print(f"relative error {error:.3f}, least squares {baseline:.3f}; see {folder}/multi_coil_mri.png")
+print(f"relative error {error:.3f}, SENSE {baseline:.3f}; see {folder}/multi_coil_mri.png")

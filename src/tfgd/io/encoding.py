@@ -18,7 +18,7 @@ def decoded(raw: bytes) -> tuple[str, str]:
     if 50 * raw.count(0) > len(raw):  # a stray one is only part of a cell
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
         text = raw.decode(encoding, errors="replace")
-        if "\0" in text or "\n" not in text:
+        if "\0" in text or "\n" not in text or "\ufffd" in text:
             raise ValueError("it is not a text file")
         return text, encoding
     try:

@@ -115,16 +115,19 @@ def _fields(arrays: dict[str, Array]) -> dict[str, Any]:
 
 def read(path: StrPath) -> tuple[dict[str, Any], dict[str, Array]]:
     """The two arguments of `write`."""
-    try:
-        with zipfile.ZipFile(path) as archive:
-            arrays = {
-                member.filename.removesuffix(".npy"): _read_member(archive, member)
-                for member in archive.infolist()
-            }
-        fields = _fields(arrays)
-    except (zipfile.BadZipFile, EOFError, IndexError, KeyError, TypeError, ValueError) as error:
-        raise ValueError(
-            f"{path} is not a saved result, is damaged, or is from a newer tfgd: {error}"
-        ) from error
+    with open(path, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                arrays = {
+                    member.filename.removesuffix(".npy"): _read_member(archive, member)
+                    for member in archive.infolist()
+                }
+            fields = _fields(arrays)
+        except MemoryError:
+            raise
+        except Exception as error:  # zipfile and its codecs raise many kinds
+            raise ValueError(
+                f"{path} is not a saved result, is damaged, or is from a newer tfgd: {error}"
+            ) from error
     names = [name for name in arrays if name.startswith(_STATE_PREFIX)]
     return fields, {name.removeprefix(_STATE_PREFIX): arrays[name] for name in names}
