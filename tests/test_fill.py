@@ -1,5 +1,7 @@
 """fill gives back what it was given, and no container loses its gaps."""
 
+import warnings
+
 import dask.array as da
 import netCDF4
 import numpy as np
@@ -173,3 +175,45 @@ def test_lazy_data_are_filled_lazily_and_as_well():
     assert relative_error(filled.values, truth) < 1.035 * relative_error(whole, truth)
     with pytest.raises(ValueError, match="prior is 'nice'"):
         tfgd.fill(data, prior="nice")
+
+
+WAVE = 10 + 3 * np.sin(np.arange(200) / 8)
+
+
+@pytest.mark.parametrize("period", [2, 5, 7])
+@pytest.mark.parametrize("noise", [0, 0.1])
+def test_regular_gaps_make_no_false_periods(period, noise, rng):
+    series = pd.Series(WAVE + noise * rng.standard_normal(200))
+    gappy = series.where(series.index % period != 1)
+    assert (tfgd.fill(gappy) - series).std() < 1.2 * (gappy.interpolate() - series).std()
+
+
+@pytest.mark.parametrize("all_have_gaps", [False, True])
+def test_unrelated_columns_do_not_spoil_a_smooth_one(all_have_gaps, rng):
+    truth = pd.DataFrame(
+        np.c_[WAVE + 0.1 * rng.standard_normal(200), rng.standard_normal((200, 4))]
+    )
+    gappy = (
+        holed(truth) if all_have_gaps else truth.mask(holed(truth).isna() & (truth.columns == 0))
+    )
+    with warnings.catch_warnings(action="ignore"):  # most of the table is noise, as it says
+        filled = tfgd.fill(gappy)
+    assert (filled - truth)[0].std() < 1.3 * (gappy.interpolate() - truth)[0].std()
+
+
+def test_a_fill_value_is_named_without_gaps_and_beside_other_units():
+    frame = pd.DataFrame({"t": np.where(np.arange(200) % 30, WAVE, -999), "p": 1013 + WAVE})
+    with pytest.warns(tfgd.RecoveryWarning, match="-999 in 7 entries"):
+        tfgd.fill(frame)
+
+
+def test_left_over_row_numbers_and_dates_as_text(rng):
+    order, gappy = rng.permutation(200), holed(pd.Series(WAVE))
+    days = pd.date_range("2024-01-01", periods=200).strftime("%Y-%m-%d")
+    assert_close(tfgd.fill(gappy.set_axis(order)).to_numpy(), WAVE, 1e-3)
+    for shuffled in gappy.iloc[order], gappy.set_axis(days).iloc[order]:
+        assert_close(tfgd.fill(shuffled).to_numpy(), WAVE[order], 1e-3)
+
+
+def test_a_short_series_is_filled_without_alarm():
+    assert_close(tfgd.fill(np.array([1, 2, 3, np.nan, np.nan, 6, 7, 8])), np.arange(1.0, 9), 0.01)

@@ -1,12 +1,13 @@
 """How the compiled core is to transform one kind of tube: by a matrix, or by FFTW's plans."""
 
 import math
-from functools import cached_property, reduce
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from . import _core
+from ._cached import cached_property
 from ._checks import Array
 from ._fftw import Plan
 from ._tubing import Tubing

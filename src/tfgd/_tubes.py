@@ -3,12 +3,12 @@
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 
 from . import _checks, _core
+from ._cached import cached_property
 from ._checks import Array
 from ._recipe import Recipe
 from ._threads import current_threads, parallel_map

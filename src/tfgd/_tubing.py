@@ -7,13 +7,14 @@ complex tensor its real and imaginary parts, interleaved.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _checks
+from ._cached import cached_property
 from ._checks import FLOAT64, Array
 
 Transform = str | Array

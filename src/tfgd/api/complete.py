@@ -9,7 +9,7 @@ from .. import _checks
 from .._checks import FLOAT64, Array
 from .._threads import ThreadScope
 from ..operators.mask import MaskOperator
-from ..problem.observed import Observed, likely_fill_values, observed_entries
+from ..problem.observed import Observed, observed_entries, warn_of_fill_values
 from ..problem.scaled import ScaledOperator
 from ..run.result import Result, warn
 from ..run.run import Run
@@ -32,11 +32,8 @@ def entry_run(
     if values.dtype.kind == "c":
         operator, values = operator._in_parts(values, False), values.view(dtype)
     checked = replace(checked_options(operator, methods, rank, options), times=times)
-    for value, count in () if checked.huber else likely_fill_values(observed.values):
-        warn(
-            f"data holds {value:.7g} in {count:,} entries, far from all its other values; if that "
-            "is a fill value, mark those entries as gaps, or they are fitted as data"
-        )
+    if not checked.huber:
+        warn_of_fill_values(observed, warn)
     scaled = ScaledOperator(operator, checked)
     (run,) = make_runs(scaled, values.astype(FLOAT64, copy=False), started)
     run.shape, run.is_of_entries = observed.given_shape, True

@@ -14,6 +14,8 @@ from ..containers.arrays import merged, with_nan
 from ..containers.axes import Filler, Sorting
 from ..containers.labelled import fill_xarray
 from ..operators.mask import MaskOperator
+from ..problem.observed import observed_entries, warn_of_fill_values
+from ..run.result import warn
 from .complete import METHODS, complete_at
 from .options import SharedOptions, checked_options, shows_shared_options
 
@@ -26,6 +28,7 @@ def _filled(
     gappy: Array, coordinates: Mapping[int, Array], *, denoise: bool, **options: Any
 ) -> Array:
     if not denoise and np.isfinite(gappy).all():
+        warn_of_fill_values(observed_entries(gappy, None), warn)
         return gappy
     sorting = Sorting.of(coordinates)
     # The axis that stacks a container's variables is no axis if there is one variable.

@@ -22,7 +22,7 @@ from tfgd.io.reading import (
     require_suffix,
 )
 from tfgd.io.variable import Picture
-from tfgd.io.writing import Output, output_suffix, require_writable
+from tfgd.io.writing import OUTPUT_SUFFIXES, Output, output_suffix, require_writable
 
 Joiner = Callable[[list[Array]], Array]  # from each result's array to the one that is written
 
@@ -52,7 +52,7 @@ def check_destinations(arguments: Namespace, other_input: Path | None) -> None:
     if arguments.expected_error:
         require_suffix(arguments.expected_error, "--expected-error", ARRAY_SUFFIXES)
     if arguments.outliers:
-        require_suffix(arguments.outliers, "--outliers", ARRAY_SUFFIXES + PICTURE_SUFFIXES)
+        require_suffix(arguments.outliers, "--outliers", OUTPUT_SUFFIXES)
     taken = [path for path in (arguments.input, other_input, _transform_file(arguments)) if path]
     for flag, path in (
         ("-o", arguments.output),
@@ -110,7 +110,7 @@ def _write(
                 )
                 continue
             values = joined([np.broadcast_to(getattr(r, name), r.shape) for r in results])
-            if path.suffix.lower() in ARRAY_SUFFIXES:
+            if path.suffix.lower() not in PICTURE_SUFFIXES:
                 Output(path).write(values, {})
             else:
                 Output(path, output.source and _for_outliers(output.source, path)).write(

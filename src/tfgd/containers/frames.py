@@ -18,25 +18,45 @@ from .axes import Filler, coordinates_of
 Axis = tuple[Array, int, Array | None]  # each label's place, the length, the coordinates
 
 
+def _coordinates(labels: Any) -> Array | None:
+    if labels.inferred_type == "string" and labels.str.match(r"\d{4}-\d\d", na=False).all():
+        labels = pd.to_datetime(labels, format="ISO8601", utc=True, errors="coerce")
+    return coordinates_of(labels)
+
+
 def _axes(name: str, index: Any, is_ordered: bool) -> list[Axis]:
     if not isinstance(index, pd.MultiIndex):
-        return [(np.arange(len(index)), len(index), coordinates_of(index) if is_ordered else None)]
+        return [(np.arange(len(index)), len(index), _coordinates(index) if is_ordered else None)]
     if index.has_duplicates:
         twice = index[index.duplicated()][0]
         raise ValueError(f"data's {name} holds {twice} twice; expected each label once")
     levels = [
         index.get_level_values(n).factorize(use_na_sentinel=False) for n in range(index.nlevels)
     ]
-    return [(codes, len(labels), coordinates_of(labels)) for codes, labels in levels]
+    return [(codes, len(labels), _coordinates(labels)) for codes, labels in levels]
 
 
-def _row_labels(frame: Any) -> Any:
-    """A lone column of times stands in for an index that only numbers the rows."""
-    dates = frame.select_dtypes(["datetime", "datetimetz"])
-    if frame.index.dtype.kind in "iu" and frame.index.name is None and dates.shape[1] == 1:
-        times = pd.Index(dates.iloc[:, 0])
-        return times if times.is_unique and not times.hasnans else frame.index
-    return frame.index
+def _roughness(table: Array) -> float:
+    frame = pd.DataFrame(np.abs(table) if table.dtype.kind == "c" else table)
+    return float((frame.ffill().diff().abs().mean() / frame.std()).mean())
+
+
+def _row_labels(frame: Any, table: Array) -> Any:
+    """The index, unless it only numbers the rows."""
+    index, dates = frame.index, frame.select_dtypes(["datetime", "datetimetz"])
+    if index.dtype.kind not in "iu" or index.name is not None:
+        return index
+    if (
+        dates.shape[1] == 1
+        and (times := pd.Index(dates.iloc[:, 0])).is_unique
+        and not times.hasnans
+    ):
+        return times
+    if index.is_monotonic_increasing or index.is_monotonic_decreasing:
+        return index
+    # The numbers are left from an earlier order, which sorting or shuffling has replaced.
+    is_shuffled = _roughness(table[index.argsort()]) < _roughness(table)
+    return index if is_shuffled else pd.RangeIndex(len(index))
 
 
 def _filled_table(table: Array, index: Any, columns: Any, filler: Filler) -> Array:
@@ -71,7 +91,7 @@ def _fill_frame(frame: Any, mask: Any, filler: Filler) -> Any:
     if not gappy:
         raise ValueError("data has no column with an observed number; expected at least one")
     table = np.stack(list(gappy.values()), axis=1)
-    filled = _filled_table(table, _row_labels(frame), frame.columns[list(gappy)], filler)
+    filled = _filled_table(table, _row_labels(frame, table), frame.columns[list(gappy)], filler)
     result = frame.copy()
     for (place, given), found in zip(gappy.items(), filled.T, strict=True):
         found = found if given.dtype.kind == "c" else found.real

@@ -62,7 +62,8 @@ def fill_xarray(data: Any, mask: Any, filler: Filler) -> Any:
         return data.copy(data=_fill_together([data], mask, filler)[0])
     grids = defaultdict(list)
     for variable in data.data_vars.values():
-        if variable.ndim and variable.dtype.kind in "iufc":
+        is_code = {"flag_values", "flag_masks"} & variable.attrs.keys()
+        if variable.ndim and variable.dtype.kind in "iufc" and not is_code:
             grids[frozenset(variable.dims)].append(variable)
     if not grids:
         raise ValueError("data has no variable of numbers; expected at least one")

@@ -3,12 +3,12 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from .. import _core
+from .._cached import cached_property
 from .._checks import Array, Shape
 from .._threads import current_threads
 

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,7 +20,7 @@ _CUSTOMARY, _FAR = (
     re.compile(r"-?(9{3,}(\.9*)?|3276[78]|65535|[\d.]+e\+(1[5-9]|[2-9]\d|\d{3}))"),
     20,
 )
-_FEWEST_OTHERS = 8
+_FEWEST_OTHERS, _MOST_COLUMNS, _LARGEST_TABLE = 8, 64, 1 << 21
 
 
 @dataclass(frozen=True)
@@ -127,9 +127,9 @@ def observed_entries(data: Any, mask: Any) -> Observed:
     return observed
 
 
-def likely_fill_values(values: Array) -> Iterator[tuple[float, int]]:
+def _far_extremes(values: Array) -> Iterator[tuple[float, int]]:
     """An extreme that is repeated and far from all else, with its count."""
-    if values.dtype.kind == "c":
+    if values.dtype.kind == "c" or not values.size:
         return
     low, high = values.min(), values.max()
     ends = [(end, int(np.count_nonzero(values == end))) for end in (low, high)]
@@ -146,3 +146,19 @@ def likely_fill_values(values: Array) -> Iterator[tuple[float, int]]:
             and abs(float(end) - float(nearest)) > ratio * (float(most) - float(least)) > 0
         ):
             yield float(end), count
+
+
+def warn_of_fill_values(observed: Observed, warn: Callable[[str], None]) -> None:
+    """In a table each column is searched too, since another's unit can hide its fill value."""
+    found, columns = dict(_far_extremes(observed.values)), observed.given_shape[-1]
+    if 1 < columns <= _MOST_COLUMNS and len(observed.values) <= _LARGEST_TABLE:
+        places = observed.positions % columns
+        for column in range(columns):
+            for value, _ in _far_extremes(observed.values[places == column]):
+                if _CUSTOMARY.fullmatch(f"{value:.7g}"):
+                    found[value] = int(np.count_nonzero(observed.values == value))
+    for value, count in found.items():
+        warn(
+            f"data holds {value:.7g} in {count:,} entries, far from the other values; if that "
+            "is a fill value, mark those entries as gaps, or they are fitted as data"
+        )

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
 from .. import _checks
+from .._cached import cached_property
 from .._checks import FLOAT64, Array
 from .._memory import require_memory
 from .._tubes import tubes_for

@@ -1,11 +1,11 @@
 """The operator as the solvers see it: tubes last, of unit scale, with its reads counted."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 
 from .. import _checks
+from .._cached import cached_property
 from .._checks import Array
 from .._memory import require_memory
 from .._tubes import Tubes, tubes_for

@@ -4,7 +4,6 @@ import inspect
 import math
 import warnings
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._atomic import StrPath
+from .._cached import cached_property
 from .._checks import FLOAT64, Array, Shape
 from .._memory import require_memory
 from .._threads import ThreadScope

@@ -3,16 +3,17 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from .._checks import OWN_SEED, Array
+from .._checks import FLOAT32, OWN_SEED, Array
 from ..priors.task import Model
 
 Member = tuple[str, Model]  # with its prior's name
 
 _WORTH_ANOTHER = 0.98  # a further fit must lower the squared error to this share
+_POOLED, _RIDGE = 10, 0.02  # misses; of each fit's squared error
 _MANY_COPIES, _DRAWS, _LEAST_WEIGHT = 100, 24, 0.05
 
 
@@ -54,10 +55,34 @@ def blend_weights(misses: Array, copies: Array | None) -> Array:
     return np.asarray(weights / weights.sum())
 
 
+def _least_squares_weights(gram: Array) -> Array:
+    """The best convex ones. Unlike a greedy choice, they change little when the misses do."""
+    from scipy.optimize import nnls  # slow to import, and only tables need it
+
+    root = np.linalg.cholesky(gram + np.diag(_RIDGE * gram.diagonal() + 1e-30))
+    weights = nnls(root.T, np.linalg.solve(root, np.ones(len(gram))))[0]
+    weights = (weights / weights.sum() - _LEAST_WEIGHT / 5).clip(0)
+    return np.asarray(weights / weights.sum())
+
+
+def weights_by_variable(misses: Array, labels: Array, count: int) -> Array:
+    """A column for each variable: from its own misses, and from a few that stand for all."""
+    common = misses @ misses.T / misses.shape[1]
+    columns = []
+    for label in range(count):
+        own = misses[:, labels == label]
+        gram = own @ own.T
+        # In the variable's own size of error, or one that is noise would drown one that is smooth.
+        size = gram.diagonal().min() / own.shape[1] if own.size else 1.0
+        pooled = common * (size / (common.diagonal().min() or 1))
+        columns.append(_least_squares_weights(gram + _POOLED * pooled))
+    return np.transpose(columns)
+
+
 @dataclass(frozen=True)
 class Blend:
     members: list[Member]
-    weights: Sequence[float] = ()
+    weights: Sequence[Any] = ()  # numbers, or arrays that broadcast against the estimates
 
     @classmethod
     def of(
@@ -72,9 +97,15 @@ class Blend:
         kept = np.flatnonzero(weights)
         return cls([members[index] for index in kept], weights[kept].tolist())
 
+    @classmethod
+    def by_variable(cls, members: list[Member], misses: Array, labels: Array, grid: Array) -> Self:
+        weights = weights_by_variable(misses, labels, grid.size).astype(FLOAT32)
+        kept = np.flatnonzero(weights.any(axis=1))
+        return cls([members[index] for index in kept], [weights[index][grid] for index in kept])
+
     def share(self, is_counted: Callable[[str, Model], bool]) -> float:
         pairs = zip(self.members, self.weights, strict=True)
-        return sum(weight for member, weight in pairs if is_counted(*member))
+        return sum(float(np.mean(weight)) for member, weight in pairs if is_counted(*member))
 
     @property
     def prior(self) -> str:

@@ -59,11 +59,16 @@ def _moved(part: slice, length: int, rng: np.random.Generator) -> slice:
 
 
 def copied_gaps(
-    seen: Array, gaps: Array, axes: list[int], wanted: int, rng: np.random.Generator
+    seen: Array,
+    gaps: Array,
+    axes: list[int],
+    wanted: int,
+    rng: np.random.Generator,
+    fixed: int | None,
 ) -> Array:
     """Numbers each copy's entries from 1, on about so many of those seen.
 
-    Gaps extend along `axes`, and only by chance along the others.
+    Gaps extend along `axes`, and only by chance along the others. No copy moves along `fixed`.
     """
     points = np.unravel_index(rng.choice(np.flatnonzero(gaps), _SAMPLED_PIECES), gaps.shape)
     pieces = [
@@ -79,7 +84,10 @@ def copied_gaps(
         box, _ = pieces[index]
         shape = gaps[box]
         places = [
-            tuple(_moved(part, length, rng) for part, length in zip(box, gaps.shape, strict=True))
+            tuple(
+                part if a == fixed else _moved(part, gaps.shape[a], rng)
+                for a, part in enumerate(box)
+            )
             for _ in range(_PLACES_TRIED)
         ]
         place = max(places, key=lambda place: np.count_nonzero(free[place] & shape))

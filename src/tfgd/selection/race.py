@@ -121,8 +121,12 @@ def _compete(monitor: Monitor) -> None:
         start = None
     if is_open and (trial := _trial_from_blend(monitor, tuner, start)):
         trials.append(trial)
+    # A patch across a table's columns means nothing.
+    has_patches = run.smooth_axes and not (
+        holdout.survey.is_table and holdout.survey.variables.are_uneven
+    )
     for prior, tune in later:
-        if options.prior == prior or (is_open and run.smooth_axes and not beaten(predicted)):
+        if options.prior == prior or (is_open and has_patches and not beaten(predicted)):
             tuner.add(prior, tune)
             predicted, cut = tuner.prediction()
     if winner := beaten(predicted):

@@ -7,10 +7,10 @@ each column, so the unfoldings compete with the tubes that the user gave.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from .._cached import cached_property
 from .._checks import Array
 from .._tubes import Tubes, tubes_for
 from .._tubing import Tubing
@@ -28,11 +28,14 @@ from .choice import solve_auto
 from .monitor import Stopped
 from .smoothness import find_smooth_axes
 from .splits import FEWEST_MEASUREMENTS
+from .survey import Survey
 
 _MAX_ITER, _MOST_STEPS = 1000, 200  # of the run, and of one arrangement
 _LEAST_SHARE = 0.5  # of the entries; with fewer, descent on those alone is faster
 # An object is coherent, so it rises a little above the edge that scattered errors make.
 _MARGIN, _STRICT_MARGIN = 1.2, 2.5
+_FEWEST_LINES = 12  # with fewer columns, two errors in a row can pass for a component
+_WIDEST_TABLE = 256
 _SETTLED = 0.02  # a step's size over the median residual
 _EXACT = {4: 3e-7, 8: 1e-11}  # by itemsize, the median residual over the fit's size
 _CLEAR_GAP = 2.0
@@ -70,9 +73,8 @@ class _Split:
 
     @property
     def is_clear(self) -> bool:
-        return self.reason == "exact" or (
-            self.reason == "noise" and self.separation.gap > _CLEAR_GAP
-        )
+        has_gap = self.reason == "noise" and self.separation.gap > _CLEAR_GAP
+        return (has_gap or self.reason == "exact") and self.spare > 1 - _MOST_FREEDOM
 
     @cached_property
     def contiguity(self) -> float:
@@ -164,8 +166,14 @@ def _compete(run: Run) -> bool:
     best = tubal = splitter.given()
     estimate: Factors | Deferred = tubal.separation.factors
     smooth = find_smooth_axes(problem, problem.y)
+    is_matrix, may_leave = sum(n > 1 for n in scaled.grid) == 2, run.options.prior == "auto"
+    if is_matrix and may_leave and tubal.reason != "exact":
+        variables = Survey.of_entries(problem).variables
+        if variables.are_uneven and len(variables.means) <= _WIDEST_TABLE:
+            return False  # its columns have units of their own
     is_beyond_doubt = tubal.is_clear and tubal.contiguity < _CONTIGUOUS and not smooth
     axes = [axis for axis, length in enumerate(scaled.grid) if length > MOST_CHANNELS]
+    has_objects = False
     if len(axes) > 1 and not is_beyond_doubt and run.options.tol is None:
         # With two long axes, each unfolding is much like the other's transpose.
         others = ((axis, splitter.unfolded(axis)) for axis in axes[len(axes) == 2 :])
@@ -175,8 +183,8 @@ def _compete(run: Run) -> bool:
             best, fit = other, other.on_grid(other.separation.tensor)
             if has_objects and smooth and run.options.rank is None:
                 fit = _background(other, axis)
-            estimate, smooth = _whole(run, fit), [] if has_objects else smooth
-    if len(smooth) > 1 and not best.is_clear and run.options.prior == "auto":
+            estimate = _whole(run, fit)
+    if (len(smooth) > 1 or is_matrix) and may_leave and not (best.is_clear or has_objects):
         return False
     run.estimate, run.stop_reason = estimate, best.reason or "stalled"
     run.noise_level = best.separation.typical / _NORMAL_MEDIAN / math.sqrt(best.spare) / scaled.gain
@@ -188,7 +196,7 @@ def solve_robust(run: Run) -> None:
     scaled, options = run.problem.scaled, run.options
     is_dense = scaled.m >= max(_LEAST_SHARE * scaled.size, FEWEST_MEASUREMENTS)
     is_plain = options.prior in ("auto", "low_rank") and not options.psd
-    if is_dense and is_plain and min(scaled.shape[:2]) > 1 and run.problem.y.any():
+    if is_dense and is_plain and sorted(scaled.grid)[-2] >= _FEWEST_LINES and run.problem.y.any():
         zero = _whole(run, np.zeros(scaled.shape, scaled.dtype))
         run.begin(zero, tol=0.0, max_iter=run.n_iter + _MAX_ITER)
         try:

@@ -11,6 +11,8 @@ from ..problem.problem import Problem
 from ..problem.slices import chunks
 
 _SAMPLED_ENTRIES = 15_000
+MOST_VARIABLES = 32  # of a table
+_ALONE = 2.5  # times the margin of chance, for one fibre among several
 _FEWEST_FIBRES = 8
 _FEWEST_PAIRS = 300
 
@@ -49,10 +51,21 @@ def _is_smooth(problem: Problem, y: Array, axis: int) -> bool:
     gaps = np.diff(places)[pairs]
     pairs = pairs[gaps <= np.sort(gaps)[: _FEWEST_PAIRS + 1][-1]]  # the closest ones
     shuffled = values[np.argsort(fibres + rng.random(len(fibres)) / 2)]
-    near, far = (np.abs(np.diff(series)[pairs]).mean() for series in (values, shuffled))
-    # Chance alone orders a short axis a little, and a small sample too.
-    chance = 0.5 / math.sqrt(problem.scaled.operator.shape[axis]) + 2 / math.sqrt(len(pairs))
-    return bool(near < (1 - chance) * far)
+    near, far = (np.abs(np.diff(series)[pairs]) for series in (values, shuffled))
+    length = problem.scaled.operator.shape[axis]
+
+    def is_ordered(chosen: Array | slice, margin: float) -> bool:
+        # Chance alone orders a short axis a little, and a small sample too.
+        chance = 0.5 / math.sqrt(length) + 2 / math.sqrt(len(near[chosen]))
+        return bool(near[chosen].sum() < (1 - margin * chance) * far[chosen].sum())
+
+    if is_ordered(slice(None), 1):
+        return True
+    # In a table, one smooth column is enough.
+    is_table = problem.scaled.size <= MOST_VARIABLES * length
+    return is_table and any(
+        is_ordered(fibres[pairs] == f, _ALONE) for f in np.unique(fibres[pairs])
+    )
 
 
 def find_smooth_axes(problem: Problem, y: Array) -> list[int]:

@@ -11,6 +11,7 @@ from ..priors.constraint import correlated_axes
 from ..problem.problem import Problem
 from .gap_copies import copied_gaps
 from .survey import Survey
+from .variables import Variables
 
 FEWEST_MEASUREMENTS = 5
 _ONE_IN, _PER_ROOT, _LEAST, _MOST = 20, 7, 30, 20_000
@@ -39,6 +40,18 @@ def _has_any(flags: Array, axis: int) -> Array:
     return np.asarray(flags.any(tuple(set(range(flags.ndim)) - {axis}), keepdims=True))
 
 
+def _by_variable(variables: Variables, entries: int, size: int, rng: np.random.Generator) -> Array:
+    """From each by its share of the gaps: one that is whole needs no model."""
+    counts = np.bincount(variables.labels, minlength=len(variables.means))
+    gaps = entries / len(counts) - counts + 1e-3
+    sizes = np.minimum(np.ceil(size * gaps / gaps.sum()), counts // FEWEST_MEASUREMENTS).astype(int)
+    chosen = [
+        rng.choice(np.flatnonzero(variables.labels == label), wanted, replace=False)
+        for label, wanted in enumerate(sizes)
+    ]
+    return np.sort(np.concatenate(chosen)) if sizes.any() else _choose(counts.sum(), size, rng)
+
+
 def _held_entries(problem: Problem, survey: Survey) -> Split:
     positions, rng, count = problem.positions, problem.options.rng, len(problem.y)
     assert positions is not None
@@ -55,12 +68,15 @@ def _held_entries(problem: Problem, survey: Survey) -> Split:
         gaps &= _has_any(seen, axis)
     axes = correlated_axes(np.subtract(gaps, gaps.mean(), dtype=FLOAT32))
     if axes:
-        held = copied_gaps(seen, gaps, axes, max(size, count // _ONE_IN_WIDE), rng)
+        fixed = survey.variables.axis if survey.is_table else None
+        held = copied_gaps(seen, gaps, axes, max(size, count // _ONE_IN_WIDE), rng, fixed)
         for axis in unordered:
             held *= _has_any(seen & (held == 0), axis)
         indices = np.flatnonzero(held.take(positions))
         if size / 3 < len(indices) < count / 2:
             return Split(indices, axes, held.take(positions[indices]))
+    if survey.is_table:
+        return Split(_by_variable(survey.variables, seen.size, size, rng), axes)
     return Split(_choose(count, size, rng), axes)
 
 

@@ -9,7 +9,7 @@ from .._checks import Array
 from ..priors.layout import MOST_CHANNELS
 from ..problem.problem import Problem
 from ..problem.slices import empty_slices
-from .smoothness import find_smooth_axes
+from .smoothness import MOST_VARIABLES, find_smooth_axes
 from .variables import Variables, find_variables
 
 _SPIKE, _ORDINARY = 5, 0.99  # a spike's size over this quantile of sizes, and over its neighbours'
@@ -45,6 +45,11 @@ class Survey:
     smooth_axes: list[int] = field(default_factory=list)  # the user's
     is_dense: bool = False  # the tensor may be formed
 
+    @property
+    def is_table(self) -> bool:
+        """Of a few variables, each of which may need a model of its own."""
+        return 1 < len(self.variables.means) <= MOST_VARIABLES and len(self.smooth_axes) == 1
+
     @classmethod
     def blind(cls, problem: Problem, smooth_axes: list[int], *, is_dense: bool) -> Self:
         counted = np.ones(len(problem.y), bool)
@@ -68,6 +73,8 @@ class Survey:
         unordered = [a for a in unordered if a == first.axis or shape[a] <= MOST_CHANNELS]
         found = find_smooth_axes(problem, first.standardised(problem.y) * counted)
         smooth = [axis for axis in found if axis not in unordered]
+        if (length := max(shape)) * (1 + problem.options.tubing.is_complex) == problem.scaled.size:
+            smooth = [shape.index(length)]  # a series has nothing else to go by
         variables = find_variables(problem, [v for v in along if v.axis not in smooth], counted)
         if variables.axis is not None:
             counted &= ~_spikes(problem, variables.standardised(problem.y))

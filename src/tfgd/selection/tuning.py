@@ -65,12 +65,22 @@ class Tuner:
         task = self.task
         task.is_required = self._problem.options.prior == prior
         self._monitor.run.prior = prior
-        offered = heapq.nsmallest(_MOST_KEPT, tune(task), lambda m: rms(self._misses(m.estimate)))
+        holdout, counted = self._monitor.holdout, self.standard.counted
+        is_table = holdout.survey.is_table and not task.is_required
+        offered = tune(task)
+        if not is_table:
+            offered = heapq.nsmallest(_MOST_KEPT, offered, lambda m: rms(self._misses(m.estimate)))
         models = self.blend.members + [(prior, model) for model in offered]
-        misses = [self._misses(model.estimate) for _, model in models]
-        copies = self._monitor.holdout.copies
-        copies = None if copies is None else copies[self.standard.counted]
-        self.blend = Blend.of(models, np.array(misses), copies, prior if task.is_required else None)
+        misses = np.array([self._misses(model.estimate) for _, model in models])
+        if is_table and holdout.copies is None:
+            variables = holdout.survey.variables
+            grid = self._problem.scaled.tubing.moved(variables.grid)
+            self.blend = Blend.by_variable(
+                models, misses, variables.labels[holdout.indices][counted], grid
+            )
+        else:
+            copies = None if holdout.copies is None else holdout.copies[counted]
+            self.blend = Blend.of(models, misses, copies, prior if task.is_required else None)
         task.noise = max(model.noise for _, model in self.blend.members)
         task.start = self.blend.estimate()
         task.error = max(self.standard.error(task.start), _LEAST_ERROR)

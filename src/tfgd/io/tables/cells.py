@@ -30,7 +30,7 @@ _NUMBERS = {
     )
     for mark, groups in ((".", ",' "), (",", ".' "))
 }
-_LIKE_A_TIME = re.compile(r"\d[-/.:]\d|\d.*[^\W\d]{3}.*\d|[^\W\d]{3}.*\d{4}")
+_LIKE_A_TIME = re.compile(r"^\d{8}$|\d[-/.:]\d|\d.*[^\W\d]{3}.*\d|[^\W\d]{3}.*\d{4}")
 _LONGEST = 64  # characters of a number or a time
 
 

@@ -4,11 +4,11 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import islice
 from pathlib import Path
 from typing import Self
 
+from tfgd._cached import cached_property
 from tfgd.io.encoding import decoded
 from tfgd.io.limits import require_room
 from tfgd.io.tables.cells import is_gap, is_number, plain

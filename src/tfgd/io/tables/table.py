@@ -4,10 +4,10 @@ import re
 import warnings
 from collections import Counter
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from tfgd._cached import cached_property
 from tfgd._checks import Array
 from tfgd._memory import require_memory
 from tfgd.io.tables.cells import decimal_mark, is_gap, is_number, likelier_mark, number, times
@@ -34,6 +34,8 @@ class Column:
 
     @property
     def is_numeric(self) -> bool:
+        if any(re.fullmatch(r"0\d+", text) for text in self.texts):  # a code, such as a postcode
+            return False
         return bool(2 * np.isfinite(self.values).sum() > (~self.is_gap).sum())
 
     @cached_property

@@ -1,6 +1,7 @@
 """A table as a tensor: an axis for each index column, and a last one for the columns of numbers."""
 
 import math
+import re
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -20,6 +21,7 @@ from tfgd.io.variable import Picture
 
 TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".dat")
 _BYTES_PER_CELL, _MOST_KEYS = 200, 6
+_AN_AXIS = re.compile(r"(t|time|timestamp|date|day|year|depth|wavelength)(\b|_)", re.IGNORECASE)
 _RARE = 10  # times fewer rows than the median label has
 
 
@@ -40,7 +42,7 @@ class _Axis:
 
 
 def _own_key(table: Table) -> Column | None:
-    """A wide table's column of times, or else a first column that only rises or falls."""
+    """A wide table's column of times, or else a first column that looks like an axis."""
     for column in table.columns:
         if column.coordinates is not None and column.coordinates is not column.values:
             return column
@@ -48,7 +50,9 @@ def _own_key(table: Table) -> Column | None:
     if first.coordinates is None or not any(c.is_numeric for c in table.columns[1:]):
         return None
     steps = np.diff(first.coordinates)
-    return first if (steps > 0).all() or (steps < 0).all() else None
+    is_even = len(set(np.diff(np.sort(first.coordinates)).round(9))) == 1
+    is_named = _AN_AXIS.match(first.heading)
+    return first if is_named or is_even or (steps > 0).all() or (steps < 0).all() else None
 
 
 def _wide_axis(path: Path, table: Table, key: Column | None) -> _Axis:

@@ -2,10 +2,10 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
+from ..._cached import cached_property
 from ..._checks import FLOAT64, OWN_SEED, Array
 from ...algebra.norms import norm
 from ...problem.scaled import ScaledOperator

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
+from ..._cached import cached_property
 from ..._checks import FLOAT64, Array
 from ...algebra.entries import EntryPattern
 from ...algebra.factors import Factors

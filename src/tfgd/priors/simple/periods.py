@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 import scipy.fft
+from scipy.ndimage import maximum_filter1d
 
 from ..._checks import FLOAT32, FLOAT64, Array
 from .means import trend
@@ -17,23 +18,40 @@ _OVERSAMPLING = 4
 _MOST_WAVES, _SWEEPS, _NEWTON_STEPS = 48, 2, 2
 _NEIGHBOURS = 24  # frequencies whose median power is the background
 _BY_CHANCE = 4  # a peak must be this much above the logarithm of the frequencies' count
+_COPY, _MOST_COMBS = 0.5, 12  # a slower wave with this share of a peak's power explains it
 _ROUNDING = 1e-10  # of the first peak's power
 
 
-def _peak(residual: Array, times: Array) -> tuple[float, float]:
-    """The frequency and power of the highest that stands out of its background, or zeros."""
+def _periodogram(fibres: Array, times: Array) -> Array:
     bins = np.rint(times - times[0]).astype(int)
-    length = int(bins[-1]) + 1
     if (np.diff(bins) != 1).any():
-        residual = np.array([np.bincount(bins, fibre) for fibre in residual])
-    padded = scipy.fft.next_fast_len(_OVERSAMPLING * length, real=True)
-    power = (np.abs(scipy.fft.rfft(residual.astype(FLOAT32), padded)) ** 2).sum(axis=0)
+        fibres = np.array([np.bincount(bins, fibre) for fibre in fibres])
+    padded = 2 * scipy.fft.next_fast_len(_OVERSAMPLING * (int(bins[-1]) + 1) // 2, real=True)
+    return np.asarray((np.abs(scipy.fft.rfft(fibres.astype(FLOAT32), padded)) ** 2).sum(axis=0))
+
+
+def _combs(mask: Array, times: Array) -> Array:
+    """The places in the periodogram at which the gaps repeat."""
+    power = _periodogram(mask - mask.mean(axis=1, keepdims=True), times)
+    peaks = np.flatnonzero(power == maximum_filter1d(power, 4 * _OVERSAMPLING))
+    peaks = peaks[power[peaks] > (math.log(len(times)) + _BY_CHANCE) * power.mean() / 2]
+    return peaks[np.argsort(-power[peaks])[:_MOST_COMBS]]
+
+
+def _peak(residual: Array, times: Array, combs: Array) -> tuple[float, float]:
+    """The frequency and power of the highest that stands out of its background, or zeros."""
+    length, power = len(times), _periodogram(residual, times)
+    # Regular gaps make copies of a wave that no entry can tell from it. The slowest is the wave.
+    is_copy, places = np.zeros(len(power), bool), np.arange(len(power))
+    for comb in combs:
+        other = np.abs(places - comb)
+        is_copy |= power[other] > np.where(other < places, _COPY, 1 / _COPY) * power
     width = min(_OVERSAMPLING * _NEIGHBOURS, len(power))
     medians = np.median(power[: len(power) // width * width].reshape(-1, width), axis=1)
     background = np.interp(np.arange(len(power)) / width - 0.5, np.arange(len(medians)), medians)
     power *= power > (math.log(length) + _BY_CHANCE) / math.log(2) * background
-    power[: 2 * _OVERSAMPLING] = 0  # with under two turns, a wave is no period
-    return 2 * math.pi * int(power.argmax()) / padded, float(power.max())
+    power[is_copy] = power[: 2 * _OVERSAMPLING] = 0  # with under two turns, a wave is no period
+    return math.pi * int(power.argmax()) / (len(power) - 1), float(power.max())
 
 
 def _fitted(series: Array, mask: Array, frequency: float, times: Array) -> tuple[float, Array]:
@@ -58,7 +76,7 @@ def _basis(frequency: float, times: Array) -> Array:
 
 def _waves(residual: Array, mask: Array, times: Array) -> Array:
     """Their sum, which is taken out of the residual."""
-    least = 0.0
+    least, combs = 0.0, _combs(mask, times)
     found: list[tuple[float, Array]] = []
     total = np.zeros_like(residual)
 
@@ -73,7 +91,7 @@ def _waves(residual: Array, mask: Array, times: Array) -> Array:
         residual[...] -= mask * change
 
     while len(found) < _MOST_WAVES:
-        frequency, power = _peak(residual, times)
+        frequency, power = _peak(residual, times, combs)
         if power <= least:
             break
         least = least or _ROUNDING * power
