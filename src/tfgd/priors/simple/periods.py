@@ -35,7 +35,7 @@ def _combs(mask: Array, times: Array) -> Array:
     power = _periodogram(mask - mask.mean(axis=1, keepdims=True), times)
     peaks = np.flatnonzero(power == maximum_filter1d(power, 4 * _OVERSAMPLING))
     peaks = peaks[power[peaks] > (math.log(len(times)) + _BY_CHANCE) * power.mean() / 2]
-    return peaks[np.argsort(-power[peaks])[:_MOST_COMBS]]
+    return np.asarray(peaks[np.argsort(-power[peaks])[:_MOST_COMBS]])
 
 
 def _peak(residual: Array, times: Array, combs: Array) -> tuple[float, float]:
