@@ -12,7 +12,8 @@ SANITIZED := build/sanitized/site
 # GCC with the C library of RHEL 8, from conda-forge. Without it, a wheel needs the host's glibc.
 ifeq ($(shell uname -sm; command -v micromamba >/dev/null && echo with micromamba),Linux x86_64 with micromamba)
 TOOLCHAIN := build/toolchain
-WHEEL_COMPILER := CC=$(abspath $(TOOLCHAIN))/bin/x86_64-conda-linux-gnu-gcc
+# Debian's Python.h includes a header from the host's own folder, which is searched last.
+WHEEL_COMPILER := CC="$(abspath $(TOOLCHAIN))/bin/x86_64-conda-linux-gnu-gcc -idirafter /usr/include"
 WHEEL_LIBRARIES := LD_LIBRARY_PATH=$(abspath $(TOOLCHAIN))/lib
 WHEEL_PLATFORM := --plat manylinux_2_28_x86_64 --only-plat
 endif

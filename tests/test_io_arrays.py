@@ -87,6 +87,16 @@ def test_sparse_matrices_stay_sparse(tmp_path, name, save):
     np.testing.assert_array_equal(read(tmp_path / name).toarray(), SPARSE.toarray())
 
 
+def test_a_sparse_tensor_is_read_on_any_scipy(tmp_path):
+    entries = scipy.sparse.coo_array(X)
+    layout = {"format": b"coo", "shape": X.shape, "data": entries.data, "_is_array": True}
+    np.savez(tmp_path / "whole.npz", coords=entries.coords, **layout)
+    np.testing.assert_array_equal(read(tmp_path / "whole.npz").toarray(), X)
+    np.savez(tmp_path / "cut.npz", row=entries.coords[1], col=entries.coords[2], **layout)
+    with pytest.raises(ValueError, match="indices for 2 of its 3 axes"):
+        read(tmp_path / "cut.npz")
+
+
 def test_sparse_indices_out_of_range_are_refused(tmp_path):
     broken = SPARSE.copy()
     broken.indices[0] = 10**6

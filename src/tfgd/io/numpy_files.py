@@ -60,10 +60,24 @@ def npz_variables(path: Path) -> dict[str, Variable]:
             variables[name] = Variable(shape, partial(_load_member, path, member, dtype))
             total += member.file_size
     if variables.keys() >= _SPARSE_MEMBERS and variables.keys() & {"indices", "row", "coords"}:
-        return {UNNAMED: _sparse_variable(path, variables["shape"], total)}
+        return {UNNAMED: _sparse_variable(path, variables, total)}
     return variables
 
 
-def _sparse_variable(path: Path, shape: Variable, nbytes: int) -> Variable:
+def _sparse_variable(path: Path, members: dict[str, Variable], nbytes: int) -> Variable:
     require_plausible(path, nbytes)
-    return Variable(tuple(shape.load().tolist()), partial(scipy.sparse.load_npz, path))
+    shape = tuple(members["shape"].load().tolist())
+
+    def from_coordinates() -> Any:
+        """SciPy 1.15's `load_npz` does not know this layout."""
+        coordinates = tuple(members["coords"].load())
+        return scipy.sparse.coo_array((members["data"].load(), coordinates), shape=shape)
+
+    if "coords" in members:
+        return Variable(shape, from_coordinates)
+    if len(shape) > 2:
+        raise ValueError(
+            f"it holds indices for 2 of its {len(shape)} axes, as SciPy 1.15's save_npz leaves "
+            "them; expected all, so save it again with a newer SciPy"
+        )
+    return Variable(shape, partial(scipy.sparse.load_npz, path))
