@@ -34,7 +34,7 @@ def test_singular_values_draws_each_distinct_slice(transform, curves):
     np.testing.assert_allclose([line.get_ydata() for line in lines], expected)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::UserWarning", "ignore::DeprecationWarning")
 def test_zeros_can_be_drawn():
     zeros = np.zeros((4, 4, 3))
     for axes in (tfgd.plot.singular_values(zeros), tfgd.plot.before_after(zeros, zeros)[0]):

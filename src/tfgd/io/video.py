@@ -57,7 +57,7 @@ def _read_mp4(path: Path) -> Picture:
         if not file.streams.video:
             raise ValueError("it has no video")
         stream, frames, packets = file.streams.video[0], [], 0
-        frame_bytes = 6 * stream.width * stream.height
+        frame_bytes = 6 * stream.codec_context.width * stream.codec_context.height
         require_room(path, frame_bytes * stream.frames)
         if file.streams.audio:
             warnings.warn(f"the sound of {path} is not copied", stacklevel=2)
@@ -114,9 +114,10 @@ def _write_mp4(path: Path, frames: Array, seconds: Sequence[Fraction]) -> None:
     with path.open("wb") as target, av.open(target, "w", format=path.suffix[1:].lower()) as file:
         rate = (count / sum(seconds, Fraction())).limit_denominator(10_000)
         stream = file.add_stream("h264", rate, {"crf": _QUALITY})
-        stream.height, stream.width = height, width
+        codec = stream.codec_context
+        codec.height, codec.width = height, width
         # Every player takes halved chroma, but that needs even sides.
-        stream.pix_fmt = "yuv444p" if height % 2 or width % 2 else "yuv420p"
+        codec.pix_fmt = "yuv444p" if height % 2 or width % 2 else "yuv420p"
         for frame in frames:
             colours = np.broadcast_to(np.atleast_3d(frame), (height, width, 3)).copy()
             file.mux(stream.encode(av.VideoFrame.from_ndarray(colours, "rgb24")))
