@@ -15,6 +15,7 @@ import pytest
 import rasterio
 import scipy.io
 import tifffile
+from matplotlib.axes import Axes
 from PIL import Image, ImageOps
 
 import tfgd
@@ -62,6 +63,16 @@ def test_netcdf_keeps_all_but_the_gaps(command, form):
         assert np.abs(found - FRAMES).max() < 1
     with netCDF4.Dataset("full.nc") as full:
         assert not np.ma.is_masked(full["sst"][:])
+
+
+def test_the_plot_of_a_netcdf_file_shows_a_map(command, monkeypatch):
+    write_netcdf("in.nc", "NETCDF4")
+    shapes, draw = [], Axes.imshow
+    monkeypatch.setattr(
+        Axes, "imshow", lambda axes, X, **style: shapes.append(X.shape) or draw(axes, X, **style)
+    )
+    command("complete in.nc --var sst -o out.nc --plot plot.png")
+    assert shapes == [FIELD.shape] * 3
 
 
 @pytest.mark.parametrize("marking", ["nodata", "mask"])

@@ -37,15 +37,27 @@ def _draw_errors(errors: Any, axes: Any) -> None:
     axes.figure.colorbar(image, ax=axes, shrink=0.7)
 
 
-def write_figure(path: Path, results: list[tfgd.Result], before: Any, mask: Any) -> None:
+def _map_first(values: Any, time_axis: int | None) -> Any:
+    """A file with a time axis has its map on the last two of the others."""
+    if values is None or time_axis is None:
+        return values
+    grid = [axis for axis in range(values.ndim) if axis != time_axis][-2:]
+    return np.moveaxis(values, grid, (0, 1))
+
+
+def write_figure(
+    path: Path, results: list[tfgd.Result], before: Any, mask: Any, time_axis: int | None
+) -> None:
     """Before, after and the expected error, above convergence and singular values."""
     figure = _figure_type()(figsize=(10, 8), layout="constrained")
     top, bottom = figure.subfigures(2, 1)
     first = results[0]
     pictures = top.subplots(1, 2 if first.expected_error is None else 3)
-    plot.before_after(before, first.tensor, mask=mask, axes=pictures[:2])
+    before, after, mask = (_map_first(each, time_axis) for each in (before, first.tensor, mask))
+    plot.before_after(before, after, mask=mask, axes=pictures[:2])
     if first.expected_error is not None:
-        _draw_errors(np.broadcast_to(first.expected_error, first.shape), pictures[2])
+        errors = np.broadcast_to(first.expected_error, first.shape)
+        _draw_errors(_map_first(errors, time_axis), pictures[2])
     left, right = bottom.subplots(1, 2)
     plot.convergence(results, ax=left)
     plot.singular_values(first.tensor, transform=first.transform, axis=first.axis, ax=right)

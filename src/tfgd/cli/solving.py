@@ -161,7 +161,8 @@ def solve_and_write(
         extent = f", for {len(results)} of y's columns," if several else ""
         console.warn(f"interrupted; the best result so far{extent} is in {output.path}")
     elif arguments.plot:
-        write_figure(arguments.plot, results, before, mask)
+        time_axis = None if output.source is None else output.source.time_axis
+        write_figure(arguments.plot, results, before, mask, time_axis)
 
     summary = {"output": str(output.path), "shape": shape, "seconds": seconds}
     if not several:
