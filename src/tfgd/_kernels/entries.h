@@ -102,7 +102,17 @@ INLINE void entry_products_of(const EntryStream *job, const ptrdiff_t length,
             turn(job, group % n3, 0, (double *)job->left + row, turned);
             for (ptrdiff_t t = 0; t < length; t++)
                 own[t] = turned[t];
-            for (int64_t entry = start; entry < stop; entry++)
+            int64_t entry = start;
+            /* Loads wait for the addresses of earlier stores, so four are found at once. */
+            for (; entry + 4 <= stop; entry += 4) {
+                double *targets[4], factors[4];
+                UNROLL for (int e = 0; e < 4; e++)
+                    targets[e] = right_out + columns[entry + e] * length,
+                    factors[e] = values[entry + e];
+                UNROLL for (int e = 0; e < 4; e++)
+                    add_scaled(length, factors[e], own, targets[e]);
+            }
+            for (; entry < stop; entry++)
                 add_scaled(length, values[entry], own, right_out + columns[entry] * length);
         }
     }
