@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 import struct
 import zlib
 from fractions import Fraction
@@ -63,6 +64,14 @@ def test_netcdf_keeps_all_but_the_gaps(command, form):
         assert np.abs(found - FRAMES).max() < 1
     with netCDF4.Dataset("full.nc") as full:
         assert not np.ma.is_masked(full["sst"][:])
+
+
+def test_cells_left_empty_are_not_in_the_expected_error(command):
+    gaps = write_netcdf("in.nc", "NETCDF4")
+    line = "complete in.nc --var sst --leave-empty -o out.nc --expected-error e.npy --json"
+    reported = json.loads(command(line).out)["expected_error"]
+    filled = np.load("e.npy")[gaps & ~gaps.all(axis=0)]
+    assert reported == pytest.approx(np.sqrt(np.mean(filled**2)), rel=1e-5)
 
 
 def test_the_plot_of_a_netcdf_file_shows_a_map(command, monkeypatch):

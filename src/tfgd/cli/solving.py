@@ -13,7 +13,7 @@ import tfgd
 from tfgd._checks import Array
 from tfgd.cli.console import EXIT_INTERRUPTED, Console
 from tfgd.cli.figure import check_figure, write_figure
-from tfgd.cli.summary import describe, format_shape, summarise
+from tfgd.cli.summary import Arranger, describe, format_shape, summarise
 from tfgd.io.reading import (
     ARRAY_SUFFIXES,
     PICTURE_SUFFIXES,
@@ -133,7 +133,7 @@ def solve_and_write(
     *,
     before: Any,
     mask: Any = None,
-    arranged: Callable[[Array], Array] = np.asarray,
+    arranged: Arranger = np.asarray,
 ) -> int:
     """Run the solver, write what it gives or had at Ctrl-C, and return the exit status."""
     if arguments.outliers and output.source is not None and output.source.pixels.size:
@@ -166,8 +166,8 @@ def solve_and_write(
 
     summary = {"output": str(output.path), "shape": shape, "seconds": seconds}
     if not several:
-        summary |= summarise(results[0])
-        lines = [describe(results[0])]
+        summary |= summarise(results[0], arranged)
+        lines = [describe(results[0], arranged)]
     else:
         summary["converged"] = all(result.converged for result in results)
         summary["results"] = [summarise(result) for result in results]
