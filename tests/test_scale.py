@@ -1,3 +1,4 @@
+import gc
 import signal
 import subprocess
 import sys
@@ -182,3 +183,21 @@ def test_blas_calls_are_split_at_its_limit(limit, transform, n3, dtype, rng, mon
         _core.set_largest_blas_count(usual)
     for each in zip(found, expected, strict=True):
         assert_close(*each, 1e-4)
+
+
+@pytest.mark.parametrize("gaps", ["scattered", "hole"])
+def test_a_call_leaves_no_tensor_for_the_cycle_collector(gaps):
+    """A worker that fills piece after piece would otherwise grow until the collector runs."""
+    rng = np.random.default_rng(0)
+    data = np.sin(np.indices((150, 150)).prod(axis=0) / 900) + 0.05 * rng.random((150, 150))
+    data[rng.random(data.shape) < 0.6 if gaps == "scattered" else np.s_[40:100, 40:100]] = np.nan
+    tfgd.complete(data)
+    gc.disable()
+    tracemalloc.start()
+    try:
+        tfgd.complete(data)
+        held = tracemalloc.get_traced_memory()[0]
+    finally:
+        tracemalloc.stop()
+        gc.enable()
+    assert held < data.nbytes

@@ -34,11 +34,32 @@ _TRUNCATION_SHARES = (0.002, 0.01, 0.03, 0.06, 0.1, 0.2, 0.4)
 _LOWER_RANK_BONUS = 0.1
 
 
+class _Judge:
+    """Apart from the tuner, since a cycle through its task would keep whole tensors alive."""
+
+    def __init__(self, monitor: Monitor, standard: Standardised, quiet: bool) -> None:
+        self._monitor, self._standard, self._quiet = monitor, standard, quiet
+        self._previous: Array | None = None
+
+    def __call__(self, estimate: Array) -> float:
+        standard, problem = self._standard, self._monitor.run.problem
+        predicted = standard.predicted(estimate)
+        problem.scaled.passes += problem.positions is not None
+        previous, self._previous = self._previous, estimate
+        if not self._quiet:
+            self._monitor.report(
+                standard.deferred(estimate),
+                predicted,
+                standard.residual(standard.training, estimate),
+                math.inf if previous is None else rms(estimate - previous) / standard.size,
+            )
+        return max(standard.error(estimate), _LEAST_ERROR)
+
+
 class Tuner:
     def __init__(self, monitor: Monitor, power: float, *, quiet: bool) -> None:
         """For entries, `power` is that of the Scale. A quiet tuner reports no iterations."""
         self._monitor, self._quiet, self._problem = monitor, quiet, monitor.run.problem
-        self._previous: Array | None = None
         problem, options, holdout = self._problem, self._problem.options, monitor.holdout
         smooth = holdout.survey.smooth_axes
         axes = [place for place, axis in enumerate(problem.scaled.user_axes) if axis in smooth]
@@ -50,9 +71,8 @@ class Tuner:
         self.standard = self._standardised(problem.y, counted, power)
         tubes, is_wide = problem.scaled.tubes(FLOAT32), bool(set(holdout.gap_axes) & set(smooth))
         uneven = {problem.scaled.user_axes.index(a): times for a, times in options.uneven.items()}
-        self.task = Task(
-            self.standard.training, axes, is_wide, tubes, options.rng, self._judge, uneven
-        )
+        judge = _Judge(monitor, self.standard, quiet)
+        self.task = Task(self.standard.training, axes, is_wide, tubes, options.rng, judge, uneven)
         self.blend = Blend([])
 
     def _standardised(self, y: Array, counted: Array, power: float) -> Standardised:
@@ -125,28 +145,16 @@ class Tuner:
     def _misses(self, estimate: Array) -> Array:
         return self.standard.misses(self.standard.predicted(estimate))
 
-    def _judge(self, estimate: Array) -> float:
-        standard, predicted = self.standard, self.standard.predicted(estimate)
-        self._problem.scaled.passes += self._problem.positions is not None
-        previous, self._previous = self._previous, estimate
-        if not self._quiet:
-            self._monitor.report(
-                standard.deferred(estimate),
-                predicted,
-                standard.residual(standard.training, estimate),
-                math.inf if previous is None else rms(estimate - previous) / standard.size,
-            )
-        return max(standard.error(estimate), _LEAST_ERROR)
-
     def _inliers(self, smooth_axes: Sequence[int]) -> Array:
         problem, y = self._problem, self._problem.y
         # An operator's measurements may span many orders of magnitude with no outlier.
         values = y if problem.positions is None else tamed(y)
         self.standard = self._standardised(values, np.ones(len(y), bool), 1.0)
         inliers = full = self.standard.full
+        judge = _Judge(self._monitor, self.standard, self._quiet)
         steps = inlier_steps if self.sifts_pixels else rejection_steps
         for estimate, inliers in steps(full, smooth_axes, problem.options.rng):  # noqa: B007
-            self._judge(estimate)
+            judge(estimate)
         self._monitor.forget()  # those estimates had seen the held-out measurements
         is_tame = np.abs(y - values) <= _WILD * self.standard.y_scale
         chosen: Array = is_tame & (inliers.mask.take(self.standard.places) > 0)

@@ -48,10 +48,10 @@ class _Multigrid:
         # Halving an axis helps only where the entries are strongly tied along it.
         weights = {axis: weight for axis, weight in weights.items() if shape[axis] > 2}
         axes = [axis for axis in weights if weights[axis] > _STRONG * max(weights.values())]
-        self.solve: Callable[[Any], Any]
+        self._direct: Callable[[Any], Any] | None = None
         if len(entries) <= _DIRECT or not axes:
             ridge = scipy.sparse.diags_array(_RIDGE * matrix.diagonal())
-            self.solve = splu((matrix + ridge).tocsc()).solve
+            self._direct = splu((matrix + ridge).tocsc()).solve
             return
         parts: list[Any] = [
             _prolongation(n) if axis in axes else scipy.sparse.eye_array(n)
@@ -63,9 +63,10 @@ class _Multigrid:
         coarse = self._up.T @ (matrix @ self._up)
         weights |= {axis: weights[axis] / 4 for axis in axes}
         self._coarser = _Multigrid(coarse, [part.shape[1] for part in parts], weights, kept)
-        self.solve = self._cycle
 
-    def _cycle(self, side: Any) -> Any:
+    def solve(self, side: Any) -> Any:
+        if self._direct is not None:
+            return self._direct(side)
         x = np.zeros_like(side)
         for length in _SMOOTHING:
             x += length * self._damping * (side - self._matrix @ x)
