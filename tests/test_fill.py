@@ -1,6 +1,8 @@
 """fill gives back what it was given, and no container loses its gaps."""
 
+import importlib
 import warnings
+from types import SimpleNamespace
 
 import dask.array as da
 import netCDF4
@@ -175,6 +177,20 @@ def test_lazy_data_are_filled_lazily_and_as_well():
     assert relative_error(filled.values, truth) < 1.035 * relative_error(whole, truth)
     with pytest.raises(ValueError, match="prior is 'nice'"):
         tfgd.fill(data, prior="nice")
+
+
+@pytest.mark.parametrize(("denoise", "expected"), [(False, 1), (True, 4)])
+def test_a_gap_in_a_margin_costs_no_solve(monkeypatch, denoise, expected):
+    data, solves = np.ones((512, 512)), []
+    data[255, 255] = np.nan
+
+    def solve(times, piece, **options):
+        solves.append(piece.shape)
+        return SimpleNamespace(tensor=np.ones(piece.shape))
+
+    monkeypatch.setattr(importlib.import_module("tfgd.api.fill"), "complete_at", solve)
+    assert (tfgd.fill(da.from_array(data, 256), denoise=denoise).compute() == 1).all()
+    assert solves == [(272, 272)] * expected
 
 
 WAVE = 10 + 3 * np.sin(np.arange(200) / 8)

@@ -25,9 +25,14 @@ _FOR_ONE_RUN = ("init", "callback", "checkpoint")
 
 
 def _filled(
-    gappy: Array, coordinates: Mapping[int, Array], *, denoise: bool, **options: Any
+    gappy: Array,
+    coordinates: Mapping[int, Array],
+    wanted: tuple[slice, ...] = (),
+    *,
+    denoise: bool,
+    **options: Any,
 ) -> Array:
-    if not denoise and np.isfinite(gappy).all():
+    if not denoise and np.isfinite(gappy[wanted]).all():
         warn_of_fill_values(observed_entries(gappy, None), warn)
         return gappy
     sorting = Sorting.of(coordinates)

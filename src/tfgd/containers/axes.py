@@ -1,17 +1,21 @@
 """What an axis's labels say of its order and spacing."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
 from .._checks import Array
 
-# Fills an array that has NaN in its gaps, given the coordinates of its ordered axes.
-Filler = Callable[[Array, Mapping[int, Array]], Array]
-
 _TIE = 1e-3  # of the median step: how far apart equal coordinates are put
+
+
+class Filler(Protocol):
+    def __call__(
+        self, gappy: Array, coordinates: Mapping[int, Array], wanted: tuple[slice, ...] = ()
+    ) -> Array:
+        """Fill the NaNs, given the ordered axes' coordinates. Those outside `wanted` may stay."""
 
 
 def coordinates_of(labels: Any) -> Array | None:

@@ -50,14 +50,31 @@ def _gappy(chunk: Array, seen: Array | None = None, *, marks: list[Any]) -> Arra
     return with_nan(without_fill_values(chunk, marks), seen)
 
 
-def _fill_piece(piece: Array, *places: Array, axes: Sequence[int], filler: Filler) -> Array:
+def _without_margins(depth: Mapping[int, int], info: Mapping[str, Any]) -> tuple[slice, ...]:
+    return tuple(
+        slice(depth[axis] if place else 0, -depth[axis] if place < count - 1 else None)
+        for axis, (place, count) in enumerate(
+            zip(info["chunk-location"], info["num-chunks"], strict=True)
+        )
+    )
+
+
+def _fill_piece(
+    piece: Array,
+    *places: Array,
+    axes: Sequence[int],
+    depth: Mapping[int, int],
+    filler: Filler,
+    block_info: Any = None,
+) -> Array:
     is_seen = ~np.isnan(piece).all(axis=tuple(range(piece.ndim - 1)))
     if not is_seen.all():
         warn("nothing of a variable is observed in one chunk or its margin, so that is left empty")
     filled = piece.copy()
     if is_seen.any():
         coordinates = {axis: at.ravel() for axis, at in zip(axes, places, strict=True)}
-        filled[..., is_seen] = filler(piece[..., is_seen], coordinates)
+        wanted = _without_margins(depth, block_info[0])
+        filled[..., is_seen] = filler(piece[..., is_seen], coordinates, wanted)
     return filled
 
 
@@ -107,7 +124,7 @@ def fill_lazily(
         line = da.overlap.overlap(da.from_array(times, (stack.chunks[axis],)), depth[axis], "none")
         places.append(line[tuple(slice(None) if a == axis else None for a in range(stack.ndim))])
     pieces = da.overlap.overlap(stack, depth, "none")
-    fill = partial(_fill_piece, axes=list(sorting.times), filler=filler)
+    fill = partial(_fill_piece, axes=list(sorting.times), depth=depth, filler=filler)
     filled = da.map_blocks(fill, pieces, *places, meta=stack._meta, chunks=pieces.chunks)
     filled = da.overlap.trim_internal(filled, depth, "none")
     for axis, order in sorting.orders.items():
