@@ -85,7 +85,6 @@ def large_rows():
             "workers lost": len(names - set(client.nthreads())),
             "s": time.perf_counter() - start,
             "dB": -10 * np.log10(squared),
-            "one tile alone dB": psnr(tfgd.fill(gappy(tile, 0, 0.3), prior="smooth"), tile),
         }
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import skimage
 from numpy.testing import assert_allclose, assert_array_equal
 
 import tfgd
@@ -100,3 +101,12 @@ def test_a_surface_is_solved_to_convergence(is_plate):
     filled = surface(truth * mask, mask, [0, 1], is_plate=is_plate)
     assert_array_equal(filled * mask, truth * mask)
     assert_allclose(filled, truth, atol=2e-3)
+
+
+def test_a_star_field_is_not_fitted_on_a_scale_that_dims_its_stars(monkeypatch):
+    sky = skimage.color.rgb2gray(skimage.data.hubble_deep_field()[:400, :400])
+    data = np.where(np.random.default_rng(1).random(sky.shape) < 0.3, sky, np.nan)
+    chosen = tfgd.complete(data, prior="smooth").tensor
+    monkeypatch.setattr("tfgd.selection.race.POWERS", (1.0,))
+    linear = tfgd.complete(data, prior="smooth").tensor
+    assert np.linalg.norm(chosen - sky) < 1.02 * np.linalg.norm(linear - sky)

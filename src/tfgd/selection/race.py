@@ -1,5 +1,8 @@
 """Choosing on held-out measurements between factor descent and the whole-tensor priors."""
 
+from collections.abc import Callable
+from operator import attrgetter
+
 from .._checks import FLOAT64, Array
 from ..algebra.factors import Factors
 from ..priors.layout import MOST_CHANNELS
@@ -15,7 +18,7 @@ from .scale import POWERS
 from .scarce import finishes_exactly
 from .survey import Survey
 from .truncation import may_be_low_rank
-from .tuning import PRIORS, Tuner
+from .tuning import PRIORS, Tune, Tuner
 
 _ENOUGH_TO_TELL = 100  # held-out measurements, to take a noisy low-rank fit unchallenged
 _CLEARLY_BETTER, _EXPLAINED = 0.95, 0.6
@@ -60,31 +63,42 @@ def _trial_from_blend(monitor: Monitor, tuner: Tuner, start: Factors | None) -> 
     return try_cautiously(monitor, start or standard.truncation(estimate).factors(energy))
 
 
-def _first_tuner(monitor: Monitor, *, quiet: bool) -> Tuner:
-    """With the simple models in it, on the scale at which they predict best."""
-    run, holdout, survey = monitor.run, monitor.holdout, monitor.holdout.survey
-    best, shape = Tuner(monitor, POWERS[0], quiet=quiet), run.problem.scaled.operator.shape
+def _is_speckled_picture(monitor: Monitor) -> bool:
+    """Between its scattered entries, kriging does all that the simple models can."""
+    holdout, shape = monitor.holdout, monitor.run.problem.scaled.operator.shape
+    smooth_axes = holdout.survey.smooth_axes
     long_axes = [axis for axis, length in enumerate(shape) if length > MOST_CHANNELS]
-    # Between scattered entries of a picture, kriging does all that they can.
-    sides = sorted(shape[axis] for axis in survey.smooth_axes)[-2:]
-    is_picture = len(sides) == 2 and (long_axes == survey.smooth_axes or min(sides) >= _PICTURE)
+    sides = sorted(shape[axis] for axis in smooth_axes)[-2:]
+    is_picture = len(sides) == 2 and (long_axes == smooth_axes or min(sides) >= _PICTURE)
     is_scattered = not set(holdout.gap_axes) & set(long_axes)
-    if run.problem.positions is None or (
-        is_picture
-        and is_scattered
-        and not run.options.uneven
-        and survey.variables.skew < _HEAVY_TAIL
-    ):
+    return is_picture and is_scattered and not monitor.run.options.uneven
+
+
+def _smooth_tuner(monitor: Monitor, *, quiet: bool) -> Tuner:
+    """With the simple and smooth models in it, on the scale at which they predict best."""
+    run, variables = monitor.run, monitor.holdout.survey.variables
+    may_warp = run.problem.positions is not None and variables.are_skewed and not run.options.huber
+
+    def on_best_scale(tunes: list[Tune], rate: Callable[[Tuner], float], warp: bool) -> Tuner:
+        best = None
+        for power in POWERS if warp else POWERS[:1]:
+            tuner = Tuner(monitor, power, quiet=quiet)
+            for tune in tunes:
+                tuner.add("smooth", tune)
+            if best is not None and not rate(tuner) < rate(best):
+                break
+            best = tuner
+        assert best is not None
         return best
-    for power in POWERS if survey.variables.are_skewed and not run.options.huber else POWERS[:1]:
-        tuner = best if power == POWERS[0] else Tuner(monitor, power, quiet=quiet)
-        for tune in simple.direct_models, simple.regressions:
-            tuner.add("smooth", tune)
-        if tuner is not best and not tuner.score < best.score:
-            break
-        best = tuner
-    best.add("smooth", simple.surfaces)
-    return best
+
+    if run.problem.positions is None or _is_speckled_picture(monitor):
+        # So many pixels are held out that their error needs no steadying.
+        is_heavy = may_warp and variables.skew >= _HEAVY_TAIL
+        return on_best_scale([PRIORS["smooth"]], attrgetter("error"), is_heavy)
+    tuner = on_best_scale([simple.direct_models, simple.regressions], attrgetter("score"), may_warp)
+    for tune in simple.surfaces, PRIORS["smooth"]:
+        tuner.add("smooth", tune)
+    return tuner
 
 
 def _needs_no_rival(trial: Trial, holdout: Holdout) -> bool:
@@ -113,9 +127,7 @@ def _compete(monitor: Monitor) -> None:
 
     # A given start may have seen the held-out measurements, so the tuning cannot use it.
     warm: Array | None = given_tensor(run.init, run.problem.scaled, run.problem.unit)
-    tuner = _first_tuner(monitor, quiet=warm is not None)
-    first, *later = PRIORS.items()
-    tuner.add(*first)
+    tuner = _smooth_tuner(monitor, quiet=warm is not None)
     predicted, cut = tuner.prediction()
     if start is not None and not holdout.score(holdout.predicted(start)) < holdout.score(predicted):
         start = None
@@ -125,7 +137,7 @@ def _compete(monitor: Monitor) -> None:
     has_patches = run.smooth_axes and not (
         holdout.survey.is_table and holdout.survey.variables.are_uneven
     )
-    for prior, tune in later:
+    for prior, tune in list(PRIORS.items())[1:]:
         if options.prior == prior or (is_open and has_patches and not beaten(predicted)):
             tuner.add(prior, tune)
             predicted, cut = tuner.prediction()

@@ -107,6 +107,11 @@ class Tuner:
         self._monitor.run.prior = self.blend.prior
 
     @property
+    def error(self) -> float:
+        """At the held-out measurements, whatever the scale."""
+        return rms(self._misses(self.blend.estimate()))
+
+    @property
     def score(self) -> float:
         """To compare scales: the held-out error, times the one that is likeliest in this scale.
 
@@ -114,7 +119,7 @@ class Tuner:
         """
         standard, estimate = self.standard, self.blend.estimate()
         assert isinstance(standard, StandardEntries)
-        return rms(self._misses(estimate)) * standard.error(estimate) * standard.typical_slope
+        return self.error * standard.error(estimate) * standard.typical_slope
 
     @property
     def factors_lead(self) -> bool:
