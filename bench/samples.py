@@ -57,13 +57,14 @@ def fewest_rows():
 def phase_rows():
     figure = Figure((6, 3.6), layout="constrained")
     axes, run = figure.subplots(), partial(trials, (300, 300, 1), 5, seeds=6)
-    multiples = 1.3, 1.45, 1.6, 1.8, 2, 2.5, 3, 3.5
+    multiples = 1.15, 1.3, 1.45, 1.6, 1.8, 2, 2.5, 3, 3.5
     for condition, style in (10, "o-"), (1e5, "s--"):
         rows = [run(multiple, condition) for multiple in multiples]
         shares = [row["share recovered"] for row in rows]
         axes.plot(multiples, shares, style, label=f"condition number {condition:,.0f}")
         yield from rows
     axes.set(xlabel="entries for each unknown", ylabel="share of seeds recovered to 1e-6")
+    axes.set_ylim(-0.04, 1.04)
     axes.legend()
     RESULTS.mkdir(parents=True, exist_ok=True)
     figure.savefig(RESULTS / "completion_phase.png", dpi=110)

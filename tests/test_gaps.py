@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import tfgd
 from bench import gap_cases
+from bench.samples import scarce_entries
 from tfgd import datasets
 from tfgd.priors.simple.surface import surface
 
@@ -110,3 +111,9 @@ def test_a_star_field_is_not_fitted_on_a_scale_that_dims_its_stars(monkeypatch):
     monkeypatch.setattr("tfgd.selection.race.POWERS", (1.0,))
     linear = tfgd.complete(data, prior="smooth").tensor
     assert np.linalg.norm(chosen - sky) < 1.02 * np.linalg.norm(linear - sky)
+
+
+def test_a_smooth_axis_found_by_chance_does_not_hide_low_rank(monkeypatch):
+    monkeypatch.setattr("tfgd.selection.smoothness._is_smooth", lambda problem, y, axis: axis == 1)
+    data, truth = scarce_entries((300, 300, 1), 5, 2, 10, seed=3)
+    np.testing.assert_allclose(tfgd.complete(data, rank=5).tensor, truth, atol=1e-7)

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 import tfgd
 from bench import problems
+from bench.problems import astronaut, single_pixel
 from tfgd import datasets
 from tfgd.selection import choice
 
@@ -73,6 +74,13 @@ def test_units_and_the_place_of_colour_do_not_matter(plain):
 def test_noise_is_found():
     result = tfgd.recover(CAMERA, Y + np.random.default_rng(0).normal(0, 0.3 * Y.std(), Y.size))
     assert result.noise_level == pytest.approx(0.3 * Y.std(), rel=0.5)
+
+
+def test_groups_keep_out_the_noise_that_smoothing_found():
+    problem = single_pixel(astronaut(), 0.25, 0.03)
+    result = problem.recovered()
+    assert result.noise_level == pytest.approx(0.03, rel=0.35)
+    assert problem.decibels(result.tensor, problem.truth) > 32.5
 
 
 def test_outliers(plain):

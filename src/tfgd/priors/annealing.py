@@ -92,15 +92,15 @@ def anneal(model: Annealed, task: Task) -> None:
             return
 
 
-def with_noise(start: Annealed, task: Task, levels: Iterable[float]) -> Annealed:
-    """Allow for ever more noise in the measurements, while that predicts better."""
+def with_noise(start: Annealed, task: Task, levels: Iterable[float], tie: float = 1) -> Annealed:
+    """Allow for ever more noise, while its held-out error is under `tie` times the other's."""
     best = start
     for level in levels:
         rival = start.fork()
         rival.noise = level
-        if not rival.train(task, _NOISE_STEPS).error < best.error:
+        if not rival.train(task, _NOISE_STEPS).error < tie * best.error:
             break
         best = rival
-    if best is not start:  # more steps alone may have done it
-        best = _by_error([start.train(task, _NOISE_STEPS), best])[0]
+    if best is not start and not best.error < tie * start.train(task, _NOISE_STEPS).error:
+        return start  # more steps alone did it
     return best

@@ -22,6 +22,7 @@ from .tuning import PRIORS, Tune, Tuner
 
 _ENOUGH_TO_TELL = 100  # held-out measurements, to take a noisy low-rank fit unchallenged
 _CLEARLY_BETTER, _EXPLAINED = 0.95, 0.6
+_NEARLY_ALL = 0.9
 _HEAVY_TAIL = 3  # a skewness
 _PICTURE = 64  # pixels on a side
 
@@ -131,6 +132,11 @@ def _compete(monitor: Monitor) -> None:
     predicted, cut = tuner.prediction()
     if start is not None and not holdout.score(holdout.predicted(start)) < holdout.score(predicted):
         start = None
+    if is_open and not trials and holdout.unexplained(predicted) > _NEARLY_ALL:
+        # The survey's smooth axis was chance.
+        trials.append(try_descent(monitor, start))
+        if finishes_exactly(monitor, trials[0]):
+            return
     if is_open and (trial := _trial_from_blend(monitor, tuner, start)):
         trials.append(trial)
     # A patch across a table's columns means nothing.

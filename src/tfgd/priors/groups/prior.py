@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from ..annealing import Annealed, Denoiser, Schedule, anneal, best_of, with_noise
+from ..constraint import EntryConstraint
 from ..layout import Layout
 from ..task import Model, Task
 from .denoiser import GroupDenoiser, TubalDenoiser
@@ -23,6 +24,7 @@ _FRAMES, _CUBES, _TUBES = (
 )
 _VOLUME = Schedule(4, 1.6, 0.6, 0.9)
 _LONGEST_TUBE = 512
+_TIE = 1.01
 
 
 def _candidates(task: Task) -> Iterator[tuple[Denoiser, Schedule]]:
@@ -53,4 +55,8 @@ def tune(task: Task) -> list[Model]:
     if model.schedule is _SLOW:
         model = _best_search(model, task)
     anneal(model, task)
-    return [with_noise(model, task, [task.noise]) if task.noise else model]
+    if not task.noise:
+        return [model]
+    # An exact fit puts an operator's noise into the answer, where held-out rows do not see it.
+    tie = 1 if isinstance(task.training, EntryConstraint) else _TIE
+    return [with_noise(model, task, [task.noise], tie)]
