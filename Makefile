@@ -37,7 +37,9 @@ lint: $(VENV)/with-test $(VENV)/checkers
 bench: $(VENV)/with-bench
 	$(BIN)/python -m bench.kernels
 
+# cmfrec builds from source, and needs the isolated environment that INSTALL turns off.
 bench-all: bench
+	$(PIP) --group rivals
 	$(BIN)/python -m bench.solver
 	$(BIN)/python -m bench.throughput
 	$(BIN)/python -m bench.samples
