@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import nullcontext
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -13,6 +14,9 @@ from .._threads import ThreadScope
 from .._tubes import tubes_for
 from .._tubing import Axis, Tubing, checked_transform, tube_axes
 from .arguments import folded, transformed
+
+# Multiply-adds that BLAS does on one thread unasked, in about the time that asking takes.
+_TINY_PRODUCT = 1 << 17
 
 
 def tprod(
@@ -44,7 +48,8 @@ def tprod(
     left, right = tubing.inward(a, dtype), tubing.inward(b, dtype)
     nbytes = n1 * right.shape[1] * n * dtype.itemsize + left.nbytes + right.nbytes
     require_memory(nbytes, "the t-product", "multiply a few rows of A at a time")
-    with ThreadScope(threads):
+    is_tiny = threads is None and left.size * right.shape[1] <= _TINY_PRODUCT
+    with nullcontext() if is_tiny else ThreadScope(threads):
         return tubing.outward(tubes_for(tubing, dtype).kernel.product(left, right))
 
 
