@@ -149,6 +149,23 @@ def test_too_few_rows_repeated_are_not_trusted(seed):
         tfgd.recover(np.concatenate([problem.A] * 5), np.tile(problem.y, 5))
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_too_few_rows_mixed_into_more_are_not_trusted(seed):
+    problem = datasets.make_problem((16, 16, 4), 2, m=200, rng=seed)
+    mixing = np.linalg.qr(np.random.default_rng(9 + seed).standard_normal((900, 200)))[0]
+    with pytest.warns(tfgd.RecoveryWarning, match="independent|repeat"):
+        result = tfgd.recover(np.tensordot(mixing, problem.A, 1), mixing @ problem.y)
+    assert not result.converged
+
+
+@pytest.mark.parametrize("seed", [1, 4])
+def test_a_determined_fit_needs_no_rows_to_spare(seed):
+    m = int(1.25 * datasets.degrees_of_freedom((30, 30, 5), 3, psd=True))
+    problem = datasets.make_problem((30, 30, 5), 3, m, psd=True, rng=seed)
+    result = tfgd.recover(problem.A, problem.y, 3, psd=True)
+    assert result.stop_reason == "exact" and error(result, problem.X) < 1e-8
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_fourier_rows_of_a_real_tensor(seed):
     truth = datasets.low_rank_tensor((24, 24, 4), 2, rng=seed)

@@ -43,6 +43,11 @@ class Run(Report):
     def running(self) -> bool:
         return self.stop_reason == "running"
 
+    def start_from(self, factors: Factors, unit: float) -> None:
+        """`unit` takes their product to the units of `init`."""
+        root, inverse = math.sqrt(unit), factors.tubes.inverse
+        self.init = root * inverse(factors.left), root * inverse(factors.right)
+
     def begin(self, estimate: Factors | Deferred, *, tol: float, max_iter: int) -> None:
         """Set the start, and the method's defaults for the user's two limits."""
         self.estimate = estimate

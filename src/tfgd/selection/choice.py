@@ -12,7 +12,14 @@ from ..priors.simple.means import lines
 from ..run.report import Deferred
 from ..run.run import Run
 from ..run.start import given_factors
-from .diagnosis import is_worth_going_on, may_be_overfit, residuals_repeat, unexplained_axes
+from .diagnosis import (
+    is_determined,
+    is_worth_going_on,
+    may_be_overfit,
+    residuals_repeat,
+    unexplained_axes,
+)
+from .doubts import note_if_undetermined
 from .race import race
 from .smoothness import find_smooth_axes
 from .splits import FEWEST_MEASUREMENTS
@@ -102,12 +109,17 @@ def _reconsider(run: Run, fit: Fit) -> None:
     """After a descent on all measurements."""
     if run.stop_reason in ("max_iter", "callback"):
         return
+    is_doubted = may_be_overfit(run)
+    if is_doubted and is_determined(run):
+        return run.recount_reads()
     axes = unexplained_axes(run, fit) if _may_leave_low_rank(run) else []
-    if axes or may_be_overfit(run):
+    if axes or is_doubted:
         run.notes.clear()
         run.begin(run.factors, tol=0.0, max_iter=run.n_iter + _MAX_ITER)
         if run.running:
             race(run, Survey.blind(run.problem, axes, is_dense=bool(axes)))
+        if is_doubted:
+            note_if_undetermined(run)
     elif residuals_repeat(run, fit):
         run.notes.append(
             "the residual repeats from row to row, so it is not noise: the rows depend on one "

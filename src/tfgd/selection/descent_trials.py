@@ -46,11 +46,6 @@ class Trial:
     gave_up: bool
 
 
-def _start_from(run: Run, factors: Factors, unit: float) -> None:
-    root, inverse = math.sqrt(unit), factors.tubes.inverse
-    run.init = root * inverse(factors.left), root * inverse(factors.right)
-
-
 def _training_run(monitor: Monitor, levels: Levels | None) -> Run:
     problem, tol = monitor.run.problem, monitor.run.options.tol or None
     y = problem.y if levels is None else problem.y / levels.at_entries
@@ -73,7 +68,7 @@ def _descend(
     run, holdout, gain = monitor.run, monitor.holdout, monitor.run.problem.scaled.gain
     training = _training_run(monitor, levels)
     if start is not None:
-        _start_from(training, start, 1 / gain)
+        training.start_from(start, 1 / gain)
     root, passes = math.sqrt(training.problem.unit * gain), 0
     best_miss, best_iteration = math.inf, 0
 
@@ -173,5 +168,5 @@ def finish_descent(monitor: Monitor, trial: Trial) -> None:
     if run.options.huber:
         trial = _rescued(monitor, trial)
     monitor.settle_on(trial.predicted)
-    _start_from(run, trial.factors, run.problem.unit)
+    run.start_from(trial.factors, run.problem.unit)
     trial.solver([run])

@@ -1,15 +1,19 @@
-"""Whether low rank explains an operator's measurements, told from the descent with no read."""
+"""Whether low rank explains an operator's measurements, told from the descent on all of them."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from .._checks import Array
+from .._checks import OWN_SEED, Array
 from ..algebra.factors import Factors
 from ..algebra.norms import norm
 from ..priors.layout import MOST_CHANNELS
+from ..priors.low_rank.cautious import descend_cautiously
 from ..priors.low_rank.models import Fit
 from ..priors.low_rank.noise import CLEAR_GAP, error_edge
+from ..problem.problem import Problem
+from ..problem.scaled import ScaledOperator
 from ..run.run import Run
 
 _SMOOTH = 0.5  # the correlation of neighbours in an estimate
@@ -17,9 +21,9 @@ _BY_CHANCE = 5  # standard deviations
 _MOSTLY_UNFITTED, _FITTED = 0.5, 1e-6  # relative residuals
 _REPEATED = 2
 _WINDOW, _SLOW = 2, 0.6  # iterations, and the share of the residual that they leave
-_BRISK_FIT = 30  # iterations; spare components slow a descent to a crawl
-_ELBOW = 4
-_SATURATED = 0.8  # unknowns for each measurement
+# Iterations, and the residual that they reach. Spare components slow a descent to a crawl.
+_BRISK_FIT, _BRISK_RESIDUAL = 30, 1e-10
+_NUDGE, _RETURNED = 0.05, 1e-3  # of each factor entry; of the weakest component
 
 
 def _neighbour_correlation(field: Array, axis: int) -> float:
@@ -82,16 +86,41 @@ def is_worth_going_on(run: Run, fit: Fit) -> bool:
 
 def may_be_overfit(run: Run) -> bool:
     """Whether an exact fit may owe that to spare components, where rows depend on one another."""
-    factors = run.factors
-    if run.n_iter <= _BRISK_FIT or run.history[-1][0] > _FITTED or not factors.rank:
+    is_slow = run.n_iter > _BRISK_FIT and run.history[_BRISK_FIT][0] > _BRISK_RESIDUAL
+    return is_slow and run.history[-1][0] <= _FITTED and run.factors.rank > 0
+
+
+class _Returned(Exception):
+    pass
+
+
+def is_determined(run: Run) -> bool:
+    """Whether a nudged fit comes back. Where too few rows are independent, it stays aside.
+
+    This spares no measurement, as holding some out would.
+    """
+    factors, scaled, rng = run.factors, run.problem.scaled, np.random.default_rng(OWN_SEED)
+    if factors.freedom >= scaled.probes.n_distinct:
         return False
-    values = factors.components().values
-    in_use = np.sort(values[values > 0])
-    return bool(
-        np.ptp(factors.ranks)
-        or (in_use[1:] > _ELBOW * in_use[:-1]).any()
-        or factors.freedom > _SATURATED * run.problem.scaled.probes.n_distinct
-    )
+    values, negated = factors.components().values, replace(factors, right=-factors.right)
+    near = _RETURNED * values[values > 0].min()
+    options = replace(run.options, callback=None, max_iter=run.n_iter)
+    again = Run(Problem(ScaledOperator(scaled.operator, options), run.problem.y))
+    nudged = factors.mapped(lambda spectrum: spectrum * rng.normal(1, _NUDGE, spectrum.shape))
+    again.start_from(nudged, 1 / scaled.gain)
+
+    def watch(other: Run) -> None:
+        if negated.joined(other.factors).components().values.max() < near:
+            raise _Returned
+
+    again.on_iteration = watch
+    try:
+        descend_cautiously([again])
+    except _Returned:
+        return True
+    finally:
+        scaled.passes += again.n_passes
+    return False
 
 
 def residuals_repeat(run: Run, fit: Fit) -> bool:

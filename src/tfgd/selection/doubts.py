@@ -12,6 +12,7 @@ from ..operators.mask import MaskOperator
 from ..priors.low_rank.trimming import Lines
 from ..problem.slices import describe_slices, empty_slices
 from ..run.run import Run
+from .diagnosis import is_determined
 from .holdout import Holdout
 
 _NO_BETTER_THAN_ZERO, _NOT_EXACT = 0.9, 0.01
@@ -30,6 +31,18 @@ def note_if_unpredictable(run: Run, unexplained: float) -> None:
             "with the mean taken off, the fit predicts held-out measurements no better than zeros "
             f"do (relative error {unexplained:.2f}); the data may be neither smooth nor of low "
             f"tubal rank, or need more than {run.problem.scaled.m} measurements"
+        )
+
+
+def note_if_undetermined(run: Run) -> None:
+    """After a race that an undetermined exact fit began. Held-out rows may be sums of others."""
+    if run.prior != "low_rank" or run.stop_reason not in ("exact", "noise"):
+        return
+    if run.stop_reason == "noise" or not is_determined(run):
+        run.stop_reason = "stalled"
+        run.advice = (
+            "more than one tensor fits the measurements exactly, so too few of them are "
+            "independent; measure more, or lower the rank"
         )
 
 
