@@ -117,3 +117,11 @@ def test_a_smooth_axis_found_by_chance_does_not_hide_low_rank(monkeypatch):
     monkeypatch.setattr("tfgd.selection.smoothness._is_smooth", lambda problem, y, axis: axis == 1)
     data, truth = scarce_entries((300, 300, 1), 5, 2, 10, seed=3)
     np.testing.assert_allclose(tfgd.complete(data, rank=5).tensor, truth, atol=1e-7)
+
+
+def test_lost_fibres_borrow_along_every_axis(rng):
+    sides = [rng.standard_normal((n, 4)) for n in (30, 28, 26)]
+    truth = np.einsum("abc,ia,jb,kc->ijk", rng.standard_normal((4, 4, 4)), *sides)
+    noise, is_lost = 0.1 * truth.std(), rng.random((30, 28, 1)) < 0.4
+    filled = tfgd.complete(np.where(is_lost, np.nan, rng.normal(truth, noise))).tensor
+    assert (filled - truth)[is_lost[..., 0]].std() < 0.6 * noise

@@ -97,7 +97,7 @@ def _smooth_tuner(monitor: Monitor, *, quiet: bool) -> Tuner:
         is_heavy = may_warp and variables.skew >= _HEAVY_TAIL
         return on_best_scale([PRIORS["smooth"]], attrgetter("error"), is_heavy)
     tuner = on_best_scale([simple.direct_models, simple.regressions], attrgetter("score"), may_warp)
-    for tune in simple.surfaces, PRIORS["smooth"]:
+    for tune in simple.surfaces, PRIORS["smooth"], simple.unfoldings:
         tuner.add("smooth", tune)
     return tuner
 

@@ -8,12 +8,14 @@ import numpy as np
 
 from ..._checks import Array
 from ..constraint import Constraint
+from ..layout import MOST_CHANNELS
 from ..task import Model, Task
 from .means import effects, fibre_means, lines, trend
 from .periods import periodic
 from .regression import FibreRegression, step_cost
 from .splines import spline
 from .surface import surface
+from .unfoldings import Unfoldings
 
 Fill = Callable[[Array, Array], Array]  # of values and their mask
 
@@ -23,6 +25,7 @@ _COST_PER_ENTRY, _CHEAP = 5000, 1e8  # of a regression's step
 _SHORTEST_SERIES, _SERIES_SHAPE, _LARGEST_SERIES = 48, 8, 1 << 21
 _STIFFNESSES = 1e-3, 1.0, 30.0, 1e3
 _MOST_STEPS, _LEVELLED_OFF, _FAR_BEHIND = 25, 0.995, 1.5
+_SHRINKAGE = 0.25  # the noise that unfoldings are rid of, in held-out errors
 
 
 class Direct(Model):
@@ -89,6 +92,16 @@ def surfaces(task: Task) -> Iterator[Model]:
         yield _judged(partial(_detrended, axes=task.smooth_axes, is_plate=is_plate), task)
 
 
+def _trained(model: Model, task: Task) -> Model:
+    error = math.inf
+    for _ in range(_MOST_STEPS):
+        model.step(task.training)
+        earlier, error = error, task.judge(model.estimate)
+        if error > min(_LEVELLED_OFF * earlier, _FAR_BEHIND * task.error):
+            break
+    return model
+
+
 def regressions(task: Task) -> Iterator[Model]:
     training, mask = task.training, task.training.mask
     for axis, length in enumerate(training.shape):
@@ -101,11 +114,13 @@ def regressions(task: Task) -> Iterator[Model]:
         ):
             continue
         assert task.start is not None
-        model = FibreRegression(task.start + training.misfit(task.start), axis, task.error / 2)
-        error = float("inf")
-        for _ in range(_MOST_STEPS):
-            model.step(training)
-            earlier, error = error, task.judge(model.estimate)
-            if error > min(_LEVELLED_OFF * earlier, _FAR_BEHIND * task.error):
-                break
-        yield model
+        start = task.start + training.misfit(task.start)
+        yield _trained(FibreRegression(start, axis, task.error / 2), task)
+
+
+def unfoldings(task: Task) -> Iterator[Model]:
+    shape, size = task.training.shape, math.prod(task.training.shape)
+    axes = [axis for axis, n in enumerate(shape) if MOST_CHANNELS < n <= math.isqrt(size)]
+    if len(axes) > 2 and all(map(task.training.covers, axes)):
+        assert task.start is not None
+        yield _trained(Unfoldings(task.start, axes, _SHRINKAGE * task.error), task)
