@@ -79,3 +79,13 @@ def test_only_a_robust_fit_has_outliers():
     found = tfgd.recover(problem.A, problem.y + errors, loss="huber").outliers
     assert_close(found, errors, 1e-6)
     assert np.array_equal(found != 0, errors != 0)
+
+
+@pytest.mark.parametrize("frames", [30, 56])
+def test_a_slow_object_leaves_the_background(frames, rng):
+    scene = skimage.data.camera()[::8, ::8, None].astype(float)
+    video = scene.repeat(frames, axis=2)
+    for frame in range(frames):
+        video[26:34, frame : frame + 8, frame] = 255
+    background = tfgd.robust_pca(rng.normal(video, 2)).tensor
+    assert np.abs(background - scene)[video != scene].mean() < 1

@@ -97,7 +97,7 @@ class _Splitter:
 
     def given(self) -> _Split:
         run, scaled = self._run, self._run.problem.scaled
-        fit = self._separation(scaled.tubes(), lambda a: a.reshape(scaled.shape), _MARGIN)
+        fit = self._separation(scaled.tubes(), lambda a: a.reshape(scaled.shape), is_tubal=True)
         start = given_factors(run.init, scaled, scaled.tubes(), run.problem.unit)
         if start is not None and isinstance(run.init, tuple):
             fit.start_from(start.truncated(run.options.rank))
@@ -109,15 +109,18 @@ class _Splitter:
         fit = self._separation(
             tubes_for(Tubing.of((1, 1, 1)), scaled.dtype),
             lambda array: np.moveaxis(array, axis, 0).reshape(shape[0], -1, 1),
-            _STRICT_MARGIN,
+            is_tubal=False,
         )
         return self._settled(fit, lambda a: np.moveaxis(a.reshape(shape), 0, axis), is_tubal=False)
 
-    def _separation(self, tubes: Tubes, lay: Callable[[Array], Array], margin: float) -> Separation:
+    def _separation(
+        self, tubes: Tubes, lay: Callable[[Array], Array], *, is_tubal: bool
+    ) -> Separation:
         values, mask = (np.ascontiguousarray(lay(array)) for array in (self._values, self._mask))
-        options = self._run.options
+        options, margin = self._run.options, _MARGIN if is_tubal else _STRICT_MARGIN
+        gaps = None if mask.all() else mask
         return Separation(
-            tubes, values, None if mask.all() else mask, options.rank, margin, options.rng
+            tubes, values, gaps, options.rank, margin, options.rng, is_patient=not is_tubal
         )
 
     def _settled(
@@ -134,8 +137,8 @@ class _Splitter:
                 pass
             elif max(fit.typical * root, fit.change / 10) <= _EXACT[scaled.dtype.itemsize] * size:
                 reason = "exact"
-            elif fit.change <= _SETTLED * fit.typical * root and not fit.is_narrowing:
-                reason = "noise"
+            elif fit.change <= _SETTLED * fit.typical * root:
+                reason = None if fit.is_narrowing or fit.holds_back else "noise"
             shown = fit.factors if is_tubal else _whole(run, on_grid(fit.tensor))
             run.record(shown, fit.typical * root / size, fit.change / size, may_stop=False)
             if not run.running:

@@ -31,7 +31,11 @@ def _rotated(left: Array, right: Array) -> tuple[Array, Array, Array]:
 
 
 class Separation:
-    """A component is kept if it exceeds `margin` times the largest that the residual could make."""
+    """A component is kept if it exceeds `margin` times the largest that the residual could make.
+
+    A patient fit adds components only once the clip has come down. Before that, a slow object
+    pulls hard enough to pass for one.
+    """
 
     def __init__(
         self,
@@ -41,6 +45,8 @@ class Separation:
         bound: int | None,
         margin: float,
         rng: np.random.Generator,
+        *,
+        is_patient: bool,
     ) -> None:
         n1, n2, _ = values.shape
         self._tubes, self._values, self._mask, self._rng = tubes, values, mask, rng
@@ -49,6 +55,7 @@ class Separation:
         places = np.flatnonzero(values) if values.any() else np.zeros(1, int)
         self._sample = rng.choice(places, min(_SAMPLED, len(places)), replace=False)
         self._largest_move, self._damping = 0.0, 1.0
+        self._is_patient, self.holds_back = is_patient, False
         self._probes = tubes.zeros(n2, 0)
         self.factors, self.change = Factors.zero(tubes, n1, n2, False), math.inf
         self.gap = 0.0  # the least component over the largest that was dropped
@@ -102,6 +109,10 @@ class Separation:
         self._probes = scaled_columns(tubes, right, 1 / (values + 1e-30))
         is_kept = np.logical_and.accumulate(values > self._margin * edge, axis=1)
         is_kept[values[:, 0].argmax(), 0], is_kept[:, self._bound :] = True, False
+        if self._is_patient:
+            is_early, allowed = self.is_narrowing or not self.factors.rank, self.factors.rank or 1
+            self.holds_back = is_early and bool(is_kept[:, allowed:].any())
+            is_kept[:, allowed:] &= not self.holds_back
         self.gap = values[is_kept].min() / (values[~is_kept].max(initial=edge) + 1e-300)
         left, right = (scaled_columns(tubes, side, is_kept) for side in (left, right))
         self.factors, earlier = Factors(tubes, left, right, is_kept.sum(axis=1)), self.tensor
