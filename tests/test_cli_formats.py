@@ -276,3 +276,53 @@ def test_y_with_labels_after_it_or_with_an_empty_cell(command, line, message):
     Path("y.csv").write_text("\n".join(lines))
     printed = command("recover A.npy y.csv -o out.npy", status=int(bool(message)))
     assert message in printed.err if message else "converged, tubal rank 1" in printed.out
+
+
+def write_bytes_geotiff(bands, **profile):
+    profile |= {"crs": "EPSG:32633", "transform": rasterio.Affine(30, 0, 5e5, 0, -30, 46e5)}
+    with rasterio.open(
+        "in.tif", "w", "GTiff", 36, 30, len(bands), dtype="uint8", nodata=0, **profile
+    ) as file:
+        if "photometric" in profile:
+            file.write_colormap(1, {shade: (shade, 0, 9, 255) for shade in range(256)})
+        file.write((bands * SEEN).astype("u1"))
+
+
+def test_a_fourth_band_that_gdal_tags_as_alpha_is_filled(command):
+    write_bytes_geotiff(FRAMES[:4])
+    assert not command("complete in.tif -o out.tif").err
+    with rasterio.open("out.tif") as new:
+        assert np.abs(new.read() - FRAMES[:4]).max() < 3
+
+
+def test_a_palette_loses_its_place_with_a_warning(command):
+    write_bytes_geotiff(FRAMES[:1], photometric="palette")
+    assert "no place on the map" in command("complete in.tif -o out.tif").err
+
+
+def test_a_fill_that_the_packing_cannot_hold_gets_a_warning(command):
+    with netCDF4.Dataset("in.nc", "w") as file:
+        variable = file.createVariable("level", "i1", [file.createDimension("t", 60)], fill_value=0)
+        variable[:50] = 27 + 2 * np.arange(50)
+    assert "were clipped" in command("complete in.nc -o out.nc").err
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        (["970", "980", "", "1.000", "1.010"], 990),
+        (["970", "980", "", "1,000", "1,010"], 990),
+        (["2", "2.125", "", "2.375"], 2.25),
+    ],
+)
+def test_whole_numbers_tell_grouped_digits_from_decimals(command, cells, expected):
+    Path("in.csv").write_text(as_text([["t", "v"], *enumerate(cells)], ";"))
+    command("complete in.csv -o out.csv")
+    assert float(Path("out.csv").read_text().split()[3].split(";")[1]) == expected
+
+
+def test_a_section_title_is_no_row(command):
+    text = "day,level\n2024-03-01,1.0\nafter the repair,\n2024-03-02,{}\n2024-03-03,3.0\n"
+    Path("in.csv").write_text(text.format(""))
+    command("complete in.csv -o out.csv")
+    assert Path("out.csv").read_text() == text.format("2.0")

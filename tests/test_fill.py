@@ -233,3 +233,35 @@ def test_left_over_row_numbers_and_dates_as_text(rng):
 
 def test_a_short_series_is_filled_without_alarm():
     assert_close(tfgd.fill(np.array([1, 2, 3, np.nan, np.nan, 6, 7, 8])), np.arange(1.0, 9), 0.01)
+
+
+@pytest.mark.parametrize("kind", ["DataArray", "Dataset"])
+@pytest.mark.parametrize("hides_peak", [False, True])
+def test_packing_is_kept_only_if_it_holds_the_fill(kind, hides_peak, tmp_path):
+    truth = 20 * np.exp(-((np.indices((30, 36)) - 15) ** 2).sum(axis=0) / 120)
+    gaps = truth > 17 if hides_peak else abs(truth - 10) < 0.5
+    data = xr.DataArray(np.where(gaps, np.nan, truth), name="sst")
+    data.encoding = {"dtype": "int16", "scale_factor": float(data.max()) / 32e3, "_FillValue": -1}
+    tfgd.fill(data if kind == "DataArray" else data.to_dataset()).to_netcdf(tmp_path / "out.nc")
+    saved = xr.load_dataarray(tmp_path / "out.nc")
+    assert np.abs(saved - truth).max() < 1 and ("scale_factor" in saved.encoding) != hides_peak
+    assert "scale_factor" in data.encoding
+
+
+def test_a_mask_that_fits_no_variable_is_refused():
+    data = xr.Dataset({"sst": (("lat", "lon"), np.ones((4, 5)))})
+    with pytest.raises(ValueError, match="mask has the dimensions"):
+        tfgd.fill(data, mask=xr.DataArray(np.ones((4, 5), bool)))
+
+
+def test_a_long_table_with_no_levels_gets_a_warning():
+    times = pd.date_range("2024", periods=20).repeat(2)
+    frame = pd.DataFrame({"time": times, "level": [np.nan, *range(1, 40)]})
+    for data in frame, frame.set_index("time"):
+        with pytest.warns(tfgd.RecoveryWarning, match="long table"):
+            tfgd.fill(data)
+
+
+def test_a_column_with_no_gap_is_untouched():
+    frame = pd.DataFrame({"id": pd.Series([2**55 * k + 1 for k in range(40)], dtype=object)})
+    assert tfgd.fill(frame.assign(level=[1, 2, None, *range(4, 41)]))[["id"]].equals(frame)

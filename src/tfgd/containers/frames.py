@@ -59,6 +59,18 @@ def _row_labels(frame: Any, table: Array) -> Any:
     return index if is_shuffled else pd.RangeIndex(len(index))
 
 
+def _warn_if_long(frame: Any) -> None:
+    if isinstance(frame.index, pd.MultiIndex):
+        return
+    dates = frame.select_dtypes(["datetime", "datetimetz"])
+    times = [frame.index] if frame.index.dtype.kind == "M" else [c for _, c in dates.items()]
+    if times and all(1 < each.nunique() <= each.size / 2 for each in times):
+        warn(
+            "data's times repeat; if it is a long table, name the columns that tell its rows "
+            "apart, as in fill(data.set_index(['time', 'site']))"
+        )
+
+
 def _filled_table(table: Array, index: Any, columns: Any, filler: Filler) -> Array:
     rows, across = _axes("index", index, True), _axes("columns", columns, False)
     shape = [length for _, length, _ in rows + across]
@@ -90,11 +102,14 @@ def _fill_frame(frame: Any, mask: Any, filler: Filler) -> Any:
                 warn(f"nothing is observed in the column {label!r}, so it is left as it is")
     if not gappy:
         raise ValueError("data has no column with an observed number; expected at least one")
+    _warn_if_long(frame)
     table = np.stack(list(gappy.values()), axis=1)
     filled = _filled_table(table, _row_labels(frame, table), frame.columns[list(gappy)], filler)
     result = frame.copy()
     for (place, given), found in zip(gappy.items(), filled.T, strict=True):
         found = found if given.dtype.kind == "c" else found.real
+        if np.array_equal(found, given):
+            continue
         column, dtype = merged(numbers[place], given, found), frame.dtypes.iloc[place]
         result.isetitem(place, pd.array(column, dtype) if hasattr(dtype, "na_value") else column)
     return result

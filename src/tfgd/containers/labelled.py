@@ -1,6 +1,7 @@
 """xarray: coordinates order the axes, and the variables on one grid are filled together."""
 
 from collections import defaultdict
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from ..problem.masks import by_labels
 from ..run.result import warn
 from .arrays import merged, with_nan
 from .axes import Filler, coordinates_of
+
+_PACKING = "dtype", "scale_factor", "add_offset", "_Unsigned", "_FillValue", "missing_value"
 
 
 def _coordinates(array: Any) -> dict[int, Array]:
@@ -55,11 +58,28 @@ def _fill_together(arrays: list[Any], mask: Any, filler: Filler) -> list[Any]:
     return results
 
 
+def _unpacked_if_needed(variable: Any) -> Any:
+    """xarray saves by the encoding that it read, and wraps what that cannot hold."""
+    encoding = variable.encoding
+    stored = np.dtype(encoding.get("dtype", float))
+    if stored.kind not in "iu" or variable.dtype.kind != "f":
+        return variable
+    if not variable.chunks:
+        limits = np.iinfo(f"u{stored.itemsize}" if encoding.get("_Unsigned") == "true" else stored)
+        raw = (variable.values - encoding.get("add_offset", 0)) / encoding.get("scale_factor", 1)
+        raw = raw.round()
+        marks = np.hstack([encoding.get(key, np.nan) for key in ("_FillValue", "missing_value")])
+        if not ((raw < limits.min) | (raw > limits.max) | np.isin(raw, marks)).any():
+            return variable
+    variable.encoding = {key: value for key, value in encoding.items() if key not in _PACKING}
+    return variable
+
+
 def fill_xarray(data: Any, mask: Any, filler: Filler) -> Any:
     if is_from(data, "xarray", "DataArray"):
         if data.dtype != object:
             _checks.require_numbers("data", data.dtype)
-        return data.copy(data=_fill_together([data], mask, filler)[0])
+        return _unpacked_if_needed(data.copy(data=_fill_together([data], mask, filler)[0]))
     grids = defaultdict(list)
     for variable in data.data_vars.values():
         is_code = {"flag_values", "flag_masks"} & variable.attrs.keys()
@@ -67,6 +87,11 @@ def fill_xarray(data: Any, mask: Any, filler: Filler) -> Any:
             grids[frozenset(variable.dims)].append(variable)
     if not grids:
         raise ValueError("data has no variable of numbers; expected at least one")
+    if is_from(mask, "xarray", "DataArray") and not any(set(mask.dims) <= dims for dims in grids):
+        raise ValueError(
+            f"mask has the dimensions {mask.dims}; expected those of a variable, "
+            f"among {tuple(data.dims)}"
+        )
     values = {name: variable.data for name, variable in data.data_vars.items()}
     for dims, variables in grids.items():
         own = mask
@@ -77,4 +102,7 @@ def fill_xarray(data: Any, mask: Any, filler: Filler) -> Any:
         arrays = [variable.transpose(*variables[0].dims) for variable in variables]
         for variable, found in zip(variables, _fill_together(arrays, own, filler), strict=True):
             values[variable.name] = found.transpose(arrays[0].get_axis_num(variable.dims))
-    return data.copy(data=values).copy()
+    result = data.copy(data=values).copy()
+    for variable in chain(*grids.values()):
+        _unpacked_if_needed(result.variables[variable.name])
+    return result

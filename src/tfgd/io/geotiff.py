@@ -25,19 +25,26 @@ def _opened(path: Path, mode: str = "r", **profile: Any) -> Iterator[Any]:
     settings = {"GDAL_PAM_ENABLED": mode == "r", "GDAL_TIFF_INTERNAL_MASK": True}
     with warnings.catch_warnings(), rasterio.Env(**settings):
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+        warnings.simplefilter("ignore", rasterio.errors.NodataShadowWarning)
         with rasterio.open(path.resolve(), mode, **profile | {"driver": "GTiff"}) as raster:
             yield raster
 
 
-def _is_alpha(raster: Any) -> Array:
-    return np.array([kind.name == "alpha" for kind in raster.colorinterp])
+def _is_alpha(raster: Any, bands: Array) -> Array:
+    """GDAL tags any fourth band of bytes so. Beside a nodata value, one with shades is data."""
+    is_alpha = np.array([kind.name == "alpha" for kind in raster.colorinterp])
+    if raster.nodata is not None:
+        for band in np.flatnonzero(is_alpha):
+            is_alpha[band] = len(np.unique(bands[band])) <= 2
+    return is_alpha
 
 
 def read_geotiff(path: Path) -> Picture:
     with _opened(path) as raster:
         size = raster.count * raster.height * raster.width
         require_plausible(path, size * np.dtype(raster.dtypes[0]).itemsize)
-        is_data, bands = ~_is_alpha(raster), raster.read()
+        bands = raster.read()
+        is_data = ~_is_alpha(raster, bands)
         observed = (raster.read_masks()[is_data] > 0) & (bands[~is_data] > 0).all(axis=0)
         if raster.nodata is not None:  # GDAL ignores it when there is a mask band too
             with np.errstate(over="ignore"):
@@ -72,7 +79,8 @@ def _rewrite(original: Path, path: Path, tensor: Array, replaced: Array) -> None
     values, replaced = (np.moveaxis(np.atleast_3d(each), -1, 0) for each in (tensor, replaced))
     is_empty = np.isnan(values)
     with _opened(original) as source:
-        bands, is_alpha, profile = source.read(), _is_alpha(source), dict(source.profile)
+        bands, profile = source.read(), dict(source.profile)
+        is_alpha = _is_alpha(source, bands)
         if profile.get("compress") not in _LOSSLESS:
             profile |= {"compress": "deflate", "photometric": None}
         values = quantised(np.nan_to_num(values), bands.dtype)

@@ -126,7 +126,14 @@ def _packed(variable: Any, values: Array) -> Array:
     raw = np.where(is_empty, 0, (values.astype(float) - offset) / scale)
     low = [*attribute("valid_range")[:1], *attribute("valid_min"), -np.inf][0]
     high = [*attribute("valid_range")[1:], *attribute("valid_max"), np.inf][0]
-    raw = quantised(raw.clip(low, high), dtype)
+    wanted = raw.clip(low, high)
+    raw = quantised(wanted, dtype)
+    if dtype.kind in "iu" and (count := np.count_nonzero(np.abs(raw - wanted) > 1)):
+        warnings.warn(
+            f"{count} filled value(s) of {variable.name} lie beyond what its {dtype} packing "
+            "holds, and were clipped; a .npy output keeps them",
+            stacklevel=2,
+        )
     marks = attribute("_FillValue") + attribute("missing_value")
     default = np.array(netcdf4().default_fillvals[stored.str[1:]], stored).view(dtype)[()]
     for mark in marks or [default] * (stored.itemsize > 1):

@@ -73,10 +73,16 @@ def _read_pages(path: Path, file: Any, series: list[Any]) -> NDArray[Any]:
 def _is_for_gdal(path: Path, file: Any) -> bool:
     """One raster, with a place on the map, a nodata value or a mask band."""
     images = [page for page in file.pages if not page.is_reduced and not page.is_mask]
-    if len(images) != 1 or images[0].photometric.name == "PALETTE":
-        return False
-    has_mask = any(page.is_mask for page in file.pages) or Path(f"{path}.msk").exists()
-    return has_mask or any(tag in images[0].tags for tag in _GEO_TAGS)
+    has_tags = bool(images) and any(tag in images[0].tags for tag in _GEO_TAGS)
+    if len(images) == 1 and images[0].photometric.name != "PALETTE":
+        return has_tags or any(page.is_mask for page in file.pages) or Path(f"{path}.msk").exists()
+    if has_tags:
+        warnings.warn(
+            f"{path} has a palette or several pages, so it is read as a plain TIFF: its nodata "
+            "marks no gap, and an output has no place on the map",
+            stacklevel=2,
+        )
+    return False
 
 
 def _grey_stack(pages: NDArray[Any], file: Any, series: Any) -> Picture:

@@ -71,6 +71,17 @@ def likelier_mark(texts: Sequence[str]) -> str | None:
     return None if not lead else "." if lead > 0 else ","
 
 
+def mark_by_size(texts: Sequence[str]) -> str | None:
+    """Where either reads a column, as in 980 and 1.010: the one that keeps its numbers alike."""
+    sizes = {mark: np.abs(np.array([number(t, mark) for t in texts], float)) for mark in ".,"}
+    is_whole, is_unclear = sizes["."] == sizes[","], np.abs(sizes["."] - sizes[","]) > 0
+    whole = sizes["."][is_whole & (sizes["."] > 0)]
+    if not (whole.size and is_unclear.any()):
+        return None
+    typical = np.median(whole)
+    return min(".,", key=lambda mark: abs(np.log(np.median(sizes[mark][is_unclear]) / typical)))
+
+
 def decimal_mark(texts: Sequence[str], delimiter: str, given: str | None) -> str:
     """A file's, for the columns that do not show their own."""
     if given:
@@ -132,11 +143,15 @@ def _unevenness(seconds: Array) -> float:
     return float(np.ptp(steps) / steps.min()) if steps.size else 0.0
 
 
+def may_be_time(text: str) -> bool:
+    return len(text) <= _LONGEST and _LIKE_A_TIME.search(text) is not None
+
+
 def times(texts: Sequence[str]) -> Array | None:
     """In seconds. Days come before months or after them, whichever makes the steps more even."""
     distinct, places = np.unique([text[: _LONGEST + 1] for text in texts], return_inverse=True)
     labels = distinct.tolist()
-    if not all(len(text) <= _LONGEST and _LIKE_A_TIME.search(text) for text in labels):
+    if not all(map(may_be_time, labels)):
         return None
     if (seconds := _seconds(labels, format="ISO8601")) is not None:
         return seconds[places]

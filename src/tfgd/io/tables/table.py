@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,16 @@ import numpy as np
 from tfgd._cached import cached_property
 from tfgd._checks import Array
 from tfgd._memory import require_memory
-from tfgd.io.tables.cells import decimal_mark, is_gap, is_number, likelier_mark, number, times
+from tfgd.io.tables.cells import (
+    decimal_mark,
+    is_gap,
+    is_number,
+    likelier_mark,
+    mark_by_size,
+    may_be_time,
+    number,
+    times,
+)
 from tfgd.io.tables.sheet import Record, Sheet
 
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|mean|average|gesamt)\b", re.IGNORECASE)
@@ -94,6 +104,18 @@ def _first_row(records: list[Record], width: int) -> int:
     return start
 
 
+def _without_titles(rows: list[Record]) -> list[Record]:
+    """Words alone in a first column of numbers or times name a section, and are no row."""
+
+    def is_place(label: str) -> bool:
+        return is_number(label) or is_gap(label) or may_be_time(label)
+
+    full = [row.cells[0] for row in rows if _used_width(row) > 1]
+    if not (full and is_place(full[0]) and is_place(full[-1]) and full[0]):
+        return rows
+    return [row for row in rows if _used_width(row) > 1 or is_place(row.cells[0])]
+
+
 class Table:
     def __init__(self, sheet: Sheet, decimal: str | None) -> None:
         records = [r for r in sheet.records if not (r.is_blank or r.is_comment)]
@@ -107,10 +129,16 @@ class Table:
         self.sheet, self.rows = sheet, self._rows(sheet, records[start:], heading, width)
         require_memory(64 * width * len(self.rows), "the table", "split it")
         padded = [row.cells[:width] + [""] * (width - len(row.cells)) for row in self.rows]
-        mark = decimal_mark([cell for row in padded for cell in row], sheet.delimiter, decimal)
+        cells = [cell for row in padded for cell in row]
+        mark = decimal_mark(cells, sheet.delimiter, decimal)
+        is_guess = sheet.delimiter != "," and not (decimal or likelier_mark(cells))
+
+        def own_mark(texts: Sequence[str]) -> str:
+            return (mark_by_size if is_guess else likelier_mark)(texts) or mark
+
         names = (heading.cells if heading else []) + [""] * width
         self.columns = [
-            Column(place, names[place], list(texts), likelier_mark(texts) or mark)
+            Column(place, names[place], list(texts), own_mark(texts))
             for place, texts in enumerate(zip(*padded, strict=True))
         ]
 
@@ -136,6 +164,7 @@ class Table:
 
         while len(rows) > 1 and is_footer(rows[-1]):
             rows.pop()
+        rows = _without_titles(rows)
         if not rows:
             raise ValueError("it holds no numbers")
         for row in rows:
