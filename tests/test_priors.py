@@ -208,3 +208,16 @@ def test_snapshot_and_fourier_operators(shape, dtype, every_kernel, rng):
     assert_close(scanner.forward(X), spectra[:, mask].ravel())
     k = rng.standard_normal((scanner.m, 2)) @ [1, 1j]
     assert np.vdot(k, scanner.forward(X)) == pytest.approx(np.vdot(scanner.adjoint(k), X), 1e-5)
+
+
+def test_a_smooth_series_that_low_rank_cannot_see(rng):
+    truth, A = np.sin(np.arange(100) / 7).reshape(100, 1, 1), rng.standard_normal((50, 100))
+    assert error(tfgd.recover(A, A @ truth.ravel(), shape=truth.shape), truth) < 0.1
+
+
+@pytest.mark.parametrize(("prior", "m"), [("auto", 800), ("low_rank", 400)])
+def test_unfitted_signal_is_not_passed_off_as_noise(prior, m, rng):
+    truth, A = rng.standard_normal((20, 20, 2)), rng.standard_normal((m, 20, 20, 2))
+    with pytest.warns(tfgd.RecoveryWarning):
+        result = tfgd.recover(A, np.tensordot(A, truth, 3), prior=prior)
+    assert result.expected_error.item() == pytest.approx((result.tensor - truth).std(), rel=0.3)

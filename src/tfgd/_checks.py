@@ -158,7 +158,9 @@ def choice(name: str, value: object, choices: Sequence[str]) -> str:
 
 def tensor_shape(value: Any) -> Shape:
     if np.ndim(value) != 1 or len(value) < 3:
-        raise ValueError(f"shape is {value!r}; expected three sizes (n1, n2, n3), or more")
+        raise ValueError(
+            f"shape is {value!r}; expected three sizes (n1, n2, n3), or more; a matrix has n3 = 1"
+        )
     return tuple(integer(f"shape[{index}]", size, 1) for index, size in enumerate(value))
 
 

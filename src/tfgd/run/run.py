@@ -5,6 +5,8 @@ import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
+
 from .._checks import Array
 from ..algebra.factors import Factors
 from ..problem.problem import Problem
@@ -88,6 +90,12 @@ class Run(Report):
         """Charge the last iteration with the reads that checked it."""
         residual, change, rank, _, seconds = self.history[-1]
         self.history[-1] = residual, change, rank, self.n_passes, seconds
+
+    def expect_residual_as_error(self) -> None:
+        """By generalised cross-validation, for a residual that may be signal."""
+        scaled = self.problem.scaled
+        error = self.history[-1][0] / max(1 - self.factors.freedom / scaled.m, self.history[-1][0])
+        self.expected_error = np.full((1,) * len(scaled.grid), error / math.sqrt(scaled.size))
 
     def estimate_noise(self, residual: float, freedom: int) -> None:
         """From the residual's norm, and the number of parameters that were fitted."""

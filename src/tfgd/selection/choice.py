@@ -16,7 +16,7 @@ from .diagnosis import (
     is_determined,
     is_worth_going_on,
     may_be_overfit,
-    residuals_repeat,
+    residual_is_signal,
     unexplained_axes,
 )
 from .doubts import note_if_undetermined
@@ -120,10 +120,11 @@ def _reconsider(run: Run, fit: Fit) -> None:
             race(run, Survey.blind(run.problem, axes, is_dense=bool(axes)))
         if is_doubted:
             note_if_undetermined(run)
-    elif residuals_repeat(run, fit):
+    elif residual_is_signal(run, fit):
+        run.expect_residual_as_error()
         run.notes.append(
-            "the residual repeats from row to row, so it is not noise: the rows depend on one "
-            "another, and too few are independent to determine the tensor"
+            "the residual is unfitted signal, not noise: too few rows are independent for the "
+            "tensor's rank; measure more, or pass a higher rank if the rows outnumber the entries"
         )
     run.recount_reads()
 

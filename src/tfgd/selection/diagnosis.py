@@ -19,7 +19,8 @@ from ..run.run import Run
 _SMOOTH = 0.5  # the correlation of neighbours in an estimate
 _BY_CHANCE = 5  # standard deviations
 _MOSTLY_UNFITTED, _FITTED = 0.5, 1e-6  # relative residuals
-_REPEATED = 2
+_SIZEABLE, _UNFITTED = 0.15, 0.9  # likewise
+_REPEATED, _UNEVEN = 2, 1.2  # how much harder than white noise other noise may pull
 _WINDOW, _SLOW = 2, 0.6  # iterations, and the share of the residual that they leave
 # Iterations, and the residual that they reach. Spare components slow a descent to a crawl.
 _BRISK_FIT, _BRISK_RESIDUAL = 30, 1e-10
@@ -67,6 +68,8 @@ def unexplained_axes(run: Run, fit: Fit) -> list[int]:
     factors, scaled = run.factors, run.problem.scaled
     if run.stop_reason == "exact" and not may_be_overfit(run):
         return []
+    if run.stop_reason == "noise" and run.history[-1][0] > _UNFITTED:
+        return [axis for axis, n in enumerate(scaled.operator.shape) if n > MOST_CHANNELS]
     smooth = _smooth_axes(factors.tensor().reshape(scaled.grid))
     if not smooth and run.history[-1][0] < _MOSTLY_UNFITTED:
         return []
@@ -123,9 +126,14 @@ def is_determined(run: Run) -> bool:
     return False
 
 
-def residuals_repeat(run: Run, fit: Fit) -> bool:
-    """Noise does not repeat from row to row, so then the residual is unfitted signal."""
-    if run.stop_reason != "noise" or run.history[-1][0] <= _FITTED:
+def residual_is_signal(run: Run, fit: Fit) -> bool:
+    """Signal pulls harder than noise of the same size, and more so where rows repeat."""
+    scaled, residual = run.problem.scaled, run.history[-1][0]
+    if run.stop_reason != "noise" or residual <= _FITTED:
         return False
-    independent = 1 + _REPEATED * run.problem.scaled.size / run.problem.scaled.m
-    return norm(_gradient(run, fit)) ** 2 > independent * fit.misfit.spread
+    bar = 1 + _REPEATED * scaled.size / scaled.m
+    unfitted, is_as_asked = scaled.size - run.factors.freedom, run.factors.rank == run.options.rank
+    if residual > _SIZEABLE and unfitted > 0 and not is_as_asked:
+        by_chance = _BY_CHANCE * math.sqrt(2 / unfitted + 2 / scaled.m)
+        bar = min(bar, (_UNEVEN + by_chance) * unfitted / scaled.m)
+    return norm(_gradient(run, fit)) ** 2 > bar * fit.misfit.spread

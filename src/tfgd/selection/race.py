@@ -61,7 +61,9 @@ def _trial_from_blend(monitor: Monitor, tuner: Tuner, start: Factors | None) -> 
         standard.tubes, standard.tensor(estimate), energy, m
     ):
         return None
-    return try_cautiously(monitor, start or standard.truncation(estimate).factors(energy))
+    trial = try_cautiously(monitor, start or standard.truncation(estimate).factors(energy))
+    # With more unknowns than measurements, it owes its predictions to its start.
+    return trial if trial.factors.freedom <= m else None
 
 
 def _is_speckled_picture(monitor: Monitor) -> bool:

@@ -79,6 +79,8 @@ def _note_doubts(run: Run) -> None:
         return
     more = freedom(factors.tubes, n1, n2, min(factors.rank + 1, n1, n2), factors.psd)
     if run.history[-1][0] > 0.9:
+        if run.expected_error is None:
+            run.expect_residual_as_error()
         run.notes.append(
             f"little or nothing stands out of the noise in {m} measurements, against {more} "
             "degrees of freedom; the tensor may not be of low tubal rank, or need more of them"
