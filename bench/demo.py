@@ -31,7 +31,7 @@ def main(path="out/demo.png"):
         axes.imshow(picture.clip(0, 1))
         axes.set(title=title, xticks=[], yticks=[])
     Path(path).parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=100)
+    figure.savefig(path, dpi=100, bbox_inches="tight")
     print(f"see {path}")
 
 
