@@ -143,6 +143,26 @@ def test_damaged_matlab_tags_are_refused(tmp_path, offset, value):
         read(tmp_path / "x.mat")
 
 
+def test_matlab_version_4_is_read(tmp_path):
+    arrays = {kind: (X[0] ** 2 * 9).astype(kind) for kind in "dfihHB"} | {"z": X[0] * (1 + 2j)}
+    scipy.io.savemat(tmp_path / "x.mat", {"S": SPARSE * 1j, "note": "text"} | arrays, format="4")
+    for name, array in arrays.items():
+        np.testing.assert_array_equal(read(tmp_path / "x.mat", name), array)
+    assert (read(tmp_path / "x.mat", "S") != SPARSE * 1j).nnz == 0
+    (tmp_path / "big.mat").write_bytes(struct.pack(">5i2s2d", 1000, 1, 2, 0, 2, b"X", 3, 4))
+    assert read(tmp_path / "big.mat").tolist() == [[3, 4]]
+
+
+@pytest.mark.parametrize(
+    "header",
+    [(0, -3, 1, 0, 4), (0, 1, -3, 0, 4), (0, 1, 1, 0, -1), (0, 9, 9, 0, 4), (70, 1, 1, 0, 4)],
+)
+def test_a_damaged_header_of_matlab_version_4_is_refused(tmp_path, header):
+    (tmp_path / "x.mat").write_bytes(struct.pack("<5i4sd", *header, b"X", 1))
+    with pytest.raises(ValueError, match="damaged"):
+        read(tmp_path / "x.mat")
+
+
 def test_pickles_are_never_loaded(tmp_path):
     class Trap:
         def __reduce__(self):

@@ -12,7 +12,7 @@ import scipy.sparse
 
 from tfgd.io.extras import import_extra
 from tfgd.io.limits import require_plausible, require_room
-from tfgd.io.matlab_tags import Entry, file_of, is_tagged, numeric_entries
+from tfgd.io.matlab_tags import Entry, file_of, is_tagged, numeric_entries, require_sound_version_4
 from tfgd.io.variable import Variable, require_numbers, require_sound_indices
 
 _HDF5_OFFSET = 512
@@ -36,6 +36,7 @@ def mat_variables(path: Path) -> dict[str, Variable]:
     if is_tagged(path):
         entries = list(numeric_entries(path))
     else:
+        require_sound_version_4(path)
         entries = [
             Entry(*found, found[2] == "sparse", 0, 0) for found in scipy.io.whosmat(str(path))
         ]

@@ -1,7 +1,7 @@
-"""Listing and checking the tags of a MATLAB 5 to 7 file.
+"""Listing and checking the tags of a MATLAB 5 to 7 file, and the headers of version 4.
 
-SciPy lists a truncated file without complaint, cannot list one that holds a MATLAB object, and
-crashes on a tag of an unknown type.
+SciPy lists a truncated file without complaint, cannot list one that holds a MATLAB object,
+crashes on a tag of an unknown type, and follows a negative size backwards without end.
 """
 
 import struct
@@ -19,6 +19,8 @@ _PLAIN_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _INTEGERS = [f"{sign}int{bits}" for bits in (8, 16, 32, 64) for sign in ("", "u")]
 _CLASSES = dict(enumerate(["sparse", "double", "single", *_INTEGERS], 5))
 _COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200
+_OLD_HEADER_BYTES, _OLD_LARGEST_TYPE, _OLD_SPARSE = 20, 5000, 2
+_OLD_ITEM_BYTES = dict(enumerate([8, 4, 4, 2, 2, 1]))
 
 
 class Entry(NamedTuple):
@@ -94,6 +96,24 @@ def is_tagged(path: Path) -> bool:
     """Version 4 has neither a header nor tags."""
     with path.open("rb") as stream:
         return 0 not in stream.read(4) and stream.seek(0) == 0 and _byte_order(stream) is not None
+
+
+def require_sound_version_4(path: Path) -> None:
+    """Each variable must end inside the file. Sizes are read unsigned, so negative ones do not."""
+    size, position = path.stat().st_size, 0
+    with path.open("rb") as stream:
+        order = "<" if int.from_bytes(stream.read(4), "little") <= _OLD_LARGEST_TYPE else ">"
+        while position < size:
+            require_stored(position + _OLD_HEADER_BYTES, size)
+            stream.seek(position)
+            header = struct.unpack(order + "5I", stream.read(_OLD_HEADER_BYTES))
+            kind, rows, columns, imaginary, name_bytes = header
+            item_bytes = _OLD_ITEM_BYTES.get(kind // 10 % 10)
+            if kind > _OLD_LARGEST_TYPE or item_bytes is None:
+                raise ValueError(f"it is damaged at byte {position:,}, or is not a MATLAB file")
+            parts = 2 if imaginary == 1 and kind % 10 != _OLD_SPARSE else 1
+            position += _OLD_HEADER_BYTES + name_bytes + rows * columns * parts * item_bytes
+            require_stored(position, size)
 
 
 def numeric_entries(path: Path) -> Iterator[Entry]:
