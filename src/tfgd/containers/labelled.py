@@ -58,28 +58,29 @@ def _fill_together(arrays: list[Any], mask: Any, filler: Filler) -> list[Any]:
     return results
 
 
-def _unpacked_if_needed(variable: Any) -> Any:
+def _drop_unfit_packing(variable: Any) -> None:
     """xarray saves by the encoding that it read, and wraps what that cannot hold."""
     encoding = variable.encoding
     stored = np.dtype(encoding.get("dtype", float))
     if stored.kind not in "iu" or variable.dtype.kind != "f":
-        return variable
+        return
     if not variable.chunks:
         limits = np.iinfo(f"u{stored.itemsize}" if encoding.get("_Unsigned") == "true" else stored)
         raw = (variable.values - encoding.get("add_offset", 0)) / encoding.get("scale_factor", 1)
         raw = raw.round()
         marks = np.hstack([encoding.get(key, np.nan) for key in ("_FillValue", "missing_value")])
         if not ((raw < limits.min) | (raw > limits.max) | np.isin(raw, marks)).any():
-            return variable
+            return
     variable.encoding = {key: value for key, value in encoding.items() if key not in _PACKING}
-    return variable
 
 
 def fill_xarray(data: Any, mask: Any, filler: Filler) -> Any:
     if is_from(data, "xarray", "DataArray"):
         if data.dtype != object:
             _checks.require_numbers("data", data.dtype)
-        return _unpacked_if_needed(data.copy(data=_fill_together([data], mask, filler)[0]))
+        filled = data.copy(data=_fill_together([data], mask, filler)[0])
+        _drop_unfit_packing(filled)
+        return filled
     grids = defaultdict(list)
     for variable in data.data_vars.values():
         is_code = {"flag_values", "flag_masks"} & variable.attrs.keys()
@@ -104,5 +105,5 @@ def fill_xarray(data: Any, mask: Any, filler: Filler) -> Any:
             values[variable.name] = found.transpose(arrays[0].get_axis_num(variable.dims))
     result = data.copy(data=values).copy()
     for variable in chain(*grids.values()):
-        _unpacked_if_needed(result.variables[variable.name])
+        _drop_unfit_packing(result.variables[variable.name])
     return result

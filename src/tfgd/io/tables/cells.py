@@ -82,12 +82,15 @@ def mark_by_size(texts: Sequence[str]) -> str | None:
     return min(".,", key=lambda mark: abs(np.log(np.median(sizes[mark][is_unclear]) / typical)))
 
 
-def decimal_mark(texts: Sequence[str], delimiter: str, given: str | None) -> str:
-    """A file's, for the columns that do not show their own."""
+def stated_mark(texts: Sequence[str], given: str | None) -> str | None:
+    """The decimal mark that the user named, or that the file's cells show."""
     if given:
         return "." if given == "point" else ","
-    if likelier := likelier_mark(texts):
-        return likelier
+    return likelier_mark(texts)
+
+
+def usual_mark(texts: Sequence[str], delimiter: str) -> str:
+    """Where none is stated, the one that goes with the delimiter."""
     unclear = sorted(t for t in set(texts) if "," in t and number(t, ".") != number(t, ","))
     if unclear and delimiter not in ";,":
         raise ValueError(

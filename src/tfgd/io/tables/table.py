@@ -3,7 +3,6 @@
 import re
 import warnings
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,14 +11,15 @@ from tfgd._cached import cached_property
 from tfgd._checks import Array
 from tfgd._memory import require_memory
 from tfgd.io.tables.cells import (
-    decimal_mark,
     is_gap,
     is_number,
     likelier_mark,
     mark_by_size,
     may_be_time,
     number,
+    stated_mark,
     times,
+    usual_mark,
 )
 from tfgd.io.tables.sheet import Record, Sheet
 
@@ -130,15 +130,12 @@ class Table:
         require_memory(64 * width * len(self.rows), "the table", "split it")
         padded = [row.cells[:width] + [""] * (width - len(row.cells)) for row in self.rows]
         cells = [cell for row in padded for cell in row]
-        mark = decimal_mark(cells, sheet.delimiter, decimal)
-        is_guess = sheet.delimiter != "," and not (decimal or likelier_mark(cells))
-
-        def own_mark(texts: Sequence[str]) -> str:
-            return (mark_by_size if is_guess else likelier_mark)(texts) or mark
-
+        stated = stated_mark(cells, decimal)
+        mark = stated or usual_mark(cells, sheet.delimiter)
+        own_mark = likelier_mark if stated or sheet.delimiter == "," else mark_by_size
         names = (heading.cells if heading else []) + [""] * width
         self.columns = [
-            Column(place, names[place], list(texts), own_mark(texts))
+            Column(place, names[place], list(texts), own_mark(texts) or mark)
             for place, texts in enumerate(zip(*padded, strict=True))
         ]
 
