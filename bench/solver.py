@@ -39,26 +39,6 @@ def speed_rows(cases=((50, 5), (50, 10), (50, 15), (30, 3), (30, 6), (30, 9))):
         yield row
 
 
-def throughput_rows():
-    problem, rng = noisy_problem(50, 5), np.random.default_rng(1)
-    A, shape = problem.A, problem.X.shape
-    truths = np.array([datasets.low_rank_tensor(shape, 5, psd=True, rng=rng) for _ in range(16)])
-    Y = np.tensordot(A, truths, axes=([1, 2, 3], [1, 2, 3]))
-    Y += NOISE * rng.standard_normal(Y.shape)
-    prepared = tfgd.DenseOperator(A, symmetric=True, dtype=np.float32)
-    for name, operator in ("raw", A), ("prepared", prepared):
-        one, _ = median_time(partial(tfgd.recover, operator, Y[:, 0], 7, psd=True))
-        many, results = median_time(partial(tfgd.recover, operator, Y, 7, psd=True))
-        yield {
-            "operator": name,
-            "one s": one,
-            "sixteen s": many,
-            "ratio": many / one,
-            "reads": max(result.n_passes for result in results),
-            "worst error": max(map(relative_error, (r.tensor for r in results), truths)),
-        }
-
-
 def floor_rows():
     for psd in True, False:
         for n, rank in (30, 3), (30, 6), (30, 9), (50, 5):
@@ -124,7 +104,6 @@ def few_measurement_rows():
 
 PARTS = {
     "speed": speed_rows,
-    "throughput": throughput_rows,
     "floor": floor_rows,
     "exact": exact_rows,
     "few": few_measurement_rows,

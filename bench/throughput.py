@@ -65,6 +65,7 @@ def large_rows():
     for name, operator, sides, rank in [
         ("raw", A, y, 7),
         ("raw, no rank or psd", A, y, None),
+        ("raw, 16 sides", A, Y, 7),
         ("prepared", prepared, y, 7),
         ("prepared, 16 sides", prepared, Y, 7),
     ]:
