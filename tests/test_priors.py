@@ -153,7 +153,7 @@ def test_too_few_rows_repeated_are_not_trusted(seed):
 def test_too_few_rows_mixed_into_more_are_not_trusted(seed):
     problem = datasets.make_problem((16, 16, 4), 2, m=200, rng=seed)
     mixing = np.linalg.qr(np.random.default_rng(9 + seed).standard_normal((900, 200)))[0]
-    with pytest.warns(tfgd.RecoveryWarning, match="independent|repeat"):
+    with pytest.warns(tfgd.RecoveryWarning, match="independent"):
         result = tfgd.recover(np.tensordot(mixing, problem.A, 1), mixing @ problem.y)
     assert not result.converged
 
