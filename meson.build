@@ -61,6 +61,7 @@ foreach package : [
   'api',
   'cli',
   'containers',
+  'host',
   'io',
   'io/tables',
   'methods',
@@ -73,6 +74,7 @@ foreach package : [
   'problem',
   'run',
   'selection',
+  'tubes',
 ]
   excluded += package + '/__pycache__'
 endforeach

@@ -12,7 +12,7 @@ import skimage
 
 import tfgd
 from tfgd import _core, reference
-from tfgd._threads import default_threads
+from tfgd.host.threads import default_threads
 from tfgd.priors.layout import Layout
 
 from .harness import median_time, relative_error, run_parts

@@ -14,8 +14,8 @@ import psutil
 
 import tfgd
 from tfgd import _core
-from tfgd._atomic import atomic_path
-from tfgd._threads import default_threads
+from tfgd.host.atomic import atomic_path
+from tfgd.host.threads import default_threads
 
 RESULTS = Path("out/bench")
 # An idle BLAS or OpenMP pool spins for a while, and would slow whichever side runs next.

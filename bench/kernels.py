@@ -7,9 +7,9 @@ import numpy as np
 
 import tfgd
 from tfgd import _core
-from tfgd._threads import ThreadScope, default_threads
-from tfgd._tubes import tubes_for
-from tfgd._tubing import Tubing
+from tfgd.host.threads import ThreadScope, default_threads
+from tfgd.tubes.spectra import tubes_for
+from tfgd.tubes.tubing import Tubing
 
 from . import baselines
 from .harness import median_time, relative_error, run_parts

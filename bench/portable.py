@@ -13,9 +13,9 @@ import numpy as np
 
 import tfgd
 from tfgd import _core
-from tfgd._threads import ThreadScope
-from tfgd._tubes import tubes_for
-from tfgd._tubing import Tubing
+from tfgd.host.threads import ThreadScope
+from tfgd.tubes.spectra import tubes_for
+from tfgd.tubes.tubing import Tubing
 
 from .harness import median_time, report
 

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import settings
 
 from tfgd import _core
-from tfgd._threads import ThreadScope
 from tfgd.cli import main
+from tfgd.host.threads import ThreadScope
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import tfgd
-from tfgd._atomic import atomic_path
+from tfgd.host.atomic import atomic_path
 
 from ..harness import machine
 

@@ -8,7 +8,7 @@ import numpy as np
 
 import tfgd
 from tfgd import datasets
-from tfgd._memory import available_bytes
+from tfgd.host.memory import available_bytes
 
 from ..baselines import published_loop
 from ..harness import markdown_table, relative_error

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike, NDArray
 
 import tfgd
 from tfgd._checks import padded
-from tfgd._tubing import Tubing
 from tfgd.io.extras import import_extra
 from tfgd.problem.masks import spread_mask
+from tfgd.tubes.tubing import Tubing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

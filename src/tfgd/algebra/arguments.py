@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._checks import Array
-from .._threads import ThreadScope
-from .._tubes import Tubes, tubes_for
-from .._tubing import Axis, Tubing
+from ..host.threads import ThreadScope
+from ..tubes.spectra import Tubes, tubes_for
+from ..tubes.tubing import Axis, Tubing
 
 
 @dataclass(frozen=True)

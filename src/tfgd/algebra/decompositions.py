@@ -5,8 +5,8 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._checks import Array
-from .._memory import require_memory
-from .._tubing import Axis
+from ..host.memory import require_memory
+from ..tubes.tubing import Axis
 from .arguments import Transformed, transformed
 from .properties import asymmetry, loose_tolerance, lowest_eigenvalue, slice_ranks
 from .slices import adjoint, balanced_factors, components, descending_eigh

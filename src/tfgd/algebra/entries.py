@@ -6,10 +6,10 @@ import numpy as np
 
 from .. import _core
 from .._checks import FLOAT64, Array, Shape
-from .._recipe import orthogonal_matrix
-from .._threads import current_threads
-from .._tubes import Tubes
-from .._tubing import Tubing
+from ..host.threads import current_threads
+from ..tubes.recipe import orthogonal_matrix
+from ..tubes.spectra import Tubes
+from ..tubes.tubing import Tubing
 
 
 def sorted_with_order(keys: Array) -> tuple[Array, Array]:

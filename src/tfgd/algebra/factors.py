@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._checks import Array
-from .._tubes import Tubes
+from ..tubes.spectra import Tubes
 
 
 def freedom(tubes: Tubes, n1: int, n2: int, ranks: Array | int, psd: bool) -> int:

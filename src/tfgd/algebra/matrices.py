@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._checks import Array
-from .._memory import require_memory
-from .._tubing import Axis, Tubing, tube_axes
+from ..host.memory import require_memory
+from ..tubes.tubing import Axis, Tubing, tube_axes
 
 
 def _tubes_last(X: ArrayLike, axis: Axis) -> tuple[Array, tuple[int, ...]]:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .._checks import FLOAT32, Array
-from .._threads import parallel_map
+from ..host.threads import parallel_map
 
 _PARTS = 4  # for the threads; fixed, so that their number changes no bit
 _WORTH_THREADS = 16  # the matrix's size

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from .. import _checks
 from .._checks import Array
-from .._memory import require_memory
-from .._threads import ThreadScope
-from .._tubes import tubes_for
-from .._tubing import Axis, Tubing, checked_transform, tube_axes
+from ..host.memory import require_memory
+from ..host.threads import ThreadScope
+from ..tubes.spectra import tubes_for
+from ..tubes.tubing import Axis, Tubing, checked_transform, tube_axes
 from .arguments import folded, transformed
 
 # Multiply-adds that BLAS does on one thread unasked, in about the time that asking takes.

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._checks import Array
-from .._tubing import Axis
+from ..tubes.tubing import Axis
 from .arguments import Transformed, folded, transformed
 from .slices import adjoint, descending_eigh
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._checks import Array
-from .._tubes import Tubes
+from ..tubes.spectra import Tubes
 
 
 def adjoint(matrix: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Any, Unpack
 
 from .. import _checks
 from .._checks import FLOAT64, Array
-from .._threads import ThreadScope
+from ..host.threads import ThreadScope
 from ..operators.mask import MaskOperator
 from ..problem.observed import Observed, observed_entries, warn_of_fill_values
 from ..problem.scaled import ScaledOperator

@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
-from .._atomic import StrPath
 from .._checks import Seed
-from .._tubing import Axis, Tubing
+from ..host.atomic import StrPath
 from ..operators.base import NativeOperator
 from ..problem.options import Options
 from ..run.result import Result
+from ..tubes.tubing import Axis, Tubing
 
 Call = TypeVar("Call", bound=Callable[..., Any])
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._checks import FLOAT64, Array, Shape
-from .._threads import ThreadScope
+from ..host.threads import ThreadScope
 from ..operators.base import NativeOperator
 from ..operators.convert import as_operator
 from ..operators.parts import in_parts

@@ -3,7 +3,7 @@
 import time
 from typing import Any, Unpack
 
-from .._threads import ThreadScope
+from ..host.threads import ThreadScope
 from ..problem.observed import observed_entries
 from ..run.result import Result
 from ..selection.robust import solve_robust

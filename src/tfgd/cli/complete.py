@@ -12,12 +12,12 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 import tfgd
-from tfgd._memory import require_memory
 from tfgd.api.complete import complete_at
 from tfgd.cli.console import Console
 from tfgd.cli.gaps import Mask, find_observed, never_observed
 from tfgd.cli.solving import check_destinations, solve_and_write
 from tfgd.containers.axes import Sorting
+from tfgd.host.memory import require_memory
 from tfgd.io.netcdf import NETCDF_SUFFIXES, read_netcdf
 from tfgd.io.reading import (
     NAMED_SUFFIXES,

@@ -7,7 +7,7 @@ import numpy as np
 
 import tfgd
 from tfgd import plot
-from tfgd._atomic import atomic_path
+from tfgd.host.atomic import atomic_path
 from tfgd.io.extras import import_extra
 from tfgd.io.reading import require_suffix
 

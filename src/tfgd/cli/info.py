@@ -6,8 +6,8 @@ from importlib import metadata
 
 import tfgd
 from tfgd import _core
-from tfgd._threads import default_threads
 from tfgd.cli.console import Console
+from tfgd.host.threads import default_threads
 
 _PACKAGES = (
     *("numpy", "scipy", "pyFFTW"),

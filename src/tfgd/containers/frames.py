@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from .._checks import Array
-from .._memory import require_memory
 from .._unwrap import unwrapped
+from ..host.memory import require_memory
 from ..operators.mask import checked_mask
 from ..problem.masks import by_labels, spread_mask
 from ..run.result import warn

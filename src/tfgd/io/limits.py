@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from tfgd._memory import format_bytes, require_memory
+from tfgd.host.memory import format_bytes, require_memory
 
 # Deflate, the compression of .npz, .mat and PNG, cannot exceed 1,032 to 1.
 MAX_EXPANSION = 1100

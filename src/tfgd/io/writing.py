@@ -12,9 +12,9 @@ import numpy as np
 import scipy.io
 from numpy.typing import NDArray
 
-from tfgd._atomic import atomic_folder, atomic_path
-from tfgd._memory import format_bytes
 from tfgd.containers.arrays import quantised
+from tfgd.host.atomic import atomic_folder, atomic_path
+from tfgd.host.memory import format_bytes
 from tfgd.io.netcdf import NETCDF_SUFFIXES, netcdf4, write_netcdf
 from tfgd.io.photos import deep_png_codec, pillow, write_photo
 from tfgd.io.reading import (

@@ -8,9 +8,9 @@ import scipy.linalg
 
 from .. import _core
 from .._checks import FLOAT64, OWN_SEED, Array
-from .._memory import fits_in_memory
-from .._threads import current_threads, host_blas
 from ..algebra.norms import norm
+from ..host.memory import fits_in_memory
+from ..host.threads import current_threads, host_blas
 from ..problem.scaled import ScaledOperator
 
 Projection = Callable[[Array], Array]

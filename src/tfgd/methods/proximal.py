@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 
 from .._checks import Array
-from .._tubes import Tubes
 from ..algebra.factors import Factors
 from ..algebra.norms import norm, relative
 from ..algebra.slices import balanced_factors
 from ..run.run import Run
 from ..run.start import given_factors
+from ..tubes.spectra import Tubes
 
 Weights = Callable[[Array, float], Array]  # the penalty's derivative at the singular values
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._checks import Array, Shape
-from .._threads import ThreadScope
+from ..host.threads import ThreadScope
 from .public import Operator
 
 Part = tuple[int, int]  # (index, count): one of count disjoint shares of the rows

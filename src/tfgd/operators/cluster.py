@@ -12,8 +12,8 @@ import dask
 import psutil
 
 from .._checks import Array
-from .._memory import fits_in_memory
-from .._threads import ThreadScope, current_threads
+from ..host.memory import fits_in_memory
+from ..host.threads import ThreadScope, current_threads
 
 Task = Callable[[list[Array], list[Any], Any], Any]  # (chunks, one argument each, one shared)
 _WATCH_SECONDS = 0.5  # a call to a dead worker would wait out Dask's long connection timeout

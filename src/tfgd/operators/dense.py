@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from .. import _checks, _core
-from .._atomic import StrPath
 from .._checks import Array, Seed, Shape
-from .._memory import fits_in_memory, require_memory
-from .._threads import ThreadScope, current_threads
+from ..host.atomic import StrPath
+from ..host.memory import fits_in_memory, require_memory
+from ..host.threads import ThreadScope, current_threads
 from . import storage
 from .base import NativeOperator, Part, evenly_spaced, part_range, tensor_layout
 from .gaussian import gaussian_rows

@@ -7,7 +7,7 @@ import scipy.sparse
 
 from .. import _checks
 from .._checks import Array, Shape
-from .._threads import host_blas
+from ..host.threads import host_blas
 from .base import NativeOperator, Part, stacked, tensor_layout
 from .layout import RowLayout
 from .public import Operator

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from .. import _checks, _core
 from .._checks import FLOAT64, Array
-from .._fftw import Plan
-from .._threads import current_threads, parallel_map
+from ..host.threads import current_threads, parallel_map
+from ..tubes.fftw import Plan
 from .base import NativeOperator
 from .mask import checked_mask, shape_as_tensor
 from .parts import InParts

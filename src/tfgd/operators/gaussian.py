@@ -7,8 +7,8 @@ import numpy as np
 
 from .. import _core
 from .._checks import Array
-from .._memory import require_memory
-from .._threads import parallel_map
+from ..host.memory import require_memory
+from ..host.threads import parallel_map
 from .rows import real_view
 
 _ENTRIES_PER_STREAM = 1 << 21

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._cached import cached_property
 from .._checks import Array, Shape
-from .._tubing import Tubing
+from ..tubes.tubing import Tubing
 
 
 def _reversed(tensors: Array) -> Array:

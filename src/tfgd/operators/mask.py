@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from .. import _checks, _core
 from .._checks import Array, Shape
-from .._threads import current_threads
+from ..host.threads import current_threads
 from .base import NativeOperator, Part
 
 

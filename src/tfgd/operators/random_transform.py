@@ -7,8 +7,8 @@ from numpy.typing import DTypeLike
 
 from .. import _checks
 from .._checks import Array, Seed, Shape
-from .._memory import require_memory
-from .._tubes import dct_all
+from ..host.memory import require_memory
+from ..tubes.spectra import dct_all
 from .base import NativeOperator
 from .mask import MaskOperator
 

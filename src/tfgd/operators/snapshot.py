@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks, _core
 from .._checks import FLOAT64, Array
-from .._threads import current_threads
+from ..host.threads import current_threads
 from .base import NativeOperator, Part
 
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
-from .._atomic import StrPath, atomic_path
 from .._checks import Array
+from ..host.atomic import StrPath, atomic_path
 from .layout import RowLayout
 
 MAGIC = b"\x93TFGD-OPERATOR\n"

@@ -10,7 +10,7 @@ import numpy as np
 from .. import _core
 from .._cached import cached_property
 from .._checks import Array, Shape
-from .._threads import current_threads
+from ..host.threads import current_threads
 
 RELAXATION = 1.5  # ADMM's dual step; it converges below the golden ratio
 _CORRELATED = 0.1

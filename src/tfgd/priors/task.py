@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._checks import Array
-from .._tubes import Tubes
+from ..tubes.spectra import Tubes
 from .constraint import Constraint
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import Array
-from .._tubing import Tubing
+from ..tubes.tubing import Tubing
 
 _JITTER = 0.15  # of a step; months are even enough
 

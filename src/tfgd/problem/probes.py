@@ -8,11 +8,11 @@ import numpy as np
 from .. import _checks
 from .._cached import cached_property
 from .._checks import FLOAT64, Array
-from .._memory import require_memory
-from .._tubes import tubes_for
 from ..algebra.norms import norm, rms
+from ..host.memory import require_memory
 from ..operators.base import NativeOperator
 from ..operators.mask import MaskOperator
+from ..tubes.spectra import tubes_for
 from .options import Options
 
 _SAMPLED_ROWS = _ROW_PROBES = 24

@@ -7,9 +7,9 @@ import numpy as np
 from .. import _checks
 from .._cached import cached_property
 from .._checks import Array
-from .._memory import require_memory
-from .._tubes import Tubes, tubes_for
+from ..host.memory import require_memory
 from ..operators.base import NativeOperator, Part
+from ..tubes.spectra import Tubes, tubes_for
 from .options import Options
 from .probes import Probes, symmetrised
 

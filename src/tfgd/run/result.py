@@ -10,16 +10,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
-from .._atomic import StrPath
 from .._cached import cached_property
 from .._checks import FLOAT64, Array, Shape
-from .._memory import require_memory
-from .._threads import ThreadScope
-from .._tubes import Tubes, tubes_for
-from .._tubing import Transform, Tubing
 from ..algebra.entries import EntryPattern
 from ..algebra.slices import balanced_factors
+from ..host.atomic import StrPath
+from ..host.memory import require_memory
+from ..host.threads import ThreadScope
 from ..operators.mask import positions_of_parts
+from ..tubes.spectra import Tubes, tubes_for
+from ..tubes.tubing import Transform, Tubing
 from . import result_file
 
 HISTORY_DTYPE = np.dtype(

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
-from .._atomic import StrPath, atomic_path
 from .._checks import Array, Shape
-from .._memory import require_memory
-from .._tubing import Tubing
+from ..host.atomic import StrPath, atomic_path
+from ..host.memory import require_memory
+from ..tubes.tubing import Tubing
 
 FORMAT_VERSION = 2
 _SUMMARY = (

@@ -7,10 +7,10 @@ import numpy as np
 
 from .. import _checks
 from .._checks import FLOAT64, Array
-from .._tubes import Tubes
 from ..algebra.factors import Factors
 from ..algebra.slices import balanced_factors
 from ..problem.scaled import ScaledOperator
+from ..tubes.spectra import Tubes
 from .result import Result
 
 # "spectral", "random", or with their tubes last, factors or a whole tensor.

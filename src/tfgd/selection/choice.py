@@ -3,8 +3,8 @@
 import numpy as np
 
 from .._checks import FLOAT64
-from .._memory import fits_in_memory, format_bytes, require_memory
 from ..algebra.factors import Factors
+from ..host.memory import fits_in_memory, format_bytes, require_memory
 from ..priors.layout import MOST_CHANNELS
 from ..priors.low_rank.models import Fit
 from ..priors.low_rank.solver import descend

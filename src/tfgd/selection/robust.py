@@ -12,8 +12,6 @@ import numpy as np
 
 from .._cached import cached_property
 from .._checks import Array
-from .._tubes import Tubes, tubes_for
-from .._tubing import Tubing
 from ..algebra.factors import Factors
 from ..algebra.norms import norm, rms
 from ..algebra.robust import OUTLIER_RATIO
@@ -24,6 +22,8 @@ from ..priors.smooth.separable import LocalMean
 from ..run.report import Deferred
 from ..run.run import Run
 from ..run.start import given_factors
+from ..tubes.spectra import Tubes, tubes_for
+from ..tubes.tubing import Tubing
 from .choice import solve_auto
 from .monitor import Stopped
 from .smoothness import find_smooth_axes

@@ -3,9 +3,9 @@
 import numpy as np
 
 from .._checks import Array
-from .._tubes import Tubes
 from ..algebra.factors import Components, Factors, freedom, orthonormal
 from ..algebra.slices import adjoint, components
+from ..tubes.spectra import Tubes
 
 _ROUNDING = 1e-24  # of the whole energy
 _POWER_STEPS = 2

@@ -9,7 +9,7 @@ import numpy as np
 
 from tfgd._cached import cached_property
 from tfgd._checks import Array
-from tfgd._memory import require_memory
+from tfgd.host.memory import require_memory
 from tfgd.io.tables.cells import (
     is_gap,
     is_number,

@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 
 from tfgd._checks import Array
-from tfgd._memory import require_memory
+from tfgd.host.memory import require_memory
 from tfgd.io.tables.cells import Style
 from tfgd.io.tables.sheet import Record, Sheet
 from tfgd.io.tables.table import Column, Table

@@ -10,8 +10,8 @@ import numpy as np
 
 from ... import _core
 from ..._checks import Array
-from ..._threads import current_threads
 from ...algebra.modes import multiplied
+from ...host.threads import current_threads
 from ..layout import Layout
 
 _MATCHED_SLICES = 4  # the strongest; a volume has more

@@ -10,11 +10,11 @@ from functools import partial
 import numpy as np
 
 from ..._checks import FLOAT64, Array
-from ..._tubes import Tubes
 from ...algebra.entries import entry_indices
 from ...algebra.factors import Components
 from ...run.run import Run
 from ...run.start import given_factors
+from ...tubes.spectra import Tubes
 from .conditioning import Conditioner
 from .descent import Descent, new_iteration
 from .locality import is_local

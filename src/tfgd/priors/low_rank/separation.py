@@ -9,9 +9,9 @@ import math
 import numpy as np
 
 from ..._checks import Array
-from ..._tubes import Tubes
 from ...algebra.factors import Factors, batch_adjoint, on_stacks, orthonormal, scaled_columns
 from ...algebra.norms import norm
+from ...tubes.spectra import Tubes
 
 _CLIP = 3.0  # times the median residual
 _MEMORY = 0.6  # the clip falls no faster than this, or entries that lag would pass for outliers

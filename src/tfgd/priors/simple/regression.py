@@ -6,7 +6,7 @@ A gap is then filled by regression on the rest of its fibre.
 import numpy as np
 
 from ..._checks import FLOAT32, FLOAT64, Array
-from ..._threads import parallel_map
+from ...host.threads import parallel_map
 from ..constraint import Constraint
 from ..task import Model
 

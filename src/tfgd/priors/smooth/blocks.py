@@ -6,8 +6,8 @@ import numpy as np
 
 from ... import _core
 from ..._checks import FLOAT32, Array
-from ..._recipe import dct_matrix
-from ..._threads import current_threads
+from ...host.threads import current_threads
+from ...tubes.recipe import dct_matrix
 from ..layout import Layout
 
 _BAR = 2.5  # the coefficient, in standard deviations of the noise, that is halved

@@ -10,8 +10,8 @@ import math
 import numpy as np
 
 from ..._checks import FLOAT32, Array
-from ..._tubes import Tubes
 from ...algebra.factors import batch_adjoint
+from ...tubes.spectra import Tubes
 from ..constraint import Constraint
 from ..task import Model
 from .separable import Basis, hat_functions

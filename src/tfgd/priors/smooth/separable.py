@@ -8,9 +8,9 @@ import scipy.fft
 from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 
 from ..._checks import FLOAT32, Array
-from ..._recipe import dct_matrix
-from ..._threads import current_threads
 from ...algebra.modes import multiplied
+from ...host.threads import current_threads
+from ...tubes.recipe import dct_matrix
 from ..layout import MOST_CHANNELS
 
 LONGEST_BY_MATRIX = 512  # of an axis with a learned basis

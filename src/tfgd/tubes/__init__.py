@@ -1,0 +1,1 @@
+"""Where a tensor has its tubes, and their transforms."""
