@@ -13,6 +13,7 @@ SUCCESS = {
     "hyperspectral": lambda found: found["error"] < 0.08,
     "compressive_video": lambda found: found["psnr"] > found["baseline"] + 4,
     "multi_coil_mri": lambda found: found["error"] < found["baseline"] / 2,
+    "own_prior": lambda found: found["result"].prior == "CP" and found["error"] < 1e-6,
     "sparse_view_ct": lambda found: found["error"] < found["baseline"] / 2,
 }
 

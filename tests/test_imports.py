@@ -40,5 +40,7 @@ def test_a_layer_imports_only_those_below_it(layer):
             top, other, part, *_ = *name.split("."), "", ""
             if top == "tfgd" and other in DEPTH and other != layer:
                 assert DEPTH[other] > DEPTH[layer], (path.name, name)
-            if layer == other == "priors" and part in PRIORS:
+            if layer == "selection" and other == "priors":
+                assert part not in PRIORS, (path.name, name)
+            if layer == other == "priors" and part in PRIORS and path.parent.name in PRIORS:
                 assert part == path.parent.name, (path.name, name)

@@ -27,6 +27,7 @@ from .operators.mask import MaskOperator
 from .operators.public import Operator
 from .operators.random_transform import RandomTransformOperator
 from .operators.snapshot import SnapshotOperator
+from .priors.public import Prior
 from .run.result import RecoveryWarning, Result, load_result
 
 __all__ = [
@@ -34,6 +35,7 @@ __all__ = [
     "FourierOperator",
     "MaskOperator",
     "Operator",
+    "Prior",
     "RandomTransformOperator",
     "RecoveryWarning",
     "Result",

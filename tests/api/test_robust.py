@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.ndimage
 import skimage.data
 
 import tfgd
@@ -89,3 +90,19 @@ def test_a_slow_object_leaves_the_background(frames, rng):
         video[26:34, frame : frame + 8, frame] = 255
     background = tfgd.robust_pca(rng.normal(video, 2)).tensor
     assert np.abs(background - scene)[video != scene].mean() < 1
+
+
+def test_a_bound_on_the_rank_holds_for_a_background_too(rng):
+    video = skimage.data.camera()[::10, ::10, None] / 255 + 0.01 * rng.standard_normal((52, 52, 20))
+    for frame in range(20):
+        video[20:30, 2 * frame : 2 * frame + 8, frame] = 1
+    result = tfgd.robust_pca(video, rank=3)
+    assert result.rank <= 3 and np.median(np.abs(result.outliers)) < 0.01
+    assert_close(tfgd.tprod(result.factors[0], tfgd.ttranspose(result.factors[1])), result.tensor)
+
+
+def test_a_grey_photograph_is_not_taken_for_a_background(rng):
+    photo = skimage.data.camera()[::4, ::4] / 255
+    data = np.where(rng.random(photo.shape) < 0.1, rng.random(photo.shape), photo)
+    median = scipy.ndimage.median_filter(data, 3)
+    assert psnr(tfgd.robust_pca(data).tensor, photo) > psnr(median, photo) + 1

@@ -265,3 +265,9 @@ def test_a_long_table_with_no_levels_gets_a_warning():
 def test_a_column_with_no_gap_is_untouched():
     frame = pd.DataFrame({"id": pd.Series([2**55 * k + 1 for k in range(40)], dtype=object)})
     assert tfgd.fill(frame.assign(level=[1, 2, None, *range(4, 41)]))[["id"]].equals(frame)
+
+
+def test_bounds_hold_where_there_is_no_gap():
+    assert tfgd.fill(pd.Series([1.0, 5.0, 9.0]), bounds=(2, 8)).tolist() == [2, 5, 8]
+    with pytest.raises(ValueError, match="bounds is"):
+        tfgd.fill(np.ones(3), bounds=(2, 1))

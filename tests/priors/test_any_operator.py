@@ -12,7 +12,6 @@ import tfgd
 from bench import problems
 from bench.problems import astronaut, single_pixel
 from tfgd import datasets
-from tfgd.selection import choice
 
 from ..support import assert_close, error
 
@@ -90,13 +89,12 @@ def test_outliers(plain):
 
 @pytest.mark.parametrize("noise", [0, 0.01])
 @pytest.mark.parametrize("width", [0.01, 3])
-def test_low_rank_data_pay_nothing_for_the_choice(noise, width, monkeypatch):
+def test_low_rank_data_pay_nothing_for_the_choice(noise, width):
     rng = np.random.default_rng(0)
     left, right = gaussian_filter1d(rng.standard_normal((2, 30, 2, 3)), width, axis=1)
     truth = tfgd.tprod(left, tfgd.ttranspose(right))
     A = rng.standard_normal((2000, *truth.shape)) / np.sqrt(2000)
     y = np.tensordot(A, truth, 3) + rng.normal(0, noise * truth.std(), 2000)
-    monkeypatch.delattr(choice, "race")
     assert tfgd.recover(A, y).n_passes == tfgd.recover(A, y, prior="low_rank").n_passes
 
 

@@ -7,7 +7,6 @@ from scipy.ndimage import gaussian_filter1d
 
 import tfgd
 from bench.samples import scarce_entries
-from tfgd.selection import race
 
 
 def error(estimate, truth):
@@ -21,11 +20,6 @@ def low_rank(kind="plain", shape=(100, 80, 10), rank=4, seed=0):
     if kind == "smooth":
         left, right = gaussian_filter1d(left, 4, axis=0), gaussian_filter1d(right, 4, axis=1)
     return tfgd.tprod(left, right) + 30 * (kind == "offset"), rng.random(shape) < 0.4
-
-
-@pytest.fixture
-def no_smooth_models(monkeypatch):
-    monkeypatch.delattr(race, "Tuner")
 
 
 @pytest.mark.parametrize("kind", ["plain", "positive", "offset", "smooth"])
@@ -45,15 +39,16 @@ def test_gross_outliers(kind):
     assert error(result.tensor, truth) < 1e-3
 
 
-def test_noise_and_holdout_error_are_measured(no_smooth_models):
+def test_noise_and_holdout_error_are_measured():
     truth, mask = low_rank()
     noisy = truth + np.random.default_rng(5).normal(0, 0.5, truth.shape)
     result = tfgd.complete(noisy, mask, denoise=True)
+    assert result.scores["smooth"].startswith("not needed")
     assert result.noise_level == pytest.approx(0.5, rel=0.1)
     assert result.holdout_error == pytest.approx(error(result.tensor[~mask], noisy[~mask]), rel=0.2)
 
 
-def test_psd(no_smooth_models):
+def test_psd():
     rng = np.random.default_rng(5)
     factor = gaussian_filter1d(rng.normal(size=(40, 2, 4)), 2, axis=0)
     truth = tfgd.tprod(factor, tfgd.ttranspose(factor))
@@ -62,12 +57,13 @@ def test_psd(no_smooth_models):
     assert error(result.tensor, truth) < 1e-6
 
 
-def test_a_large_sparse_tensor_is_not_formed_even_if_smooth(no_smooth_models):
+def test_a_large_sparse_tensor_is_not_formed_even_if_smooth():
     rng = np.random.default_rng(5)
     left, right = 2 + np.sin(np.arange(1500) / 50), 2 + rng.random((1500, 2))
     i, j, k = np.unravel_index(rng.choice(4_500_000, 90_000, replace=False), (1500, 1500, 2))
     data = scipy.sparse.coo_array((left[i] * right[j, k], (i, j, k)), shape=(1500, 1500, 2))
     result = tfgd.complete(data)
+    assert "tensor" not in vars(result) and result.prior == "low_rank"
     assert error(result.predict(j, i, k), left[j] * right[i, k]) < 1e-6
 
 

@@ -6,9 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.ndimage import gaussian_filter
 
 import tfgd
-from tfgd.priors import annealing
-from tfgd.priors.smooth import separable
-from tfgd.selection import choice
+from tfgd.priors import annealing, separable
 
 
 def scene(shape=(48, 60, 3)):
@@ -94,14 +92,11 @@ def test_missing_rows_are_named_and_filled():
     assert error(tensor[~mask], TRUTH[~mask]) < 0.03
 
 
-def test_smoothness_is_found_axis_by_axis(monkeypatch):
-    found = []
-    monkeypatch.setattr(choice, "race", lambda _, survey: found.append(survey.smooth_axes))
+def test_smoothness_is_found_axis_by_axis():
     rng = np.random.default_rng(4)
     shuffled = TRUTH[rng.permutation(48)]
-    for data, axes in (TRUTH, [0, 1]), (shuffled, [1]), (shuffled[:, rng.permutation(60)], []):
-        tfgd.complete(data, MASK)
-        assert found.pop() == axes
+    for data, axes in (TRUTH, (0, 1)), (shuffled, (1,)):
+        assert tfgd.complete(data, MASK, prior="smooth").plan.view.ordered == axes
 
 
 def test_max_iter_warns_and_a_warm_start_goes_on(plain):
@@ -140,9 +135,3 @@ def test_a_fit_that_runs_away_says_so_and_keeps_its_last_estimate(plain, monkeyp
     with pytest.warns(tfgd.RecoveryWarning, match="ran away"):
         result = tfgd.complete(TRUTH, MASK)
     assert not result.converged and error(result.tensor) < 1.5 * error(plain.tensor)
-
-
-def test_a_lack_of_memory_is_reported(monkeypatch):
-    monkeypatch.setattr(choice, "fits_in_memory", lambda _: False)
-    with pytest.warns(tfgd.RecoveryWarning, match="only low rank was used"):
-        tfgd.complete(TRUTH, MASK, 3)

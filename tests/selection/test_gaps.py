@@ -1,5 +1,7 @@
 """Gaps as users have them: wide, in mixed units, with heavy tails and bounds."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import skimage
@@ -104,17 +106,16 @@ def test_a_surface_is_solved_to_convergence(is_plate):
     assert_allclose(filled, truth, atol=2e-3)
 
 
-def test_a_star_field_is_not_fitted_on_a_scale_that_dims_its_stars(monkeypatch):
+def test_a_star_field_is_not_fitted_on_a_scale_that_dims_its_stars():
     sky = skimage.color.rgb2gray(skimage.data.hubble_deep_field()[:400, :400])
     data = np.where(np.random.default_rng(1).random(sky.shape) < 0.3, sky, np.nan)
-    chosen = tfgd.complete(data, prior="smooth").tensor
-    monkeypatch.setattr("tfgd.selection.race.POWERS", (1.0,))
-    linear = tfgd.complete(data, prior="smooth").tensor
-    assert np.linalg.norm(chosen - sky) < 1.02 * np.linalg.norm(linear - sky)
+    chosen = tfgd.complete(data, prior="smooth")
+    linear = tfgd.complete(data, plan=replace(chosen.plan, view=replace(chosen.plan.view, power=1)))
+    assert error(chosen, sky) < 1.02 * error(linear, sky)
 
 
 def test_a_smooth_axis_found_by_chance_does_not_hide_low_rank(monkeypatch):
-    monkeypatch.setattr("tfgd.selection.smoothness._is_smooth", lambda problem, y, axis: axis == 1)
+    monkeypatch.setattr("tfgd.problem.smoothness._is_smooth", lambda problem, y, axis: axis == 1)
     data, truth = scarce_entries((300, 300, 1), 5, 2, 10, seed=3)
     np.testing.assert_allclose(tfgd.complete(data, rank=5).tensor, truth, atol=1e-7)
 

@@ -176,3 +176,13 @@ class Factors:
 def _inner(tubes: Tubes, a: Array, b: Array, c: Array, d: Array) -> float:
     """<A * B^T, C * D^T>."""
     return tubes.inner(tubes.multiply(a, c, adjoint_a=True), tubes.multiply(b, d, adjoint_a=True))
+
+
+def quick_factors(tubes: Tubes, tensor: Array, rank: int) -> Factors:
+    """Near the best of this rank, by subspace iteration. They are not balanced."""
+    spectrum, (_, n2, n3) = tubes.forward(tensor), tensor.shape
+    right = np.random.default_rng(0).standard_normal((n3, n2, rank))
+    for _ in range(3):
+        left = orthonormal(tubes, tubes.multiply(spectrum, right))
+        right = tubes.multiply(spectrum, left, adjoint_a=True)
+    return Factors(tubes, left, right, np.full(tubes.n_slices, rank))

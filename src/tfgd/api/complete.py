@@ -26,18 +26,22 @@ def entry_run(
     options: SharedOptions,
     started: float,
     times: Mapping[int, Array] = {},
+    **how: Any,
 ) -> Run:
     values, dtype = observed.values, _checks.compute_dtype(observed.values.dtype)
     operator = MaskOperator._from_positions(observed.shape, observed.positions, dtype)
     if values.dtype.kind == "c":
         operator, values = operator._in_parts(values, False), values.view(dtype)
-    checked = replace(checked_options(operator, methods, rank, options), times=times)
-    if not checked.huber:
+    checked = replace(
+        checked_options(operator, methods, rank, options, observed.given_shape), times=times
+    )
+    if not checked.loss.is_robust:
         warn_of_fill_values(observed, warn)
     scaled = ScaledOperator(operator, checked)
-    (run,) = make_runs(scaled, values.astype(FLOAT64, copy=False), started)
-    run.shape, run.is_of_entries = observed.given_shape, True
-    run.has_complex_values = operator.has_parts
+    y = values.astype(FLOAT64, copy=False)
+    (run,) = make_runs(
+        scaled, y, started, is_of_entries=True, has_complex_values=operator.has_parts, **how
+    )
     return run
 
 
@@ -88,11 +92,10 @@ def complete_at(
     started = time.perf_counter()
     with ThreadScope(options.get("threads")):
         observed = observed_entries(data, mask)
-        run = entry_run(observed, METHODS, rank, options, started, times)
-        if not _checks.flag("denoise", denoise):
-            run.kept = observed.positions, observed.values
+        kept = None if _checks.flag("denoise", denoise) else (observed.positions, observed.values)
+        run = entry_run(observed, METHODS, rank, options, started, times, kept=kept)
         if observed.n_repeats:
-            run.notes.append(
+            run.note(
                 f"data stores {observed.n_repeats} entries at positions that it already holds, "
                 "and they were added up, as SciPy defines; average them first if they are "
                 "repeated readings"

@@ -1,7 +1,8 @@
 """Running a method on one or more problems, and telling the user how it went."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
 
 from .._checks import Array
 from ..methods.fgd import solve_fgd
@@ -10,39 +11,46 @@ from ..methods.tctf import solve_tctf
 from ..methods.tnn import solve_tnn
 from ..problem.problem import Problem
 from ..problem.scaled import ScaledOperator
+from ..run.doubts import doubts
 from ..run.outliers import with_outliers
+from ..run.report import Given
 from ..run.result import Result, warn
 from ..run.run import Run
-from ..selection.choice import solve_auto
-from ..selection.doubts import doubts
+from ..selection.select import select
 
 _ONE_AT_A_TIME = {"fgd": solve_fgd, "tnn": solve_tnn, "irtnn": solve_irtnn, "tctf": solve_tctf}
 
 
-def make_runs(scaled: ScaledOperator, y: Array, started: float) -> list[Run]:
-    """One per column of y."""
+def make_runs(scaled: ScaledOperator, y: Array, started: float, **how: Any) -> list[Run]:
+    """One per column of y. `how` are the fields of Given."""
     init, path = scaled.options.init, scaled.options.checkpoint
+
+    def make(values: Array, init: Any, path: str | None) -> Run:
+        given = Problem.of(scaled, values)
+        problem = given.as_entries() if scaled.options.method == "auto" else given
+        return Run(problem, Given(given, **how), init, path, started)
+
     if y.ndim == 1:
-        return [Run(Problem(scaled, y), init, path, started)]
+        return [make(y, init, path)]
     inits = [init] * y.shape[1]
     if isinstance(init, list | tuple) and init and isinstance(init[0], Result):
         if len(init) != y.shape[1]:
             raise ValueError(f"init has {len(init)} results; expected one per column of y")
         inits = list(init)
-    return [
-        Run(Problem(scaled, y[:, column].copy()), init, path and f"{path}.{column}", started)
-        for column, init in enumerate(inits)
-    ]
+    return [make(y[:, k].copy(), init, path and f"{path}.{k}") for k, init in enumerate(inits)]
 
 
 @contextmanager
 def _progress_bar(runs: list[Run]) -> Iterator[None]:
-    if not runs[0].options.progress:
+    if not runs or not runs[0].options.progress:
         yield
         return
     from tqdm.auto import tqdm
 
-    with tqdm(desc=f"tfgd {runs[0].options.method}", unit=" iterations") as bar:
+    with (
+        tqdm(desc=f"tfgd {runs[0].options.method}", unit=" iterations") as bar,
+        ExitStack() as stack,
+    ):
 
         def show(run: Run) -> None:
             residual, _, rank, *_ = run.history[-1]
@@ -50,35 +58,47 @@ def _progress_bar(runs: list[Run]) -> Iterator[None]:
             bar.update()
 
         for run in runs:
-            run.on_iteration = show
+            stack.enter_context(run.watched(show))
         yield
 
 
 def _result(run: Run) -> Result:
-    return with_outliers(run.result(), run) if run.options.huber else run.result()
+    result = run.earlier if run.earlier and run.was_finished else run.result()
+    return with_outliers(result, run.given) if run.problem.loss.is_robust else result
 
 
-def drive(
-    runs: list[Run], *, as_list: bool, auto: Callable[[list[Run]], None] = solve_auto
-) -> list[Result]:
-    """On Ctrl-C, the KeyboardInterrupt carries the estimates so far as `result`."""
-    options = runs[0].options
+def _so_far(runs: list[Run]) -> list[Result]:
+    results = []
+    for run in runs:
+        if run.running:
+            run.stop("interrupted")
+        if run.estimate is not None or run.was_finished:
+            results.append(run.result() if run.estimate is not None else _result(run))
+            with suppress(Exception):  # the operator may be what failed
+                results[-1] = _result(run)
+    return results
+
+
+def drive(runs: list[Run], *, as_list: bool) -> list[Result]:
+    """Ctrl-C, and any exception during the solve, carries the estimates so far as `result`."""
+    method, open_runs = runs[0].options.method, [run for run in runs if not run.was_finished]
     try:
-        with _progress_bar(runs):
-            if options.method == "auto":
-                auto(runs)
-            else:
-                for run in runs:
-                    _ONE_AT_A_TIME[options.method](run)
-    except KeyboardInterrupt as interrupt:
-        for run in runs:
-            run.stop_reason = "interrupted" if run.running else run.stop_reason
-        results = [_result(run) for run in runs if run.estimate is not None]
-        best = results if as_list else next(iter(results), None)
-        interrupt.result = best or None  # type: ignore[attr-defined]
+        with _progress_bar(open_runs):
+            if method == "auto" and open_runs:
+                select(open_runs)
+            for run in open_runs * (method != "auto"):
+                _ONE_AT_A_TIME[method](run)
+        warnings = [
+            run.finished_warnings if run.was_finished else list(doubts(run)) for run in runs
+        ]
+        for run, found in zip(runs, warnings, strict=True):
+            run.save_as_finished(found)
+    except (KeyboardInterrupt, Exception) as failure:
+        with suppress(Exception):  # the failure itself matters more
+            results = _so_far(runs)
+            failure.result = (results if as_list else next(iter(results), None)) or None  # type: ignore[union-attr]
         raise
-    for column, run in enumerate(runs):
-        label = f"column {column} of y: " if as_list else ""
-        for doubt in doubts(run):
-            warn(label + doubt)
+    for column, found in enumerate(warnings):
+        for doubt in found:
+            warn(f"column {column} of y: " * as_list + doubt)
     return [_result(run) for run in runs]

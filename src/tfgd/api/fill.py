@@ -15,7 +15,7 @@ from ..containers.axes import Filler, Sorting
 from ..containers.labelled import fill_xarray
 from ..operators.mask import MaskOperator
 from ..problem.observed import observed_entries, warn_of_fill_values
-from ..run.result import warn
+from ..run.result import inner_bounds, warn
 from .complete import METHODS, complete_at
 from .options import SharedOptions, checked_options, shows_shared_options
 
@@ -34,7 +34,10 @@ def _filled(
 ) -> Array:
     if not denoise and np.isfinite(gappy[wanted]).all():
         warn_of_fill_values(observed_entries(gappy, None), warn)
-        return gappy
+        entry = MaskOperator(np.ones((1, 1, 1), bool))
+        entry = entry._in_parts(gappy, False) if gappy.dtype.kind == "c" else entry
+        bounds = checked_options(entry, METHODS, None, {"bounds": options.get("bounds")}).bounds
+        return gappy if bounds is None else gappy.clip(*inner_bounds(np.array(bounds), gappy.dtype))
     sorting = Sorting.of(coordinates)
     # The axis that stacks a container's variables is no axis if there is one variable.
     data = sorting.sorted(gappy[..., 0] if gappy.shape[1:][-1:] == (1,) else gappy)
@@ -51,7 +54,7 @@ def _check_for_chunks(options: SharedOptions) -> None:
     for name in _FOR_ONE_RUN:
         if options.get(name) is not None:
             raise ValueError(f"{name} was given with lazy data, whose chunks are separate runs")
-    of_any_shape: Any = {k: v for k, v in options.items() if k not in ("axis", "transform")}
+    of_any_shape: Any = {k: v for k, v in options.items() if k not in ("axis", "transform", "plan")}
     checked_options(MaskOperator(np.ones((1, 1, 1), bool)), METHODS, None, of_any_shape)
 
 

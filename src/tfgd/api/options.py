@@ -11,23 +11,29 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
-from .._checks import Seed
+from .._checks import Seed, Shape
 from ..host.atomic import StrPath
 from ..operators.base import NativeOperator
+from ..priors.catalogue import PRIORS
+from ..priors.public import Prior
+from ..problem.losses import LOSSES
 from ..problem.options import Options
+from ..run.plan import Plan
 from ..run.result import Result
 from ..tubes.tubing import Axis, Tubing
 
 Call = TypeVar("Call", bound=Callable[..., Any])
 
-PRIORS = ("auto", "low_rank", "smooth", "groups")
+OnePrior = str | Prior | Callable[[Any, float], Any]
+
 PENALTIES = ("lp", "scad", "mcp", "log")
 
 
 class SharedOptions(TypedDict, total=False):
     psd: bool
     method: str
-    prior: str
+    prior: OnePrior | Sequence[OnePrior]
+    plan: Plan | None
     bounds: tuple[float | None, float | None] | None
     step: float | None
     init: str | ArrayLike | Result | Sequence[Result] | None
@@ -60,6 +66,7 @@ _USERS = {
     "lam": ["tnn"],
     "penalty": ["irtnn"],
     "loss": ["auto"],
+    "plan": ["auto"],
     "psd": ["auto", "fgd", "tnn", "irtnn"],
 }
 
@@ -87,11 +94,39 @@ def _require_compatible(given: Mapping[str, Any]) -> None:
                 f"{name} is {value!r}, which method={method!r} does not use; "
                 f"expected method={' or '.join(map(repr, users))}"
             )
-    if prior not in ("auto", "low_rank") and (method != "auto" or given["psd"]):
+    is_low_rank = isinstance(prior, str) and prior in ("auto", "low_rank")
+    if not is_low_rank and (method != "auto" or given["psd"]):
         other = "psd=True" if method == "auto" else f"method={method!r}"
         raise ValueError(
             f"prior is {prior!r}, but {other} uses low rank alone; expected 'auto' or 'low_rank'"
         )
+
+
+def _checked_priors(given: Any) -> tuple[Any, ...]:
+    priors = tuple(given) if isinstance(given, list | tuple) else (given,)
+    if not priors:
+        raise ValueError("prior is empty; expected at least one prior")
+    for prior in priors:
+        is_own = (callable(prior) or isinstance(prior, Prior)) and not isinstance(prior, type)
+        if not (is_own or (isinstance(prior, str) and prior in PRIORS)):
+            raise ValueError(
+                f"prior is {prior!r}; expected one of {', '.join(map(repr, PRIORS))}, an "
+                "instance of tfgd.Prior, a function f(noisy, sigma), or a list of these"
+            )
+    return priors
+
+
+def _checked_plan(plan: Any, given: Mapping[str, Any], shape: Shape) -> Plan:
+    if not isinstance(plan, Plan):
+        raise TypeError(f"plan is {plan!r}; expected the `plan` of a Result")
+    if len(_checks.padded((1,) * plan.ndim)) != len(_checks.padded(shape)):
+        raise ValueError(f"plan is for data of {plan.ndim} axes; expected one for shape {shape}")
+    priors = _checked_priors("low_rank" if given["psd"] else given["prior"])
+    if all(isinstance(prior, str) and prior not in ("auto", plan.prior) for prior in priors):
+        raise ValueError(
+            f"plan uses the prior {plan.prior!r}; expected one that uses {priors[0]!r}"
+        )
+    return plan
 
 
 def _checked_bounds(name: str, bounds: Any) -> tuple[float, float]:
@@ -109,7 +144,11 @@ def _checked_bounds(name: str, bounds: Any) -> tuple[float, float]:
 
 
 def checked_options(
-    operator: NativeOperator, methods: Sequence[str], rank: int | None, options: SharedOptions
+    operator: NativeOperator,
+    methods: Sequence[str],
+    rank: int | None,
+    options: SharedOptions,
+    given_shape: Shape | None = None,
 ) -> Options:
     given: dict[str, Any] = {**_DEFAULTS, **options}
     if unknown := sorted(given.keys() - _DEFAULTS.keys()):
@@ -127,8 +166,8 @@ def checked_options(
     if tubing.is_complex and given["bounds"] is not None:
         raise ValueError(f"bounds is {given['bounds']!r}, but the tensor is complex; expected None")
     _checks.choice("method", given["method"], methods)
-    _checks.choice("prior", given["prior"], PRIORS)
-    _checks.choice("loss", given["loss"], ("squared", "huber"))
+    priors = _checked_priors(given["prior"])
+    _checks.choice("loss", given["loss"], list(LOSSES))
     if psd := _checks.flag("psd", given["psd"]):
         _checks.require_square("psd=True", (n1, n2, *tubing.lengths))
     _require_compatible(given)
@@ -138,10 +177,12 @@ def checked_options(
     if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
         raise TypeError(f"checkpoint is {checkpoint!r}; expected a path")
     return Options(
+        given_shape=given_shape or shape,
         rank=None if rank is None else _checks.integer("rank", rank, 1, min(n1, n2)),
         psd=psd,
         method=given["method"],
-        prior=given["prior"],
+        prior=priors,
+        plan=None if given["plan"] is None else _checked_plan(given["plan"], given, shape),
         bounds=unless_none("bounds", _checked_bounds),
         step=unless_none("step", _checks.number),
         init=given["init"],
@@ -152,7 +193,7 @@ def checked_options(
         # A fixed default, so that the same input gives the same bits.
         rng=_checks.generator(_checks.OWN_SEED if given["rng"] is None else given["rng"]),
         tubing=tubing,
-        huber=given["loss"] == "huber",
+        loss=LOSSES[given["loss"]],
         lam=unless_none("lam", _checks.number),
         penalty=unless_none("penalty", _checks.choice, PENALTIES) or "lp",
         checkpoint=None if checkpoint is None else os.fspath(checkpoint),

@@ -12,8 +12,9 @@ from ..host.threads import ThreadScope
 from ..operators.base import NativeOperator
 from ..operators.convert import as_operator
 from ..operators.parts import in_parts
+from ..problem.adjoint import with_checked_adjoint
 from ..problem.scaled import ScaledOperator
-from ..run.result import Result
+from ..run.result import Result, warn
 from .driver import drive, make_runs
 from .options import SharedOptions, checked_options, shows_shared_options
 
@@ -122,8 +123,13 @@ def recover(
             )
         if checked.method != "auto":
             operator = operator._for_many_reads()
-        runs = make_runs(ScaledOperator(operator, checked), values, started)
-        for run in runs:
-            run.has_complex_values = len(values) > len(np.asarray(y))
+        scaled = ScaledOperator(operator, checked)
+        if not isinstance(A, NativeOperator) and any(
+            hasattr(A, name) for name in ("adjoint", "rmatvec", "ishape")
+        ):
+            scaled = with_checked_adjoint(scaled, warn)
+        runs = make_runs(
+            scaled, values, started, has_complex_values=len(values) > len(np.asarray(y))
+        )
         results = drive(runs, as_list=values.ndim == 2)
     return results if values.ndim == 2 else results[0]

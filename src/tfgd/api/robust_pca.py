@@ -6,7 +6,6 @@ from typing import Any, Unpack
 from ..host.threads import ThreadScope
 from ..problem.observed import observed_entries
 from ..run.result import Result
-from ..selection.robust import solve_robust
 from .complete import entry_run
 from .driver import drive
 from .options import SharedOptions, shows_shared_options
@@ -33,6 +32,6 @@ def robust_pca(
     if options.setdefault("loss", "huber") != "huber":
         raise ValueError(f"loss is {options['loss']!r}; expected 'huber', or a call of complete")
     with ThreadScope(options.get("threads")):
-        run = entry_run(observed_entries(data, mask), ["auto"], rank, options, started)
-        run.splits_exactly = True
-        return drive([run], as_list=False, auto=lambda _: solve_robust(run))[0]
+        observed = observed_entries(data, mask)
+        run = entry_run(observed, ["auto"], rank, options, started, splits_exactly=True)
+        return drive([run], as_list=False)[0]

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NoReturn
 
 import tfgd
-from tfgd.api.options import PRIORS
+from tfgd.priors.catalogue import PRIORS
 
 
 class _Parser(argparse.ArgumentParser):

@@ -1,5 +1,8 @@
 """Refusing an allocation that cannot fit, before it is made."""
 
+import sys
+from collections.abc import Iterator
+
 import psutil
 
 from .cgroups import memory_rooms
@@ -7,9 +10,19 @@ from .cgroups import memory_rooms
 _UNCHECKED_BYTES = 1 << 26
 
 
+def _process_rooms() -> Iterator[int]:
+    """What is left under `ulimit -v` and `ulimit -d`."""
+    if sys.platform != "win32":
+        import resource
+
+        for kind, used in (resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data"):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                yield max(0, limit - getattr(psutil.Process().memory_info(), used, 0))
+
+
 def available_bytes() -> int:
-    """The memory that this process may still take, container limits included."""
-    return min([int(psutil.virtual_memory().available), *memory_rooms()])
+    """The memory that this process may still take, within its own and a container's limits."""
+    return min([int(psutil.virtual_memory().available), *memory_rooms(), *_process_rooms()])
 
 
 def format_bytes(count: float) -> str:

@@ -71,10 +71,10 @@ def solve_fgd(run: Run) -> None:
             residual, gradient = scaled.gradient(stepper.tensor, y)
             size = norm(residual)
         if not size <= limit:
-            run.stop_reason = "diverged"
-            run.advice = (
+            run.stop(
+                "diverged",
                 f"step={step / scaled.gain / run.problem.y_unit:.3g} is too large; "
-                "pass a smaller step, or use method='auto'"
+                "pass a smaller step, or use method='auto'",
             )
             return
         run.estimate_noise(size, current.freedom)

@@ -52,7 +52,7 @@ def _orthonormal_rows(scaled: ScaledOperator, y: Array) -> tuple[Array, Array] |
         return None
     if (stored := scaled.operator._sample_rows(m)) is None:
         return None
-    scaled.passes += 1
+    scaled.reads.add()
     rows = scaled.tubing.moved(stored).reshape(m, -1).astype(FLOAT64)
     rows /= scaled.gain
     y = y.astype(FLOAT64)
@@ -86,7 +86,7 @@ def make_projection(scaled: ScaledOperator, y: Array) -> Projection:
             x = tensor.astype(FLOAT64, copy=False).reshape(1, -1)
             excess, residual = np.zeros_like(x), np.empty((1, len(rows)))
             _core.read_rows(rows, 0, x, targets[None], None, residual, excess, current_threads())
-            scaled.passes += 1
+            scaled.reads.add()
             return (x - excess).reshape(tensor.shape).astype(tensor.dtype, copy=False)
 
         return by_orthonormal_rows

@@ -86,7 +86,7 @@ def solve_rtnnm(run: Run) -> None:
     assert run.options.lam is not None
     lam = run.options.lam / run.problem.scaled.gain / run.problem.y_unit
     fista = _Fista(run, lambda values, lam: np.full_like(values, lam))
-    run.state = lambda: {"lipschitz": fista.lipschitz}
+    run.saves_with(lambda: {"lipschitz": fista.lipschitz})
     run.begin(fista.factors, tol=1e-6, max_iter=5000)
     while run.running:
         residual, change = fista.advance(lam)
@@ -98,7 +98,7 @@ def solve_irtnn(run: Run) -> None:
     correlation = run.problem.scaled.adjoint(run.problem.y) if fista.factors.rank else fista.now[2]
     first_lam = 0.9 * float(np.abs(correlation).max())
     share, steps = float(run.resumed.get("share", 1.0)), 0  # lam / first_lam
-    run.state = lambda: {"lipschitz": fista.lipschitz, "share": share}
+    run.saves_with(lambda: {"lipschitz": fista.lipschitz, "share": share})
     run.begin(fista.factors, tol=1e-6, max_iter=5000)
     while run.running:
         residual, change = fista.advance(share * first_lam)

@@ -43,7 +43,7 @@ def solve_tctf(run: Run) -> None:
     )
     factors = start.truncated(rank) if start else random_factors(scaled, tubes, rank, 1e-3)
     may_cut = bool(run.resumed.get("may_cut", True))
-    run.state = lambda: {"may_cut": may_cut}
+    run.saves_with(lambda: {"may_cut": may_cut})
     run.begin(factors, tol=max(1e-7, 8 * float(np.finfo(tubes.dtype).eps)), max_iter=2000)
     tensor = factors.tensor()
     if start is None:  # the gaps begin at the mean

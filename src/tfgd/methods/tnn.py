@@ -42,7 +42,7 @@ def solve_tnn(run: Run) -> None:
     # Under any smaller penalty the low-rank iterate stays zero, so those steps are skipped.
     largest = np.linalg.norm(tubes.slices(tubes.forward(fit)), axis=(1, 2)).max()
     threshold = float(run.resumed.get("threshold", largest))
-    run.state = lambda: {"dual": dual, "threshold": threshold}
+    run.saves_with(lambda: {"dual": dual, "threshold": threshold})
     while run.running:
         factors = shrunk(run, tubes, fit + dual, partial(_less, threshold=threshold))
         previous, low_rank = low_rank, factors.tensor()

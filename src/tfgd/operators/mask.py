@@ -58,8 +58,11 @@ class MaskOperator(NativeOperator):
         self._hold(shape_as_tensor("mask", shape), positions, _checks.compute_dtype(dtype))
 
     @classmethod
-    def _from_positions(cls, shape: Shape, positions: Array, dtype: np.dtype[Any]) -> Self:
+    def _from_positions(
+        cls, shape: Shape, positions: Array, dtype: np.dtype[Any], has_parts: bool = False
+    ) -> Self:
         operator = cls.__new__(cls)
+        operator.has_parts = has_parts
         operator._hold(shape, positions, dtype)
         return operator
 
@@ -68,11 +71,8 @@ class MaskOperator(NativeOperator):
         self._positions = positions.astype(np.int64, copy=False)
 
     def _in_parts(self, y: Array, real: bool) -> "MaskOperator":
-        parts = self._from_positions(
-            (*self.shape, 2), positions_of_parts(self._positions), self.dtype
-        )
-        parts.has_parts = True
-        return parts
+        positions = positions_of_parts(self._positions)
+        return self._from_positions((*self.shape, 2), positions, self.dtype, has_parts=True)
 
     def _forward(self, tensor: Array) -> Array:
         return tensor.reshape(-1).take(self._positions)

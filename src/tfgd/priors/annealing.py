@@ -5,13 +5,16 @@ that the denoiser removes, and follows the held-out error, so no unit or noise l
 """
 
 import copy
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from .._checks import Array
-from .constraint import Constraint
+from ..run.plan import Settings
+from .constraint import Constraint, EntryConstraint
 from .task import Model, Task
 
 # Of a noisy tensor, its noise's standard deviation, and the last estimate.
@@ -19,7 +22,9 @@ Denoiser = Callable[[Array, float, Array], Array]
 
 _BRISK = 0.96  # what a step leaves of the held-out error
 _TRIAL_STEPS, _NOISE_STEPS = 2, 3
-_CLOSE = 1.03  # a rival within this of the leader's error gets more steps
+_NOISE_SHARES = 0.5, 0.7, 0.85  # of the held-out error
+_REHEATED = 0.3  # in the data's standard deviations; 0.15 leaves some aliasing
+_CLOSE = 1.03  # a rival's error over the leader's
 _NO_HELP = 0.6  # of the first sigma; a model that is still behind its start there gives up
 
 
@@ -34,8 +39,10 @@ class Schedule:
 
 
 class Annealed(Model):
-    def __init__(self, denoise: Denoiser, schedule: Schedule, task: Task) -> None:
+    def __init__(self, settings: Settings, denoise: Denoiser, schedule: Schedule, task: Task):
         assert task.start is not None
+        self.settings = settings
+        self._lacks_lines = task.has_wide_gaps and not isinstance(task.training, EntryConstraint)
         self.denoise, self.schedule = denoise, schedule
         self.estimate, self.dual = task.start, np.zeros_like(task.start)
         self.sigma, self.noise, self.error = schedule.first * task.error, 0.0, task.error
@@ -48,9 +55,26 @@ class Annealed(Model):
     def is_under_way(self) -> bool:
         return self.sigma > self.schedule.last * self.error
 
-    def fork(self) -> "Annealed":
+    def restart(self, estimate: Array) -> None:
+        """Missing lines alias, which only a slow fall from a high sigma undoes. The held-out
+        lines are too few to say how high."""
+        self.estimate = estimate
+        if self._lacks_lines:
+            self.sigma, old = max(self.schedule.first * self.error, _REHEATED), self.schedule
+            self.schedule = replace(old, last=old.last / 4, cooling=math.sqrt(old.cooling))
+
+    def fork(
+        self, denoise: Denoiser | None = None, noise: float = 0, **settings: Any
+    ) -> "Annealed":
+        """From the same state, with another denoiser or allowing for noise."""
         other = copy.copy(self)
-        other.dual = self.dual.copy()
+        vars(other).update(
+            dual=self.dual.copy(),
+            denoise=denoise or copy.copy(self.denoise),
+            noise=noise,
+            settings={**self.settings, **settings}
+            | ({"noise": round(noise / self.error, 2)} if noise else {}),
+        )
         return other
 
     def _iterate(self, constraint: Constraint) -> None:
@@ -73,12 +97,36 @@ def _by_error(models: Iterable[Annealed]) -> list[Annealed]:
     return sorted(models, key=lambda model: model.error)
 
 
-def best_of(task: Task, candidates: Iterable[tuple[Denoiser, Schedule]]) -> Annealed:
-    """After a few steps each; then the leader and a close rival take a few more."""
-    models = _by_error(Annealed(*each, task).train(task, _TRIAL_STEPS) for each in candidates)
-    if len(models) == 1 or models[1].error > _CLOSE * models[0].error:
-        return models[0]
-    return _by_error(model.train(task, _TRIAL_STEPS) for model in models[:2])[0]
+class _InTurn:
+    """Several denoisers, one a step. That costs no more than one, and risks less."""
+
+    def __init__(self, denoisers: Sequence[Denoiser]) -> None:
+        self._denoisers, self._count = denoisers, 0
+
+    def __call__(self, noisy: Array, sigma: float, guide: Array) -> Array:
+        self._count += 1
+        return self._denoisers[self._count % len(self._denoisers)](noisy, sigma, guide)
+
+    def __copy__(self) -> "_InTurn":
+        return _InTurn(list(map(copy.copy, self._denoisers)))
+
+
+def best_of(task: Task, options: Mapping[str, tuple[Denoiser, Schedule]]) -> Annealed:
+    """After a few steps each. Close rivals take turns, if they share a schedule; if not, the
+    leader and the next take a few more."""
+
+    def model(names: Sequence[str]) -> Annealed:
+        denoise = _InTurn([options[name][0] for name in names])
+        return Annealed({"denoisers": tuple(names)}, denoise, options[names[0]][1], task)
+
+    if planned := [n for each in task.planned for n in each.get("denoisers", ()) if n in options]:
+        return model(planned).train(task, _TRIAL_STEPS)
+    best, *others = _by_error(model([name]).train(task, _TRIAL_STEPS) for name in options)
+    close = [each for each in others if each.error < _CLOSE * best.error]
+    if close and all(each.schedule == best.schedule for each in close):
+        mixed = model([name for each in (best, *close) for name in each.settings["denoisers"]])
+        return best.fork(mixed.denoise, **mixed.settings)
+    return _by_error(m.train(task, _TRIAL_STEPS * bool(close)) for m in (best, *close[:1]))[0]
 
 
 def anneal(model: Annealed, task: Task) -> None:
@@ -92,12 +140,16 @@ def anneal(model: Annealed, task: Task) -> None:
             return
 
 
-def with_noise(start: Annealed, task: Task, levels: Iterable[float], tie: float = 1) -> Annealed:
+def with_noise(
+    start: Annealed, task: Task, levels: Iterable[float] | None = None, tie: float = 1
+) -> Annealed:
     """Allow for ever more noise, while its held-out error is under `tie` times the other's."""
+    if task.planned:
+        noise = task.planned[0].get("noise", 0) * start.error
+        return start.fork(noise=noise).train(task, _NOISE_STEPS) if noise else start
     best = start
-    for level in levels:
-        rival = start.fork()
-        rival.noise = level
+    for level in [share * start.error for share in _NOISE_SHARES] if levels is None else levels:
+        rival = start.fork(noise=level)
         if not rival.train(task, _NOISE_STEPS).error < tie * best.error:
             break
         best = rival

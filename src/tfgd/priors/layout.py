@@ -6,8 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._checks import Array
-
-MOST_CHANNELS = 4  # an axis this short holds colours, in no order
+from ..problem.variables import MOST_CHANNELS as MOST_CHANNELS
 
 
 class Layout:

@@ -8,16 +8,19 @@ import numpy as np
 
 from .._checks import Array
 from ..tubes.tubing import Tubing
+from .losses import Loss
 
 _JITTER = 0.15  # of a step; months are even enough
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
+    given_shape: tuple[int, ...]  # that of the user's answer
     rank: int | None
     psd: bool
     method: str
-    prior: str
+    prior: tuple[Any, ...]  # names, denoisers and Priors
+    plan: Any
     bounds: tuple[float, float] | None
     step: float | None
     init: Any
@@ -27,7 +30,7 @@ class Options:
     progress: bool
     rng: np.random.Generator
     tubing: Tubing
-    huber: bool
+    loss: Loss
     lam: float | None
     penalty: str
     checkpoint: str | None

@@ -11,13 +11,13 @@ from .._checks import FLOAT64, Array
 from ..algebra.norms import norm, rms
 from ..host.memory import require_memory
 from ..operators.base import NativeOperator
-from ..operators.mask import MaskOperator
 from ..tubes.spectra import tubes_for
 from .options import Options
 
 _SAMPLED_ROWS = _ROW_PROBES = 24
 _SAMPLED_ENTRIES = 1 << 21
 _SAME_ROW = 8  # roundings, by which the images of two copies may differ
+_DIGIT = 1 << 12  # times a gain, float32 still tells such whole numbers apart
 _ORTHOGONAL = 1e-3  # the relative size of what M M* may hold off its diagonal
 
 
@@ -29,12 +29,20 @@ def symmetrised(tensors: Array, operator: NativeOperator, options: Options) -> A
     return part
 
 
+class Reads:
+    """How often a call has read its operator, or the like of it."""
+
+    count = 0.0
+
+    def add(self, count: float = 1) -> None:
+        self.count += count
+
+
 class Probes:
-    def __init__(self, operator: NativeOperator, options: Options) -> None:
-        self._operator, self._options = operator, options
+    def __init__(self, operator: NativeOperator, options: Options, reads: Reads) -> None:
+        self._operator, self._options, self._reads = operator, options, reads
         self._shape = options.tubing.folded_shape(operator.shape)
         self._size = math.prod(self._shape)
-        self.passes = 0
 
     @cached_property
     def sample(self) -> Array | None:
@@ -61,7 +69,7 @@ class Probes:
         return _checks.native(self._options.tubing.unfolded(probe), self._operator.dtype)
 
     def _read(self, direction: Callable[[Array], Array], argument: Array) -> Array:
-        self.passes += 1
+        self._reads.add()
         return direction(_checks.native(argument, self._operator.dtype)).astype(FLOAT64)
 
     @cached_property
@@ -88,23 +96,38 @@ class Probes:
             energy += (self._read(self._operator._forward, self._tensor(number)) / gain) ** 2
         return energy
 
-    @cached_property
-    def picked_entries(self) -> Array | None:
-        """Their flat positions, if each row picks another entry, in whatever form M came."""
-        operator = self._operator
-        if isinstance(operator, MaskOperator):
-            return operator._positions
-        if operator._row_gain is not None or operator.m >= self._size:
+    def single_entries(self) -> tuple[Array, Array] | None:
+        """Each row's flat position and gain, if none sees more than one entry."""
+        operator, shape = self._operator, self._operator.shape
+        if operator._row_gain is not None or operator.symmetric:
             return None
         if self.sample is not None and np.count_nonzero(self.sample) > 2 * len(self.sample):
             return None
-        probe, image = self._tensor().ravel(), self.probe_image
-        if not np.isin(image[:8], probe).all():
-            return None
-        order = np.argsort(probe)
-        positions: Array = order.take(probe[order].searchsorted(image), mode="clip")
-        is_exact = np.array_equal(probe[positions], image)
-        return positions if is_exact and np.bincount(positions).max() == 1 else None
+        gains = self._read(operator._forward, np.ones(shape))
+        rounding = _SAME_ROW * float(np.finfo(operator.dtype).eps)
+        places, positions, unit = np.arange(self._size), np.zeros(operator.m, np.int64), 1
+        while unit < self._size:
+            image = self._read(operator._forward, (places // unit % _DIGIT).reshape(shape))
+            digits = image / np.where(gains, gains, np.inf)
+            if not np.abs(digits - digits.round().clip(0, _DIGIT)).max() <= rounding * _DIGIT:
+                return None
+            positions += unit * digits.round().astype(np.int64)
+            unit *= _DIGIT
+        positions = positions.clip(max=self._size - 1)
+        mismatch = gains * self._tensor().take(positions) - self.probe_image
+        return (positions, gains) if norm(mismatch) <= rounding * norm(self.probe_image) else None
+
+    def adjoint_factor(self, *, from_values: bool = False) -> float:
+        """c, if the operator's adjoint is c times the true one. The two ways then agree."""
+        operator = self._operator
+        if not from_values:
+            size = norm(self.probe_image)
+            back = self._read(operator._adjoint, self.probe_image / size)
+            return float(np.vdot(self._tensor(), back)) / size
+        values = np.random.default_rng(_checks.OWN_SEED).standard_normal(operator.m)
+        back = self._read(operator._adjoint, values)
+        image = self._read(operator._forward, back / (norm(back) or 1))
+        return norm(back) / (float(image @ values) or math.inf)
 
     @cached_property
     def originals(self) -> Array:

@@ -1,6 +1,8 @@
 """The operator as the solvers see it: tubes last, of unit scale, with its reads counted."""
 
 import math
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -9,27 +11,62 @@ from .._cached import cached_property
 from .._checks import Array
 from ..host.memory import require_memory
 from ..operators.base import NativeOperator, Part
+from ..operators.mask import MaskOperator
 from ..tubes.spectra import Tubes, tubes_for
 from .options import Options
-from .probes import Probes, symmetrised
+from .probes import Probes, Reads, symmetrised
+
+
+@dataclass(frozen=True)
+class Picks:
+    """Row i of an operator is gains[i] times entry index[i] of a mask's, or else is zero."""
+
+    scaled: "ScaledOperator"  # of that mask
+    index: Array
+    gains: Array
+
+    def entries(self, y: Array) -> Array:
+        """By least squares, where rows repeat an entry."""
+        size = np.abs(self.gains).max()
+        gains = self.gains / size
+        return np.asarray(
+            np.bincount(self.index, gains * y) / np.bincount(self.index, gains**2) / size
+        )
 
 
 class ScaledOperator:
     """M / gain, where gain is such that |M(X)| = gain |X| on average."""
 
-    def __init__(self, operator: NativeOperator, options: Options) -> None:
-        self.operator, self.options = operator, options
+    def __init__(
+        self, operator: NativeOperator, options: Options, reads: Reads | None = None
+    ) -> None:
+        self.operator, self.options, self.reads = operator, options, reads or Reads()
         self.tubing, self.user_axes = options.tubing, options.tubing.order
         self.shape = self.tubing.folded_shape(operator.shape)
         self.grid = (*self.shape[:2], *self.tubing.grid)  # with the tubes' axes apart
         self.m, self.size, self.dtype = operator.m, math.prod(self.shape), operator.dtype
-        self.probes = Probes(operator, options)
-        self.passes = 0.0  # without those of the probes
+        self.probes = Probes(operator, options, self.reads)
+        self.positions = operator._positions if isinstance(operator, MaskOperator) else None
         self.gain = self.probes.gain()
         if not 0 < self.gain < math.inf:
             raise ValueError(
                 f"A has norm {self.gain}; expected an operator that measures something"
             )
+
+    def derived(self, operator: NativeOperator, **options: Any) -> "ScaledOperator":
+        """One whose reads count as this one's."""
+        return ScaledOperator(operator, replace(self.options, **options), self.reads)
+
+    @cached_property
+    def picks(self) -> Picks | None:
+        """What the operator covers, if it is a mask in another form, with any gains."""
+        if (found := self.probes.single_entries()) is None:
+            return None
+        (positions, gains), whole = found, self.operator
+        covered = np.unique(positions[gains != 0])
+        mask = MaskOperator._from_positions(whole.shape, covered, whole.dtype, whole.has_parts)
+        index = covered.searchsorted(positions).clip(max=len(covered) - 1)
+        return Picks(self.derived(mask), index, gains)
 
     def tubes(self, dtype: np.dtype[np.floating] | None = None) -> Tubes:
         return tubes_for(self.tubing, self.dtype if dtype is None else dtype)
@@ -56,11 +93,11 @@ class ScaledOperator:
         return out
 
     def forward(self, tensor: Array) -> Array:
-        self.passes += 1
+        self.reads.add()
         return self.operator._forward(self._outward([tensor], 1 / self.gain, self.operator)[0])
 
     def adjoint(self, values: Array) -> Array:
-        self.passes += 1
+        self.reads.add()
         tensor = self.operator._adjoint(_checks.native(values, self.dtype))
         tensor /= self.gain
         return np.ascontiguousarray(self.tubing.folded(tensor))
@@ -79,7 +116,7 @@ class ScaledOperator:
     ) -> tuple[Array, Array]:
         """See NativeOperator._gradients. A compact copy, already of unit scale, may stand in."""
         operator, gain = (self.operator, self.gain) if compact is None else (compact, 1.0)
-        self.passes += operator._reads_per_gradient / (part[1] if part else 1)
+        self.reads.add(operator._reads_per_gradient / (part[1] if part else 1))
         residuals, gradients = operator._gradients(
             self._outward(tensors, 1 / gain, operator),
             _checks.native(y, operator.dtype),

@@ -41,10 +41,11 @@ class Checkpoint:
             options.rank,
             options.tubing.axis,
         )
-        digest = hashlib.sha256(repr((*settings, options.huber, options.lam)).encode())
+        digest = hashlib.sha256(repr((*settings, options.loss.is_robust, options.lam)).encode())
         digest.update(np.asarray(options.tubing.transform).tobytes())
-        if options.method == "auto" and options.prior != "auto":
-            digest.update(options.prior.encode())
+        names = ",".join(prior if isinstance(prior, str) else "own" for prior in options.prior)
+        if options.method == "auto" and names != "auto":
+            digest.update(names.encode())
         if isinstance(operator, MaskOperator):
             digest.update(operator._positions.data)
         self._path, self._problem, self._gain = path, digest.hexdigest(), problem.scaled.gain

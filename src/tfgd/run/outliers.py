@@ -8,42 +8,38 @@ import numpy as np
 from .. import _checks
 from .._checks import Array
 from ..algebra.norms import rms
-from ..algebra.robust import outlier_bar
+from .report import Given
 from .result import Result
-from .run import Run
 
-# As for the priors: a tensor is formed only if it is small, or has this share of its entries.
+# A tensor is formed only if it is small, or has this share of its entries.
 _SMALL_TENSOR, _DENSE_SHARE = 1 << 24, 0.04
 
 
-def _misses(result: Result, run: Run, positions: Array | None) -> Array:
-    problem, operator = run.problem, run.problem.scaled.operator
+def _residual(result: Result, given: Given) -> Array:
+    problem, operator = given.problem, given.problem.scaled.operator
     y, fit = problem.y * problem.y_unit, replace(result, _kept=None).tensor
     parts = _checks.as_parts(fit) if operator.has_parts else fit
-    if positions is not None:
-        return np.asarray(y - parts.take(positions))
     return np.asarray(
         y - operator._forward(_checks.native(parts, operator.dtype).reshape(operator.shape))
     )
 
 
-def with_outliers(result: Result, run: Run) -> Result:
+def with_outliers(result: Result, given: Given) -> Result:
     """In the shape of what was measured, and zero where nothing was. Not for huge sparse data."""
-    scaled, positions = run.problem.scaled, run.problem.positions if run.is_of_entries else None
-    if scaled.size > max(_SMALL_TENSOR, scaled.m / _DENSE_SHARE) and run.is_of_entries:
+    scaled = given.problem.scaled
+    positions = scaled.positions if given.is_of_entries else None
+    if scaled.size > max(_SMALL_TENSOR, scaled.m / _DENSE_SHARE) and given.is_of_entries:
         return result
-    misses = _misses(result, run, positions).astype(scaled.dtype)
-    if run.has_complex_values:
-        misses = misses.view(_checks.complex_dtype(misses.dtype))
+    residual = _residual(result, given).astype(scaled.dtype)
+    if given.has_complex_values:
+        residual = residual.view(_checks.complex_dtype(residual.dtype))
         positions = None if positions is None else positions[::2] // 2
-    if not run.splits_exactly:
-        rounding = math.sqrt(np.finfo(scaled.dtype).eps) * rms(result.tensor)
-        sizes = np.abs(misses)
-        misses[
-            sizes <= outlier_bar(sizes, rounding * (1 if run.is_of_entries else scaled.gain))
-        ] = 0
+    if not given.splits_exactly:
+        rounding = math.sqrt(np.finfo(scaled.dtype).eps) * rms(np.abs(result.tensor))
+        harmless = rounding * (1 if given.is_of_entries else scaled.gain)
+        residual[given.problem.loss.inliers(residual, harmless)] = 0
     if positions is None:
-        return replace(result, outliers=misses)
-    outliers = np.zeros(result.shape, misses.dtype)
-    outliers.put(positions, misses)
+        return replace(result, outliers=residual)
+    outliers = np.zeros(result.shape, residual.dtype)
+    outliers.put(positions, residual)
     return replace(result, outliers=outliers)

@@ -1,7 +1,7 @@
 """A run's state as the user sees it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 from .._checks import Array
 from ..algebra.factors import Factors
 from ..problem.problem import Problem
+from .plan import Plan
 from .result import HISTORY_DTYPE, Result
 
 CONVERGED = {
@@ -25,6 +26,34 @@ class Deferred(NamedTuple):
 
     rank: int
     form: Callable[[], Factors | Array]
+    is_in_user_units: bool = False  # of a whole tensor, which then needs no copy
+
+
+@dataclass(frozen=True)
+class Given:
+    """How the user put the problem, and so wants the answer."""
+
+    problem: Problem
+    is_of_entries: bool = False
+    has_complex_values: bool = False
+    kept: tuple[Array, Array] | None = None  # entries that override the fit, in the user's units
+    splits_exactly: bool = False  # all that is not fitted counts as outliers
+
+
+class Findings(NamedTuple):
+    """What is known of the estimate, in the solver's units."""
+
+    prior: str = "low_rank"
+    plan: Plan | None = None
+    scores: Mapping[str, float | str] = {}
+    noise_level: float | None = None
+    holdout_error: float | None = None
+    expected_error: Array | None = None  # broadcasts against the grid
+    floor: Array | None = None  # what the data suggest as a lower bound, in the user's layout
+    smooth_axes: Sequence[int] = ()  # the user's, where that was used
+    is_rough: bool = False  # a first look at an operator's measurements found no order in them
+    notes: tuple[str, ...] = ()  # further warnings
+    advice: str = ""  # for a run that did not converge
 
 
 @dataclass
@@ -32,18 +61,10 @@ class Report:
     """In the solver's units."""
 
     problem: Problem
-    shape: tuple[int, ...]
+    given: Given
     estimate: Factors | Deferred | None = None
-    prior: str = "low_rank"
-    kept: tuple[Array, Array] | None = None  # entries that override the fit, in the user's units
-    noise_level: float | None = None
-    holdout_error: float | None = None
-    expected_error: Array | None = None  # broadcasts against the grid
-    floor: Array | None = None  # what the data suggest as a lower bound, in the user's layout
+    found: Findings = field(default_factory=Findings)
     stop_reason: str = "running"
-    advice: str = ""
-    notes: list[str] = field(default_factory=list)  # further warnings
-    smooth_axes: list[int] = field(default_factory=list)  # the user's, where that was used
     tol: float = 0.0
     history: list[tuple[float, float, int, int, float]] = field(default_factory=list)
     earlier_passes: int = 0
@@ -54,8 +75,7 @@ class Report:
 
     @property
     def n_passes(self) -> int:
-        scaled = self.problem.scaled
-        return self.earlier_passes + scaled.probes.passes + math.ceil(scaled.passes - 1e-9)
+        return self.earlier_passes + math.ceil(self.problem.scaled.reads.count - 1e-9)
 
     def message(self) -> str:
         reason = self.stop_reason
@@ -63,7 +83,7 @@ class Report:
             return f"converged after {self.n_iter} iterations: {CONVERGED[reason]}"
         if reason == "running":
             return f"at iteration {self.n_iter}"
-        advice = self.advice
+        advice = self.found.advice
         if reason == "max_iter" and self.history:
             residual, change, *_ = self.history[-1]
             advice = f"the relative residual is {residual:.2g} and the change {change:.2g}"
@@ -74,15 +94,17 @@ class Report:
 
     def _outward(self, tensor: Array, scale: float) -> Array:
         scaled = self.problem.scaled
-        return scaled.tubing.outward((tensor * scale).astype(scaled.dtype, copy=False))
+        tensor = tensor if scale == 1 else tensor * scale
+        return scaled.tubing.outward(tensor.astype(scaled.dtype, copy=False))
 
     def _fit_and_ranks(self) -> tuple[tuple[Array, Array] | Array, Array]:
         assert self.estimate is not None
         fit = self.estimate.form() if isinstance(self.estimate, Deferred) else self.estimate
         if not isinstance(fit, Factors):
-            return self._outward(fit, self.problem.unit), np.full(
-                math.prod(self.problem.options.tubing.lengths), min(fit.shape[:2])
-            )
+            assert isinstance(self.estimate, Deferred)
+            unit = 1 if self.estimate.is_in_user_units else self.problem.unit
+            count = math.prod(self.problem.options.tubing.lengths)
+            return self._outward(fit, unit), np.full(count, self.estimate.rank)
         tubes, root = fit.tubes, math.sqrt(self.problem.unit)
         factors = fit.mapped(lambda spectrum: self._outward(tubes.inverse(spectrum), root))
         return (factors.left, factors.right), factors.ranks[tubes.slice_of_frequency]
@@ -90,37 +112,58 @@ class Report:
     def _bounds(self) -> Array | None:
         if (given := self.problem.options.bounds) is not None:
             return np.reshape(given, (2,) + (1,) * len(self.problem.scaled.grid))
-        is_exact = self.holdout_error is None or self.holdout_error < _EXACT
-        if self.floor is None or (is_exact and self.history and self.history[-1][0] < _EXACT):
+        is_exact = self.found.holdout_error is None or self.found.holdout_error < _EXACT
+        if self.found.floor is None or (is_exact and self.history and self.history[-1][0] < _EXACT):
             return None
         if self.problem.options.tubing.is_complex:
             return None
-        return np.stack([self.floor, np.full_like(self.floor, np.inf)])
+        return np.stack([self.found.floor, np.full_like(self.found.floor, np.inf)])
 
     def _expected_error(self) -> Array | None:
         """With nothing held out, that of least squares on the fitted unknowns."""
-        errors, scaled = self.expected_error, self.problem.scaled
+        errors, scaled = self.found.expected_error, self.problem.scaled
         if errors is None:
-            if self.noise_level is None or not isinstance(self.estimate, Factors):
+            if self.found.noise_level is None or not isinstance(self.estimate, Factors):
                 return None
             unknowns = self.estimate.freedom
             variance = unknowns / max(1 - unknowns / scaled.m, 1 / scaled.m) / scaled.size
-            errors = np.full((1,) * len(scaled.grid), self.noise_level * math.sqrt(variance))
-        errors = scaled.tubing.moved_back(errors * self.problem.unit)
+            errors = np.full((1,) * len(scaled.grid), self.found.noise_level * math.sqrt(variance))
+        errors = scaled.tubing.moved_back(
+            np.multiply(errors, self.problem.unit, dtype=scaled.dtype)
+        )
         if scaled.tubing.is_complex:
             errors = np.sqrt(2 * np.mean(errors**2, axis=-1))
-        return np.ascontiguousarray(errors.reshape(errors.shape[: len(self.shape)]), scaled.dtype)
+        return np.ascontiguousarray(
+            errors.reshape(errors.shape[: len(self.problem.options.given_shape)]), scaled.dtype
+        )
+
+    def in_parts(self) -> tuple[Array, Array]:
+        """The estimate and its expected error, in the user's units and the problem's shape."""
+        assert self.estimate is not None
+        fit = self.estimate.form() if isinstance(self.estimate, Deferred) else self.estimate
+        tubing, unit, errors = (
+            self.problem.options.tubing,
+            self.problem.unit,
+            self.found.expected_error,
+        )
+        values = tubing.unfolded(fit.tensor() if isinstance(fit, Factors) else fit) * np.float64(
+            unit
+        )
+        spread = 0 if errors is None else tubing.moved_back(errors) * unit
+        return values, np.broadcast_to(spread, values.shape)
 
     def result(self) -> Result:
-        options, noise = self.problem.options, self.noise_level
+        options, noise = self.problem.options, self.found.noise_level
         fit, slice_ranks = self._fit_and_ranks()
         if noise is not None:
-            noise *= self.problem.y_unit * math.sqrt(1 + options.tubing.is_complex)
+            noise *= self.given.problem.y_unit * math.sqrt(1 + options.tubing.is_complex)
         return Result(
-            shape=self.shape,
+            shape=self.problem.options.given_shape,
             slice_ranks=slice_ranks,
             method=options.method,
-            prior=self.prior,
+            prior=self.found.prior,
+            plan=self.found.plan,
+            scores=dict(self.found.scores),
             converged=self.stop_reason in CONVERGED,
             stop_reason=self.stop_reason,
             message=self.message(),
@@ -128,11 +171,11 @@ class Report:
             n_passes=self.n_passes,
             history=np.array(self.history, HISTORY_DTYPE).view(np.recarray),
             noise_level=noise,
-            holdout_error=self.holdout_error,
+            holdout_error=self.found.holdout_error,
             expected_error=self._expected_error(),
             transform=options.tubing.transform,
             axis=options.tubing.axis,
             _fit=fit,
-            _kept=self.kept,
+            _kept=self.given.kept,
             _bounds=self._bounds(),
         )

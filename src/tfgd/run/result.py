@@ -21,6 +21,7 @@ from ..operators.mask import positions_of_parts
 from ..tubes.spectra import Tubes, tubes_for
 from ..tubes.tubing import Transform, Tubing
 from . import result_file
+from .plan import Plan
 
 HISTORY_DTYPE = np.dtype(
     [("residual", "f8"), ("change", "f8"), ("rank", "i8"), ("passes", "i8"), ("seconds", "f8")]
@@ -39,11 +40,21 @@ def warn(message: str) -> None:
     warnings.warn(message, RecoveryWarning, stacklevel=level)
 
 
+def inner_bounds(bounds: Array, dtype: np.dtype[Any]) -> Array:
+    """The lower bounds and the upper in this dtype, rounded inwards."""
+    with np.errstate(over="ignore"):
+        ends = bounds.astype(dtype)
+    is_outside = np.stack([ends[0] < bounds[0], ends[1] > bounds[1]])
+    return np.where(is_outside, np.nextafter(ends, ends[::-1]), ends)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
     """An estimate and how it was reached.
 
-    prior: "low_rank", "smooth" or "groups": the one that made most of the answer.
+    prior: the name of the one that made most of the answer.
+    plan: what was chosen, to pass as `plan=`; None if nothing was.
+    scores: each candidate's relative held-out error, or why it has none.
     slice_ranks: the rank of each transformed slice, of shape (n3,).
     stop_reason: "exact", "noise" or "tol" if converged; else "max_iter", "stalled",
         "diverged", "callback" or "interrupted". A callback sees "running".
@@ -61,6 +72,8 @@ class Result:
     slice_ranks: Array = field(repr=False)
     method: str
     prior: str | None = None
+    plan: Plan | None = field(default=None, repr=False)
+    scores: dict[str, float | str] = field(default_factory=dict, repr=False)
     converged: bool
     stop_reason: str
     message: str = field(repr=False)
@@ -96,9 +109,10 @@ class Result:
         with ThreadScope():
             tubes = tubes_for(self._tubing, FLOAT64)
             spectrum = tubes.forward(self._tubing.inward(self._fit, FLOAT64))
+            width = min(spectrum.shape[1:])
             left, right = (
                 self._tubing.outward(tubes.inverse(side)).astype(self._fit.dtype)
-                for side in balanced_factors(tubes, spectrum, False, np.asarray, self.rank)[:2]
+                for side in balanced_factors(tubes, spectrum, False, np.asarray, width)[:2]
             )
         return left, right
 
@@ -163,12 +177,8 @@ class Result:
 
     @property
     def _inner_bounds(self) -> Array:
-        """In the fit's dtype, rounded inwards."""
         assert self._bounds is not None
-        with np.errstate(over="ignore"):
-            ends = self._bounds.astype(self._dtype)
-        is_outside = np.stack([ends[0] < self._bounds[0], ends[1] > self._bounds[1]])
-        return np.where(is_outside, np.nextafter(ends, ends[::-1]), ends)
+        return inner_bounds(self._bounds, self._dtype)
 
     @property
     def _full_shape(self) -> Shape:

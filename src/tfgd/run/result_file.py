@@ -13,8 +13,9 @@ from .._checks import Array, Shape
 from ..host.atomic import StrPath, atomic_path
 from ..host.memory import require_memory
 from ..tubes.tubing import Tubing
+from .plan import Plan
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _SUMMARY = (
     "shape",
     "method",
@@ -53,6 +54,9 @@ def write(path: StrPath, fields: Mapping[str, Any], state: Mapping[str, Any] | N
         **{_STATE_PREFIX + name: value for name, value in (state or {}).items()},
     }
     arrays |= {name: fields[key] for name, key in _OPTIONAL.items() if fields[key] is not None}
+    arrays["scores"] = json.dumps(fields["scores"])
+    if fields["plan"] is not None:
+        arrays["plan"] = fields["plan"]._to_json()
     if fields["_kept"] is not None:
         arrays["kept_positions"], arrays["kept_values"] = fields["_kept"]
     with atomic_path(path) as temporary, open(temporary, "wb") as file:
@@ -108,6 +112,10 @@ def _fields(arrays: dict[str, Array]) -> dict[str, Any]:
     )
     fields["history"] = arrays["history"].view(np.recarray)
     fields |= {key: arrays.get(name) for name, key in _OPTIONAL.items()}
+    if "scores" in arrays:
+        fields["scores"] = dict(json.loads(arrays["scores"].item()))
+    if "plan" in arrays:
+        fields["plan"] = Plan._from_json(arrays["plan"].item())
     if "kept_positions" in arrays:
         fields["_kept"] = arrays["kept_positions"], arrays["kept_values"]
     return fields

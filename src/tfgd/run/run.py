@@ -2,38 +2,109 @@
 
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from .._checks import Array
 from ..algebra.factors import Factors
+from ..problem.holdout import Holdout
 from ..problem.problem import Problem
 from .checkpoint import Checkpoint
-from .report import Deferred, Report
+from .report import CONVERGED, Deferred, Given, Report
+from .result import Result
 from .start import checked_init
+
+MAX_ITER = 1000  # of method="auto", in each of its phases
 
 
 class Run(Report):
+    """Solvers tell it of their iterations and findings through its methods alone."""
+
     def __init__(
-        self, problem: Problem, init: Any = None, checkpoint: str | None = None, started: float = 0
+        self,
+        problem: Problem,
+        given: Given | None = None,
+        init: Any = None,
+        checkpoint: str | None = None,
+        started: float = 0,
     ) -> None:
-        operator = problem.scaled.operator
-        super().__init__(problem, operator.shape[: len(operator.shape) - operator.has_parts])
+        super().__init__(problem, given or Given(problem))
         self.options, self.max_iter = problem.options, 0
-        self.state: Callable[[], Mapping[str, Any]] = dict  # what a checkpoint adds
-        self.on_iteration: Callable[[Run], None] | None = None
-        self.is_of_entries = self.has_complex_values = False  # what the user gave
-        self.splits_exactly = False  # all that is not fitted counts as outliers
+        self._state: Callable[[], Mapping[str, Any]] = dict
+        self._watch: Callable[[Run], None] | None = None
         self.resumed: Mapping[str, Array] = {}
+        self.earlier: Result | None = None  # what the checkpoint holds
         self.init, self._started = checked_init(init, problem.scaled), started
-        self._checkpoint = None if checkpoint is None else Checkpoint(checkpoint, problem)
+        self._checkpoint = Checkpoint(checkpoint, self.given.problem) if checkpoint else None
         if self._checkpoint is not None and (saved := self._checkpoint.load()) is not None:
-            earlier, self.resumed = saved
-            self.init = checked_init(earlier, problem.scaled)
-            self.history, self.earlier_passes = earlier.history.tolist(), earlier.n_passes
+            self.earlier, self.resumed = saved
+            self.init = checked_init(self.earlier, problem.scaled)
+            self.history, self.earlier_passes = self.earlier.history.tolist(), self.earlier.n_passes
             self._started -= self.history[-1][-1] if self.history else 0
+
+    def update(self, **findings: Any) -> None:
+        self.found = self.found._replace(**findings)
+
+    def note(self, warning: str) -> None:
+        self.update(notes=(*self.found.notes, warning))
+
+    def judged(self, holdout: Holdout, predicted: Array) -> None:
+        """Take the errors of the fit that predicts these held-out measurements."""
+        self.update(
+            holdout_error=holdout.relative_error(predicted),
+            expected_error=holdout.expected_error(predicted),
+        )
+
+    def show(self, estimate: Factors | Deferred) -> None:
+        """Without counting an iteration."""
+        self.estimate = estimate
+
+    def stop(self, reason: str, advice: str = "") -> None:
+        self.stop_reason = reason
+        self.update(advice=advice)
+
+    def saves_with(self, state: Callable[[], Mapping[str, Any]]) -> None:
+        """What a checkpoint needs beyond the result."""
+        self._state = state
+
+    def save(self) -> None:
+        if self._checkpoint is not None:
+            self._checkpoint.save(self.result, self._state)
+
+    def _request(self) -> str:
+        """What shapes the answer, beyond what identifies the problem."""
+        options, given = self.options, self.given
+        return repr(
+            (options.tol, options.bounds, options.plan, not given.kept, given.splits_exactly)
+        )
+
+    @property
+    def was_finished(self) -> bool:
+        """Whether the checkpoint holds the answer to this very call."""
+        return "request" in self.resumed and str(self.resumed["request"]) == self._request()
+
+    @property
+    def finished_warnings(self) -> list[str]:
+        return list(map(str, self.resumed["warnings"]))
+
+    def save_as_finished(self, warnings: list[str]) -> None:
+        if self._checkpoint and self.options.method == "auto" and self.stop_reason in CONVERGED:
+            self.saves_with(
+                lambda: {"request": self._request(), "warnings": np.array(warnings, str)}
+            )
+            self.save()
+
+    @contextmanager
+    def watched(self, watch: Callable[["Run"], None]) -> Iterator[None]:
+        """`watch` is called after each iteration."""
+        self._watch = watch
+        try:
+            yield
+        finally:
+            self._watch = None
 
     @property
     def factors(self) -> Factors:
@@ -57,6 +128,10 @@ class Run(Report):
         self.max_iter = max_iter if self.options.max_iter is None else self.options.max_iter
         self.stop_reason = "max_iter" if self.n_iter >= self.max_iter else "running"
 
+    def go_on(self, estimate: Factors | Deferred, *, tol: float = 0.0) -> None:
+        """Begin a phase of method="auto"."""
+        self.begin(estimate, tol=tol, max_iter=self.n_iter + MAX_ITER)
+
     def record(
         self,
         estimate: Factors | Deferred,
@@ -70,8 +145,8 @@ class Run(Report):
         self.estimate = estimate
         seconds = time.perf_counter() - self._started
         self.history.append((residual, change, estimate.rank, self.n_passes, seconds))
-        if self.on_iteration is not None:
-            self.on_iteration(self)
+        if self._watch is not None:
+            self._watch(self)
         if self.options.callback is not None:
             try:
                 self.options.callback(self.result())
@@ -84,7 +159,7 @@ class Run(Report):
         elif self.n_iter >= self.max_iter:
             self.stop_reason = "max_iter"
         if self._checkpoint is not None and (not self.running or self._checkpoint.is_due()):
-            self._checkpoint.save(self.result, self.state)
+            self.save()
 
     def recount_reads(self) -> None:
         """Charge the last iteration with the reads that checked it."""
@@ -95,9 +170,9 @@ class Run(Report):
         """By generalised cross-validation, for a residual that may be signal."""
         scaled = self.problem.scaled
         error = self.history[-1][0] / max(1 - self.factors.freedom / scaled.m, self.history[-1][0])
-        self.expected_error = np.full((1,) * len(scaled.grid), error / math.sqrt(scaled.size))
+        self.update(expected_error=np.full((1,) * len(scaled.grid), error / math.sqrt(scaled.size)))
 
     def estimate_noise(self, residual: float, freedom: int) -> None:
         """From the residual's norm, and the number of parameters that were fitted."""
         spare = self.problem.scaled.m - freedom
-        self.noise_level = residual / math.sqrt(spare) if spare > 0 else None
+        self.update(noise_level=residual / math.sqrt(spare) if spare > 0 else None)

@@ -1,180 +1,196 @@
-"""Choosing on held-out measurements between factor descent and the whole-tensor priors."""
+"""Views and priors compete on the same held-out measurements.
 
-from collections.abc import Callable
-from operator import attrgetter
+Each view is tried with the quick models, and the others are fitted under the best view alone.
+Every model starts from the best blend so far, and gives up early if it is far behind.
+"""
 
-from .._checks import FLOAT64, Array
-from ..algebra.factors import Factors
-from ..priors.layout import MOST_CHANNELS
-from ..priors.simple import prior as simple
+import copy
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..algebra.norms import rms
+from ..priors.base import Blended, Competitor, Standalone, label
+from ..priors.custom import name_of
+from ..priors.task import Finalist, Trial
+from ..problem.holdout import Holdout, Split
+from ..run.monitor import Monitor
+from ..run.plan import Plan, Settings, View
 from ..run.run import Run
-from ..run.start import given_factors, given_tensor
-from .descent_trials import Trial, finish_descent, try_cautiously, try_descent
-from .doubts import note_if_unpredictable, note_rejected_lines
-from .finish import finish_blend
-from .holdout import Holdout
-from .monitor import Monitor, Stopped
-from .scale import POWERS
-from .scarce import finishes_exactly
-from .survey import Survey
-from .truncation import may_be_low_rank
-from .tuning import PRIORS, Tune, Tuner
+from .ensemble import Ensemble, sound_measurements
+from .views import Reading, read, variants
 
-_ENOUGH_TO_TELL = 100  # held-out measurements, to take a noisy low-rank fit unchallenged
-_CLEARLY_BETTER, _EXPLAINED = 0.95, 0.6
-_NEARLY_ALL = 0.9
-_HEAVY_TAIL = 3  # a skewness
-_PICTURE = 64  # pixels on a side
+Scores = dict[str, float | str]
+
+NEARLY_ALL = 0.9  # a fit whose held-out error is this share of the mean's explains nothing
+FAR_BEHIND = 1.3
 
 
-def _start_factors(run: Run) -> Factors | None:
-    """The user's start, if it is a pair of factors that the measurements could determine."""
-    problem = run.problem
-    if not isinstance(run.init, tuple | str):
-        return None
-    given = given_factors(run.init, problem.scaled, problem.scaled.tubes(FLOAT64), problem.unit)
-    start = given and given.truncated(run.options.rank)
-    return start if start and start.freedom <= problem.scaled.m else None
+@dataclass(frozen=True)
+class Outcome:
+    winner: Finalist
+    reading: Reading
+    holdout: Holdout
+    scores: Scores
 
 
-def _descent_alone(monitor: Monitor) -> Trial:
-    """Cautiously at first: on a large tensor a review of the ranks costs many steps."""
-    run, scaled = monitor.run, monitor.run.problem.scaled
-    zero = Factors.zero(scaled.tubes(FLOAT64), *scaled.shape[:2], run.options.psd)
-    cautious = try_cautiously(monitor, _start_factors(run) or zero)
-    is_sound = cautious.is_clear and not cautious.gave_up
-    is_full = cautious.factors.ranks.min() == run.options.rank
-    if is_sound and (is_full or monitor.holdout.is_exact(cautious.miss)):
-        return cautious
-    # Caution refuses a component that lives on a few rows, but true ones can.
-    free = try_descent(monitor, cautious.sound)
-    return free if free.miss < (_CLEARLY_BETTER if is_sound else 1) * cautious.miss else cautious
+def planned(plan: Plan | None, competitor: Competitor) -> list[Settings]:
+    stages = plan.stages if plan else ()
+    own = (s for s in stages if (s.prior, s.model) == (competitor.name, competitor.model))
+    return [dict(stage.settings) for stage in own]
 
 
-def _trial_from_blend(monitor: Monitor, tuner: Tuner, start: Factors | None) -> Trial | None:
-    """Factor descent from the smooth estimate, if that looks as if it were of low rank."""
-    standard, estimate, task = tuner.standard, tuner.blend.estimate(), tuner.task
-    energy, m = standard.energy(task.error), monitor.run.problem.scaled.m
-    if not all(map(standard.full.covers, task.smooth_axes)):
-        return None
-    if not tuner.factors_lead and not may_be_low_rank(
-        standard.tubes, standard.tensor(estimate), energy, m
-    ):
-        return None
-    trial = try_cautiously(monitor, start or standard.truncation(estimate).factors(energy))
-    # With more unknowns than measurements, it owes its predictions to its start.
-    return trial if trial.factors.freedom <= m else None
+def _is_better(rival: Ensemble, leader: Ensemble) -> bool:
+    """By the error in the leader's units, if that is beyond chance.
+
+    A few large values, or one large variable, can make it a matter of chance. The error in the
+    rival's units then counts too.
+    """
+    holdout, predictions = leader.holdout, (rival.predicted, leader.predicted)
+    new, old = ((holdout.weights * (each - holdout.values)) ** 2 for each in predictions)
+    counted, copies = holdout.counted, holdout.split.copies
+    if leader.reading.view.faults and not rival.reading.view.faults:
+        # Spikes are signal if they can be predicted, or help to predict the rest.
+        return bool(new[~counted].sum() < old[~counted].sum() / 2 or counted @ (new - old) < 0)
+    gains = (old - new) * counted
+    gains = gains if copies is None else np.bincount(copies, gains)
+    if abs(gains.sum()) > 2 * math.sqrt(gains @ gains):
+        return bool(gains.sum() > 0)
+    own_new, own_old = (rms(rival.standard.misses(each)[counted]) for each in predictions)
+    margin = (
+        1
+        if replace(rival.reading.view, ordered=()) == replace(leader.reading.view, ordered=())
+        else NEARLY_ALL
+    )
+    return math.sqrt(counted @ new) * own_new < margin * math.sqrt(counted @ old) * own_old
 
 
-def _is_speckled_picture(monitor: Monitor) -> bool:
-    """Between its scattered entries, kriging does all that the simple models can."""
-    holdout, shape = monitor.holdout, monitor.run.problem.scaled.operator.shape
-    smooth_axes = holdout.survey.smooth_axes
-    long_axes = [axis for axis, length in enumerate(shape) if length > MOST_CHANNELS]
-    sides = sorted(shape[axis] for axis in smooth_axes)[-2:]
-    is_picture = len(sides) == 2 and (long_axes == smooth_axes or min(sides) >= _PICTURE)
-    is_scattered = not set(holdout.gap_axes) & set(long_axes)
-    return is_picture and is_scattered and not monitor.run.options.uneven
+class _Race:
+    def __init__(self, run: Run, split: Split, lead: Reading, plan: Plan | None) -> None:
+        self._run, self._split, self._lead, self._plan = run, split, lead, plan
+        holdout = Holdout(run.problem, split, lead.variables, lead.counted)
+        self._monitor = Monitor(run, holdout)
+        self._ensemble: Ensemble | None = None
+        self._is_view_known, self._rng = False, copy.deepcopy(run.options.rng)
+        self._finalists: list[Finalist] = []
+        self._scores: Scores = {}
 
+    @property
+    def _holdout(self) -> Holdout:
+        return (self._ensemble or self._monitor).holdout
 
-def _smooth_tuner(monitor: Monitor, *, quiet: bool) -> Tuner:
-    """With the simple and smooth models in it, on the scale at which they predict best."""
-    run, variables = monitor.run, monitor.holdout.survey.variables
-    may_warp = run.problem.positions is not None and variables.are_skewed and not run.options.huber
+    def _score(self, finalist: Finalist) -> float:
+        return 0 if finalist.predicted is None else self._holdout.relative_score(finalist.predicted)
 
-    def on_best_scale(tunes: list[Tune], rate: Callable[[Tuner], float], warp: bool) -> Tuner:
-        best = None
-        for power in POWERS if warp else POWERS[:1]:
-            tuner = Tuner(monitor, power, quiet=quiet)
-            for tune in tunes:
-                tuner.add("smooth", tune)
-            if best is not None and not rate(tuner) < rate(best):
-                break
-            best = tuner
-        assert best is not None
+    def _add(self, ensemble: Ensemble, family: Blended, scores: Scores) -> None:
+        named = {p if isinstance(p, str) else name_of(p) for p in self._run.options.prior}
+        others = {member.family.name for member in ensemble.blend.members}
+        # A prior that the user did not name only gives a start.
+        is_required = "auto" not in named and family.name in named and not others <= named
+        scores[label(family)] = ensemble.add(family, planned(self._plan, family), is_required)
+
+    def _choose_view(self, views: Sequence[View], quick: Sequence[Blended]) -> Ensemble:
+        run, problem = self._run, self._run.problem
+        # The user's start may have seen the held-out measurements, so it is shown until the end.
+        is_warm = not isinstance(run.init, str)
+        monitor = Monitor(run, self._monitor.holdout, quiet=True) if is_warm else self._monitor
+        sound = sound_measurements(monitor, self._lead) if problem.loss.is_robust else None
+
+        def tried(view: View) -> tuple[Ensemble, Scores]:
+            reading = self._lead if view == self._lead.view else read(problem, view)
+            reading = reading if sound is None else replace(reading, counted=sound)
+            ensemble, scores = Ensemble(monitor, self._split, reading, self._rng), Scores()
+            for family in quick:
+                self._add(ensemble, family, scores)
+            return ensemble, scores
+
+        best, scores = tried(views[0])
+        if self._is_view_known or not best.blend.members:
+            self._scores |= scores
+            return best
+        seen = {views[0]: best.predicted}
+
+        def next_views() -> Iterator[View]:
+            now = best.reading.view
+            others = (replace(view, power=now.power, faults=now.faults) for view in views)
+            return (v for v in (*variants(best.reading, problem), *others) if v not in seen)
+
+        while view := next(next_views(), None):
+            rival, rival_scores = tried(view)
+            seen[view] = rival.predicted
+            if _is_better(rival, best):
+                best, scores = rival, rival_scores
+            del rival
+        self._scores |= {
+            f"view: {v}": best.holdout.relative_score(p) for v, p in seen.items()
+        } | scores
         return best
 
-    if run.problem.positions is None or _is_speckled_picture(monitor):
-        # So many pixels are held out that their error needs no steadying.
-        is_heavy = may_warp and variables.skew >= _HEAVY_TAIL
-        return on_best_scale([PRIORS["smooth"]], attrgetter("error"), is_heavy)
-    tuner = on_best_scale([simple.direct_models, simple.regressions], attrgetter("score"), may_warp)
-    for tune in simple.surfaces, PRIORS["smooth"], simple.unfoldings:
-        tuner.add("smooth", tune)
-    return tuner
-
-
-def _needs_no_rival(trial: Trial, holdout: Holdout) -> bool:
-    if not trial.is_clear or holdout.is_exact(trial.miss):
-        return trial.is_clear
-    # An offset, or one large variable, stands clear of the error and explains nothing.
-    return (
-        len(holdout.values) >= _ENOUGH_TO_TELL
-        and holdout.unexplained(trial.predicted) < _EXPLAINED
-        and not (holdout.survey.variables.are_uneven or holdout.gap_axes)
-    )
-
-
-def _compete(monitor: Monitor) -> None:
-    run, holdout, options = monitor.run, monitor.holdout, monitor.run.options
-    start, is_open = _start_factors(run), options.prior == "auto"
-    trials = [try_descent(monitor, start)] if is_open and not run.smooth_axes else []
-    if trials and finishes_exactly(monitor, trials[0]):
-        return
-    if trials and _needs_no_rival(trials[0], holdout):
-        return finish_descent(monitor, trials[0])
-
-    def beaten(predicted: Array) -> Trial | None:
-        best = min(trials, key=lambda trial: holdout.score(trial.predicted), default=None)
-        return best if best and holdout.score(best.predicted) <= holdout.score(predicted) else None
-
-    # A given start may have seen the held-out measurements, so the tuning cannot use it.
-    warm: Array | None = given_tensor(run.init, run.problem.scaled, run.problem.unit)
-    tuner = _smooth_tuner(monitor, quiet=warm is not None)
-    predicted, cut = tuner.prediction()
-    if start is not None and not holdout.score(holdout.predicted(start)) < holdout.score(predicted):
-        start = None
-    if is_open and not trials and holdout.unexplained(predicted) > _NEARLY_ALL:
-        # The survey's smooth axis was chance.
-        trials.append(try_descent(monitor, start))
-        if finishes_exactly(monitor, trials[0]):
+    def _enter_alone(self, prior: Standalone) -> None:
+        ensemble, lead = self._ensemble, self._lead
+        is_plain = not (lead.view.ordered or lead.variables.are_uneven or self._split.gap_axes)
+        trial = Trial(self._monitor, is_plain, planned(self._plan, prior))
+        if ensemble and self._holdout.unexplained(ensemble.predicted) < NEARLY_ALL:
+            start, error = ensemble.tensor()
+            rival = self._monitor.holdout.score(ensemble.predicted)
+            trial = replace(trial, rival=rival, start=start, start_error=error)
+        found = prior.finalists(trial)
+        if isinstance(found, str):
+            self._scores[label(prior)] = found
             return
-    if is_open and (trial := _trial_from_blend(monitor, tuner, start)):
-        trials.append(trial)
-    # A patch across a table's columns means nothing.
-    has_patches = run.smooth_axes and not (
-        holdout.survey.is_table and holdout.survey.variables.are_uneven
-    )
-    for prior, tune in list(PRIORS.items())[1:]:
-        if options.prior == prior or (is_open and has_patches and not beaten(predicted)):
-            tuner.add(prior, tune)
-            predicted, cut = tuner.prediction()
-    if winner := beaten(predicted):
-        del tuner
-        return finish_descent(monitor, winner)
-    # A checkpoint may hold an early stage of the tuning that was just done again.
-    if warm is not None and (
-        run.earlier_passes
-        or not holdout.score(holdout.predicted(warm)) < holdout.score(predicted)
-        or not tuner.is_near(warm)
-    ):
-        warm = None
-    monitor.settle_on(predicted)
-    finish_blend(run, tuner, predicted, cut, warm)
+        for finalist in found:
+            self._finalists.append(finalist)
+            self._scores[str(finalist.stages[0])] = self._score(finalist)
+
+    def run(self, views: Sequence[View], competitors: Sequence[Competitor]) -> Outcome:
+        self._is_view_known = not views
+        views = views or [self._lead.view]
+        if not self._lead.view.ordered:  # then a blend is the less likely
+            competitors = sorted(competitors, key=lambda each: isinstance(each, Blended))
+        quick = [each for each in competitors if isinstance(each, Blended) and each.judges_views]
+        for each in competitors:
+            leader = min(self._finalists, key=self._score, default=None)
+            if leader and leader.is_conclusive:
+                self._scores.setdefault(
+                    label(each), f"not needed: {leader.stages[0]} explains the data"
+                )
+            elif isinstance(each, Standalone):
+                self._enter_alone(each)
+            elif self._ensemble is None:
+                self._ensemble = self._choose_view(views, quick)
+                if not quick:
+                    self._add(self._ensemble, each, self._scores)
+            elif (
+                leader
+                and each not in quick
+                and FAR_BEHIND * self._score(leader)
+                < self._holdout.relative_score(self._ensemble.predicted)
+            ):
+                self._scores[label(each)] = f"dropped: its start is far behind {leader.stages[0]}"
+            elif each not in quick:
+                self._add(self._ensemble, each, self._scores)
+        reading = replace(self._lead, view=View())
+        blends = (
+            [self._ensemble.finalist()] if self._ensemble and self._ensemble.blend.members else []
+        )
+        if not self._finalists + blends:
+            raise ValueError(f"plan has no model that applies to these data: {self._scores}")
+        winner = min(self._finalists + blends, key=self._score)
+        if self._ensemble and blends:
+            self._scores["blend"] = self._score(blends[0])
+            reading = self._ensemble.reading if winner is blends[0] else reading
+        return Outcome(winner, reading, self._holdout, self._scores)
 
 
-def race(run: Run, survey: Survey) -> None:
-    """The run has begun. Unless the survey is dense, only low rank is tried."""
-    monitor = Monitor(run, Holdout(run.problem, survey))
-    run.smooth_axes = survey.smooth_axes
-    try:
-        if survey.is_dense:
-            _compete(monitor)
-        elif not finishes_exactly(monitor, trial := _descent_alone(monitor)):
-            finish_descent(monitor, trial)
-    except Stopped:
-        return
-    if run.stop_reason != "callback":
-        note_if_unpredictable(run, monitor.unexplained)
-        if run.options.huber and run.prior == "low_rank":
-            note_rejected_lines(run, monitor.holdout)
+def race(
+    run: Run,
+    split: Split,
+    lead: Reading,
+    views: Sequence[View],
+    competitors: Sequence[Competitor],
+    plan: Plan | None,
+) -> Outcome:
+    """`lead` is the reading of the first view. With no views, it is the only one."""
+    return _Race(run, split, lead, plan).run(views, competitors)

@@ -1,29 +1,107 @@
 """Which measurements to hold out. They should be as hard to predict as what is missing."""
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from .._checks import FLOAT32, Array
+from .._checks import FLOAT32, OWN_SEED, Array
+from ..algebra.norms import rms
 from ..priors.constraint import correlated_axes
+from ..problem.boxes import Box
+from ..problem.holdout import FEWEST_MEASUREMENTS, Split
 from ..problem.problem import Problem
-from .gap_copies import copied_gaps
-from .survey import Survey
-from .variables import Variables
+from ..problem.variables import MOST_CHANNELS, Variables
+from .views import Reading
 
-FEWEST_MEASUREMENTS = 5
 _ONE_IN, _PER_ROOT, _LEAST, _MOST = 20, 7, 30, 20_000
-# Neighbours in one gap err alike, and each variable errs in its own way, so more are needed.
-_ONE_IN_WIDE, _ONE_IN_TABLE, _LEAST_IN_TABLE = 10, 7, 500
-_RUNS = 16
+# More are needed where neighbours in one gap err alike, and where views must be told apart.
+_ONE_IN_WIDE, _ONE_IN_VIEWS, _ENOUGH = 10, 7, 500
+_RUNS, _WHOLE = 16, 0.99
+_SAMPLED_PIECES, _PLACES_TRIED, _MOST_COPIES = 600, 6, 1500
+_LARGEST_PIECE = 1.5  # times the entries wanted
+_RARE = 0.05  # of the gaps' entries
 
 
-class Split(NamedTuple):
-    indices: Array  # into y, ascending
-    gap_axes: Sequence[int] = ()  # the user's, along which the gaps extend
-    copies: Array | None = None  # the copied gap that each index is in
+def _line(gaps: Array, point: tuple[int, ...], axis: int) -> Array:
+    index: Any = (*point[:axis], slice(None), *point[axis + 1 :])
+    return np.asarray(gaps[index])
+
+
+def _run(line: Array, place: int, reach: int) -> slice:
+    """The stretch of true values around a place."""
+    first, last = max(0, place - reach), min(len(line), place + reach + 1)
+    before, after = np.flatnonzero(~line[first:place]), np.flatnonzero(~line[place:last])
+    return slice(
+        first + before[-1] + 1 if len(before) else first, place + after[0] if len(after) else last
+    )
+
+
+def _piece(gaps: Array, point: tuple[int, ...], axes: list[int], most: float) -> tuple[Box, int]:
+    """The box that the gap fills from this point along those axes, and the gap's size in it."""
+    reach = [length * (axis in axes) for axis, length in enumerate(gaps.shape)]
+    while True:
+        box = tuple(_run(_line(gaps, point, a), point[a], reach[a]) for a in range(gaps.ndim))
+        size = int(np.count_nonzero(gaps[box]))
+        if size <= max(most, 1):
+            return box, size
+        # Cutting a gap short along a whole fibre would change its kind, so that comes last.
+        sides = [part.stop - part.start for part in box]
+        axis = max(range(gaps.ndim), key=lambda a: (1 < sides[a] < gaps.shape[a], sides[a]))
+        reach[axis] = (sides[axis] - 1) // 3
+
+
+def _moved(part: slice, length: int, rng: np.random.Generator) -> slice:
+    """A gap at an edge has data on one side only, and so must its copy."""
+    side = part.stop - part.start
+    if side == length:
+        return part
+    if side > 1 and part.start == 0:
+        start = min(side * rng.integers(2), length - side)
+    elif side > 1 and part.stop == length:
+        start = max(part.start - side * rng.integers(2), 0)
+    else:
+        margin = min(side // 2, (length - side) // 2)
+        start = rng.integers(margin, length - side - margin + 1)
+    return slice(start, start + side)
+
+
+def _copied_gaps(
+    seen: Array,
+    gaps: Array,
+    axes: list[int],
+    wanted: int,
+    rng: np.random.Generator,
+    fixed: int | None,
+) -> Array:
+    """Numbers each copy's entries from 1, on about so many of those seen.
+
+    Gaps extend along `axes`, and only by chance along the others. No copy moves along `fixed`.
+    """
+    points = np.unravel_index(rng.choice(np.flatnonzero(gaps), _SAMPLED_PIECES), gaps.shape)
+    pieces = [
+        _piece(gaps, point, axes, _LARGEST_PIECE * wanted) for point in zip(*points, strict=True)
+    ]
+    pieces.sort(key=lambda piece: -piece[1])
+    # Each point stands for an equal share of the entries wanted, however large its piece.
+    due = np.cumsum([wanted / len(pieces) / size for _, size in pieces])
+    due *= min(1, _MOST_COPIES / due[-1])
+    first = min(due[math.ceil(_RARE * len(pieces))], 0.5)
+    held, free = np.zeros(seen.shape, np.int16), seen.copy()
+    for number, index in enumerate(np.searchsorted(due, np.arange(first, due[-1])), 1):
+        box, _ = pieces[index]
+        shape = gaps[box]
+        places = [
+            tuple(
+                part if a == fixed else _moved(part, gaps.shape[a], rng)
+                for a, part in enumerate(box)
+            )
+            for _ in range(_PLACES_TRIED)
+        ]
+        place = max(places, key=lambda place: np.count_nonzero(free[place] & shape))
+        held[place][free[place] & shape] = number
+        free[place] &= ~shape
+    return held
 
 
 def _size(count: int) -> int:
@@ -52,47 +130,81 @@ def _by_variable(variables: Variables, entries: int, size: int, rng: np.random.G
     return np.sort(np.concatenate(chosen)) if sizes.any() else _choose(counts.sum(), size, rng)
 
 
-def _held_entries(problem: Problem, survey: Survey) -> Split:
-    positions, rng, count = problem.positions, problem.options.rng, len(problem.y)
-    assert positions is not None
+def scattered(problem: Problem) -> Split:
+    return Split(_choose(len(problem.y), _size(len(problem.y)), problem.options.rng))
+
+
+def _held_entries(problem: Problem, positions: Array, reading: Reading) -> Split:
+    rng, count, variables = problem.options.rng, len(problem.y), reading.variables
     size = _size(count)
-    if survey.variables.are_uneven:
-        size = max(size, min(count // _ONE_IN_TABLE, _LEAST_IN_TABLE))
-    if not survey.is_dense:
-        return Split(_choose(count, size, rng))
-    seen = np.zeros(problem.scaled.operator.shape, bool)
+    if variables.are_uneven or len(reading.view.ordered) > 1:
+        size = max(size, min(count // _ONE_IN_VIEWS, _ENOUGH))
+    seen = np.zeros(problem.shape, bool)
     seen.put(positions, True)
     # Nothing can fill an empty slice along an unordered axis, so none is copied or made.
-    gaps, unordered = ~seen, sorted(set(range(seen.ndim)) - set(survey.smooth_axes))
+    gaps, unordered = ~seen, sorted(set(range(seen.ndim)) - set(reading.view.ordered))
     for axis in unordered:
         gaps &= _has_any(seen, axis)
     axes = correlated_axes(np.subtract(gaps, gaps.mean(), dtype=FLOAT32))
     if axes:
-        fixed = survey.variables.axis if survey.is_table else None
-        held = copied_gaps(seen, gaps, axes, max(size, count // _ONE_IN_WIDE), rng, fixed)
+        fixed = variables.axis if reading.is_table else None
+        held = _copied_gaps(seen, gaps, axes, max(_size(count), count // _ONE_IN_WIDE), rng, fixed)
         for axis in unordered:
             held *= _has_any(seen & (held == 0), axis)
         indices = np.flatnonzero(held.take(positions))
-        if size / 3 < len(indices) < count / 2:
+        if _size(count) / 3 < len(indices) < count / 2:
             return Split(indices, axes, held.take(positions[indices]))
-    if survey.is_table:
-        return Split(_by_variable(survey.variables, seen.size, size, rng), axes)
+    if reading.is_table:
+        return Split(_by_variable(variables, seen.size, size, rng), axes)
     return Split(_choose(count, size, rng), axes)
 
 
-def _held_rows(problem: Problem) -> Array:
-    """A row goes with its copies. Rows that overlap, as a view's rays do, go in runs."""
+def _held_lines(problem: Problem, size: int) -> Array | None:
+    """Whole lines, if orthogonal rows sample an axis fully, as Cartesian MRI does its readout.
+
+    A random factor along such an axis mixes the rows of a line, and loses nothing.
+    """
+    scaled, rng = problem.scaled, problem.options.rng
+    back = scaled.adjoint(problem.y).reshape(scaled.grid)
+    plain = np.abs(scaled.forward(back))
+    for axis in np.flatnonzero(np.array(scaled.grid) > MOST_CHANNELS):
+        signs = np.random.default_rng(OWN_SEED).choice(
+            [-1, 1], (scaled.grid[axis],) + (1,) * (back.ndim - 1 - axis)
+        )
+        mixed = np.abs(scaled.forward(signs * back))
+        if rms(mixed) < _WHOLE * rms(plain) or rms(mixed - plain) < (1 - _WHOLE) * rms(plain):
+            continue
+        held, free = np.zeros(scaled.m, bool), mixed > 0
+        while np.count_nonzero(held) < size and free.any():
+            seed = np.arange(scaled.m) == rng.choice(np.flatnonzero(free))
+            row = scaled.adjoint(seed).reshape(scaled.grid)
+            image = np.abs(scaled.forward(rng.normal(size=signs.shape) * row))
+            line = seed | (image > 1e-5 * image.max())
+            free &= ~line
+            # The strongest lines are never among those that are missing.
+            held |= line & (rms(plain[line]) <= np.quantile(mixed, 1 - 1 / _ONE_IN_WIDE))
+        if 0 < np.count_nonzero(held) < scaled.m / 4:
+            return np.flatnonzero(held)
+    return None
+
+
+def _held_rows(problem: Problem) -> Split:
+    """Repeated rows are held out together, since one would give the other away. So are
+    neighbouring rows that overlap, such as rays in tomography."""
     scaled, rng = problem.scaled, problem.options.rng
     originals = scaled.probes.originals
     distinct = np.flatnonzero(originals == np.arange(scaled.m))
-    size = _size(len(distinct))
-    length = max(1, size // _RUNS) if scaled.gram_diagonal is None else 1
+    size, length = _size(len(distinct)), 1
+    if scaled.gram_diagonal is None:
+        length = max(1, size // _RUNS)
+    elif (lines := _held_lines(problem, _size(scaled.m))) is not None:
+        return Split(lines, range(len(problem.shape)))
     starts = _choose(len(distinct) // length, size // length, rng)
     chosen = np.add.outer(starts * length, np.arange(length)).ravel()
-    return np.flatnonzero(np.isin(originals, distinct[chosen]))
+    return Split(np.flatnonzero(np.isin(originals, distinct[chosen])))
 
 
-def held_out(problem: Problem, survey: Survey) -> Split:
+def held_out(problem: Problem, reading: Reading) -> Split:
     if problem.positions is None:
-        return Split(_held_rows(problem))
-    return _held_entries(problem, survey)
+        return _held_rows(problem)
+    return _held_entries(problem, problem.positions, reading)

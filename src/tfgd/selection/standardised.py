@@ -2,23 +2,77 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from .._checks import FLOAT32, FLOAT64, Array
 from ..algebra.entries import moved_positions
-from ..algebra.factors import Factors
+from ..algebra.factors import Factors, quick_factors
 from ..algebra.norms import rms
 from ..priors.constraint import Constraint, EntryConstraint
 from ..priors.operator_constraint import OperatorConstraint, UnitRows
-from ..problem.problem import Problem
+from ..problem.holdout import Holdout
 from ..run.report import Deferred
-from .holdout import Holdout
-from .scale import Scale
-from .truncation import Truncation, quick_factors
 
 _UNSEEN_MEAN = 1e-3  # A's response to a constant, over that to white noise
+_MARGIN = 0.05  # a root's origin lies this share of the way to the mean below the least value
+_STEP = 0.1  # in standard deviations
+
+
+class _Scale:
+    """From each variable's unit, perhaps through a root or logarithm.
+
+    `at` indexes the variables, and broadcasts against the values.
+    """
+
+    def __init__(self, holdout: Holdout, y: Array, counted: Array, power: float) -> None:
+        variables, self.power = holdout.variables, power
+        labels, length = variables.labels, len(variables.means)
+        self._origin, self._unit = variables.means.copy(), variables.units
+        if power != 1:
+            least = self._origin.copy()
+            np.minimum.at(least, labels[counted], y[counted])
+            self._origin = least - _MARGIN * np.maximum(
+                variables.means - least, _STEP**2 * self._unit
+            )
+            self._origin[(least > 0) & (self._origin < 0)] = 0
+        # A small variable's mean would give its held-out values away.
+        counted = counted.copy()
+        counted[holdout.indices] = False
+        warped, labels = self._warped(y, labels)[counted], labels[counted]
+        counts = np.bincount(labels, minlength=length).clip(1)
+        self._centre = np.bincount(labels, warped, length) / counts
+        spread = np.sqrt(np.bincount(labels, (warped - self._centre[labels]) ** 2, length) / counts)
+        self._spread = np.where(variables.spreads > 0, np.where(spread > 1e-12, spread, 1), 1e-12)
+        self._highest = warped.max(initial=0) + 2
+
+    def _warped(self, y: Array, at: Any) -> Array:
+        shifted: Array = (y - self._origin[at]) / self._unit[at]
+        if self.power == 1:
+            return shifted
+        shifted = shifted.clip(1e-6)
+        return np.sqrt(shifted) if self.power else np.log(shifted)
+
+    def forward(self, y: Array, at: Any) -> Array:
+        return np.asarray((self._warped(y, at) - self._centre[at]) / self._spread[at])
+
+    def inverse(self, standard: Array, at: Any) -> Array:
+        y: Array = standard * self._spread[at]
+        y += self._centre[at]
+        if self.power != 1:
+            y = y.clip(0) ** 2 if self.power else np.exp(y.clip(max=self._highest))
+        y *= self._unit[at]
+        y += self._origin[at]
+        return y
+
+    def slope(self, standard: Array, at: Any) -> Array:
+        """Of `inverse`, over a tenth of a standard deviation."""
+        if self.power == 1:
+            return np.asarray(self._spread[at] * self._unit[at])
+        return np.asarray((self.inverse(standard + _STEP, at) - self.inverse(standard, at)) / _STEP)
 
 
 class Standardised(ABC):
@@ -30,10 +84,8 @@ class Standardised(ABC):
     y_scale: float  # and in y
     size = 1.0  # of an entry with its mean put back, in standard deviations
 
-    def __init__(self, problem: Problem, holdout: Holdout, counted: Array) -> None:
-        self.tubes, self._bound = problem.scaled.tubes(FLOAT64), problem.options.rank
-        self._holdout, self.counted = holdout, counted[holdout.indices]
-        self.held = self.places[holdout.indices]
+    def __init__(self, holdout: Holdout) -> None:
+        self._holdout, self.held = holdout, self.places[holdout.indices]
         self.training = self.full.without(self.held)
 
     @abstractmethod
@@ -47,51 +99,53 @@ class Standardised(ABC):
     @abstractmethod
     def estimate(self, tensor: Array) -> Array: ...
 
+    def misses(self, predicted: Array) -> Array:
+        """In the estimate's own scale."""
+        return np.asarray((predicted - self._holdout.values) / self.y_scale)
+
     def error(self, estimate: Array) -> float:
         """On the held-out measurements, in the estimate's own scale."""
         misses = self.full.image(estimate).take(self.held) - self.full.values.take(self.held)
-        return rms(misses[self.counted]) if self.counted.any() else 1.0
-
-    def misses(self, predicted: Array) -> Array:
-        """In each variable's spread. Rejected outliers judge nothing."""
-        return self.weights * self.y_misses(predicted)
-
-    def y_misses(self, predicted: Array) -> Array:
-        return np.asarray((predicted - self._holdout.values)[self.counted])
-
-    @property
-    def weights(self) -> Array:
-        return np.asarray(self._holdout.weights[self.counted])
+        counted = self._holdout.counted
+        return max(rms(misses[counted]), 1e-5) if counted.any() else 1.0  # what float32 resolves
 
     def residual(self, constraint: Constraint, estimate: Array) -> float:
         misses = constraint.residual(estimate)
         return rms(misses) * math.sqrt(misses.size / len(self.places)) / self.size
 
-    def energy(self, error: float) -> float:
-        """The squared norm, as `tensor` would give it, of this error in every entry."""
-        return (error * self.scale) ** 2 * math.prod(self.full.shape)
-
-    def truncation(self, estimate: Array) -> Truncation:
-        return Truncation(self.tubes, self.tensor(estimate), self._bound)
-
     def deferred(self, estimate: Array) -> Deferred:
+        problem = self._holdout.problem
+        rank, tubes = problem.options.rank, problem.scaled.tubes(FLOAT64)
+
         def form() -> Factors | Array:
             tensor = self.tensor(estimate)
-            return quick_factors(self.tubes, tensor, self._bound) if self._bound else tensor
+            return quick_factors(tubes, tensor, rank) if rank else tensor
 
-        return Deferred(self._bound or min(estimate.shape[:2]), form)
+        return Deferred(rank or min(estimate.shape[:2]), form)
+
+    def denoiser(self, denoise: Callable[[Array, float], Array]) -> Callable[[Array, float], Array]:
+        """From one that works in the user's units and shape."""
+        problem, shape = self._holdout.problem, self._holdout.problem.options.given_shape
+        tubing, unit = problem.options.tubing, problem.unit
+
+        def standard(noisy: Array, sigma: float) -> Array:
+            tensor = tubing.outward(self.tensor(noisy) * np.float64(unit))
+            size = sigma * self.scale * unit * math.sqrt(1 + tubing.is_complex)
+            clean = denoise(tensor.reshape(shape), size).reshape(tensor.shape)
+            return self.estimate(tubing.inward(clean, FLOAT64) / unit)
+
+        return standard
 
 
 class StandardEntries(Standardised):
-    def __init__(
-        self, problem: Problem, holdout: Holdout, y: Array, counted: Array, power: float
-    ) -> None:
-        scaled, positions, variables = problem.scaled, problem.positions, holdout.survey.variables
+    def __init__(self, holdout: Holdout, y: Array, counted: Array, power: float) -> None:
+        problem, variables = holdout.problem, holdout.variables
+        scaled, positions = problem.scaled, problem.positions
         assert positions is not None
         self.places = positions
         if not scaled.tubing.is_in_order:
             self.places = moved_positions(scaled.operator.shape, positions, scaled.user_axes)
-        self._scale, self._gain = Scale(variables, y, counted, power), scaled.gain
+        self._scale, self._gain = _Scale(holdout, y, counted, power), scaled.gain
         self._at = scaled.tubing.moved(variables.grid)
         self._held_at = variables.labels[holdout.indices]
         values, mask = np.zeros(scaled.grid, FLOAT32), np.zeros(scaled.grid, FLOAT32)
@@ -100,7 +154,7 @@ class StandardEntries(Standardised):
         self.full = EntryConstraint(scaled.grid, values, mask)
         self.y_scale = rms(self._scale.slope(np.zeros(1), self._at))
         self.scale, self.size = self.y_scale * scaled.gain, max(1, rms(y[counted]) / self.y_scale)
-        super().__init__(problem, holdout, counted)
+        super().__init__(holdout)
 
     def predicted(self, estimate: Array) -> Array:
         return self._scale.inverse(estimate.take(self.held), self._held_at)
@@ -114,11 +168,9 @@ class StandardEntries(Standardised):
         tensor = tensor.reshape(self.full.shape)
         return np.asarray(self._scale.forward(tensor / self._gain, self._at), FLOAT32, order="C")
 
-    @property
-    def typical_slope(self) -> float:
-        """The geometric mean at the held-out values."""
-        slopes = self._scale.slope(self.full.values.take(self.held), self._held_at)
-        return float(np.exp(np.log(slopes).mean()))
+    def misses(self, predicted: Array) -> Array:
+        found = self._scale.forward(predicted, self._held_at)
+        return np.asarray(found - self._scale.forward(self._holdout.values, self._held_at))
 
     def slope(self, estimate: Array) -> Array:
         """Of y by the estimate."""
@@ -126,8 +178,9 @@ class StandardEntries(Standardised):
 
 
 class StandardMeasurements(Standardised):
-    def __init__(self, problem: Problem, holdout: Holdout, counted: Array) -> None:
-        scaled, rows, y = problem.scaled, UnitRows(problem.scaled), problem.y
+    def __init__(self, holdout: Holdout, counted: Array) -> None:
+        scaled, y = holdout.problem.scaled, holdout.problem.y
+        rows = UnitRows(scaled)
         self.places, constant = np.arange(scaled.m), scaled.forward(np.ones(scaled.grid))
         seen = (constant * counted).astype(FLOAT64)
         is_seen = rms(seen) * rows.factor > _UNSEEN_MEAN
@@ -141,7 +194,7 @@ class StandardMeasurements(Standardised):
         self.full, self.scale = replace(raw, values=raw.values / spread), size * spread
         self.y_scale, self.size = self.scale / rows.factor, math.hypot(self._centre / self.scale, 1)
         self._offset = self._centre * constant[holdout.indices].astype(FLOAT64)
-        super().__init__(problem, holdout, counted)
+        super().__init__(holdout)
 
     def predicted(self, estimate: Array) -> Array:
         image = self.full.image(estimate).take(self.held).astype(FLOAT64)

@@ -80,6 +80,12 @@ class Tubing:
         tubing: Self = make(lengths, checked, axes, is_complex)
         return tubing
 
+    def for_shape(self, parts_shape: Sequence[int]) -> "Tubing":
+        """The same axes in a tensor of another shape. A matrix that no longer fits is dropped."""
+        shape = parts_shape[: len(parts_shape) - self.is_complex]
+        fits = isinstance(self.transform, str) or self.lengths == tuple(shape[a] for a in self.axes)
+        return Tubing.of(shape, self.transform if fits else "fft", self.axes, self.is_complex)
+
     @property
     def axis(self) -> int | tuple[int, ...]:
         return self.axes[0] if len(self.axes) == 1 else self.axes

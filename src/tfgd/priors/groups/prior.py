@@ -1,8 +1,5 @@
 """The groups prior: which patches to try, and for how long."""
 
-from collections.abc import Iterator
-from dataclasses import replace
-
 from ..annealing import Annealed, Denoiser, Schedule, anneal, best_of, with_noise
 from ..constraint import EntryConstraint
 from ..layout import Layout
@@ -24,39 +21,40 @@ _FRAMES, _CUBES, _TUBES = (
 )
 _VOLUME = Schedule(4, 1.6, 0.6, 0.9)
 _LONGEST_TUBE = 512
-_TIE = 1.01
+_TIE, _AHEAD = 1.01, 1.02
 
 
-def _candidates(task: Task) -> Iterator[tuple[Denoiser, Schedule]]:
+def _options(task: Task, *, is_wide: bool) -> dict[str, tuple[Denoiser, Schedule]]:
     layout = Layout(task.training.shape, task.smooth_axes)
-    if layout.is_picture:
-        for patch, window, schedule in _PICTURE:
-            yield GroupDenoiser(layout, layout.clipped(patch), window, task.rng), schedule
-        return
-    kinds = [(GroupDenoiser, _FRAMES)]
-    if not task.training.mixes(layout.depth_axis):
-        kinds.append((GroupDenoiser, _CUBES))
-        kinds += [(TubalDenoiser, _TUBES)] * (layout.shape[1] <= _LONGEST_TUBE)
-    for kind, (patch, window) in kinds:
-        yield kind(layout, layout.clipped(patch), window, task.rng), _VOLUME
+    kinds = [(GroupDenoiser, *each) for each in _PICTURE]
+    if not layout.is_picture:
+        kinds = [(GroupDenoiser, *_FRAMES, _VOLUME)]
+        if not task.training.mixes(layout.depth_axis):
+            kinds.append((GroupDenoiser, *_CUBES, _VOLUME))
+            kinds += [(TubalDenoiser, *_TUBES, _VOLUME)] * (layout.shape[1] <= _LONGEST_TUBE)
+    options = {}
+    for kind, patch, window, schedule in kinds:
+        name = "tubes " * (kind is TubalDenoiser) + "x".join(map(str, patch))
+        denoise = kind(layout, layout.clipped(patch), _WIDE_WINDOW if is_wide else window, task.rng)
+        options[name] = denoise, schedule
+    return dict(options)
 
 
 def _best_search(model: Annealed, task: Task) -> Annealed:
     """A wide search is dear, and its gain takes some steps to show."""
-    assert isinstance(model.denoise, GroupDenoiser)
-    wide = model.fork()
-    wide.denoise = replace(model.denoise, window=_WIDE_WINDOW)
-    bar = _WORTH_THE_SEARCH * model.train(task, _SEARCH_STEPS).error
-    return wide if wide.train(task, _SEARCH_STEPS).error < bar else model
+    (name,) = model.settings["denoisers"]
+    wide = model.fork(_options(task, is_wide=True)[name][0], wide=True)
+    threshold = _WORTH_THE_SEARCH * model.train(task, _SEARCH_STEPS).error
+    return wide if wide.train(task, _SEARCH_STEPS).error < threshold else model
 
 
-def tune(task: Task) -> list[Model]:
-    model = best_of(task, _candidates(task))
-    if model.schedule is _SLOW:
+def tune(task: Task) -> list[Model] | str:
+    if not task.smooth_axes and not task.is_required:
+        return "cannot apply: patches need an ordered axis"
+    model = best_of(task, _options(task, is_wide=any("wide" in each for each in task.planned)))
+    if model.schedule is _SLOW and not task.planned and model.error < _AHEAD * task.error:
         model = _best_search(model, task)
     anneal(model, task)
-    if not task.noise:
-        return [model]
     # An exact fit puts an operator's noise into the answer, where held-out rows do not see it.
     tie = 1 if isinstance(task.training, EntryConstraint) else _TIE
-    return [with_noise(model, task, [task.noise], tie)]
+    return [with_noise(model, task, [task.noise] * bool(task.noise), tie)]

@@ -39,14 +39,14 @@ def descend_cautiously(runs: list[Run], *, rescuing: bool = False) -> None:
     assert start is not None
     model, conditioner = make_model(scaled, 1), Conditioner(scaled, [run.problem.y])
     y = model.in_order(run.problem.y)
-    if options.huber and positions is not None:
+    if options.loss.is_robust and positions is not None:
         positions, sides = model.in_order(positions), (0, 1) if rescuing else ()
         indices = (
             entry_indices(scaled.operator.shape, positions, scaled.tubing, side) for side in sides
         )
         loss: Loss = TrimmedLoss(y, list(map(Lines, indices)))
     else:
-        loss = conditioner.loss(y, options.huber)
+        loss = conditioner.loss(y, options.loss.is_robust)
     start = start.truncated(options.rank)
     iteration = new_iteration(scaled, start, partial(_is_wanted, start.tubes))
     descent = Descent(run, loss, conditioner, iteration, start)

@@ -25,7 +25,7 @@ def _has_heavy_tails(y: Array) -> bool:
 
 def _row_energy(scaled: ScaledOperator) -> Array | None:
     if (energy := scaled.operator._row_energy()) is not None:
-        scaled.passes += 1
+        scaled.reads.add()
         return energy
     is_uneven = _has_heavy_tails(scaled.probes.probe_image / scaled.gain)
     return scaled.probes.row_energy(scaled.gain) if is_uneven else None

@@ -20,7 +20,6 @@ from .loss import Loss
 from .lowered_edge import LoweredEdge
 from .models import Fit, Request
 
-_MAX_ITER = 1000
 _BACKTRACKS = 7
 _REWEIGHTINGS = 3
 
@@ -34,7 +33,7 @@ def new_iteration(
     scaled: ScaledOperator, start: Factors, screen: Screen | None = None
 ) -> _core.Iteration:
     options, epsilon = scaled.options, float(np.finfo(scaled.dtype).eps)
-    seed, has_mask = int(options.rng.integers(2**63)), scaled.probes.picked_entries is not None
+    seed, has_mask = int(options.rng.integers(2**63)), scaled.positions is not None
     return _core.Iteration(
         start.tubes.kernel,
         start,
@@ -63,7 +62,7 @@ class Descent:
 
     def steps(self, goes_on: Watch | None = None) -> Steps:
         run, iteration = self._run, self._iteration
-        run.begin(self._factors, tol=0.0, max_iter=_MAX_ITER)
+        run.go_on(self._factors)
         if not run.running:
             return
         self.fit: Fit = yield Request(self._loss, self._factors, iteration.tensor)
@@ -92,7 +91,7 @@ class Descent:
             iteration.shorten(fit.misfit.value)
             backtracks += 1
         if is_harmful and not iteration.is_revised:
-            self._run.advice = "no step lowers the residual; test A with tfgd.check_adjoint"
+            self._run.update(advice="no step lowers the residual; test A with tfgd.check_adjoint")
             return self._record(0.0, 0.0, iteration.stay())
         response = 0.0
         if iteration.is_revised:

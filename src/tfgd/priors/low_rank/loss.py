@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._checks import Array
+from ...problem.losses import NORMAL_MEDIAN
 
-_NORMAL_MEDIAN = 0.6745  # of |N(0, 1)|
-_HUBER_CORNER = 1.345 / _NORMAL_MEDIAN  # times the median |residual|: 95% efficient
+_HUBER_CORNER = 1.345 / NORMAL_MEDIAN  # times the median |residual|: 95% efficient
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ class Loss:
         """The residual's norm, were every row like those that the fit relies on."""
         count = len(residual)
         if self.robust:
-            return float(np.median(np.abs(residual))) / _NORMAL_MEDIAN * math.sqrt(count)
+            return float(np.median(np.abs(residual))) / NORMAL_MEDIAN * math.sqrt(count)
         if self.spike is not None:
             residual = residual - self._without_spike(residual)[1] * self.spike.direction
         return math.sqrt(count * np.average(residual**2, weights=self.weights))

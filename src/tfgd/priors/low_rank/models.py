@@ -80,8 +80,8 @@ class TensorModel:
     def __init__(self, scaled: ScaledOperator, sides: int) -> None:
         scaled.require_room(6 * sides)
         self._scaled, self.reader, self._edge = scaled, Reader(scaled), None
-        if scaled.probes.picked_entries is not None:
-            self._edge = MaskEdge(scaled, scaled.probes.picked_entries)
+        if scaled.positions is not None:
+            self._edge = MaskEdge(scaled, scaled.positions)
 
     def in_order(self, y: Array) -> Array:
         return y
@@ -124,7 +124,7 @@ class EntryModel:
         return SparseGradient(self._pattern, misfit.pull, 1 / scaled.gain, scaled.options.psd)
 
     def evaluate(self, requests: list[Request]) -> list[Fit]:
-        self._scaled.passes += 1
+        self._scaled.reads.add()
         fits = []
         for loss, factors, _ in requests:
             residual = self._pattern.values(factors.left / self._scaled.gain, factors.right)
@@ -134,7 +134,7 @@ class EntryModel:
 
 
 def make_model(scaled: ScaledOperator, sides: int) -> TensorModel | EntryModel:
-    positions, share = scaled.probes.picked_entries, scaled.m / scaled.size
+    positions, share = scaled.positions, scaled.m / scaled.size
     # An entry costs about n3 times what it does within a whole tensor.
     if positions is not None and (share * scaled.shape[2] <= 4 or share < 0.1):
         return EntryModel(scaled, positions)

@@ -71,7 +71,7 @@ class Reader:
         if self._saving * work > _COPY_READS:
             scaled = self._scaled
             self._compact = scaled.operator._compact(self._symmetric, 1 / scaled.gain)
-            scaled.passes += 1
+            scaled.reads.add()
 
     def read_part(
         self, losses: list[Loss], tensors: list[Array], part: Part

@@ -5,7 +5,8 @@ values above a falling level weigh little. That is a second-order step in the fa
 space, plus a sparse tensor, and its success does not depend on the condition number.
 """
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +21,8 @@ _SPARE_PROBES, _FIRST_SWEEPS, _SWEEPS = 7, 20, 8
 # What a step leaves of the level. A faster fall traps error in a few rows, and a slower one stalls.
 _FASTEST, _SLOWEST = 0.6, 0.96
 _SEPARATED = 0.003  # the level over the last wanted component, below which no other is kept
+_EXACT = 1e-12
+_PATIENCE, _PROGRESS = 40, 0.7  # steps, in which the residual must fall to this share
 _MOST_STEPS, _STEP_GAIN = 500, 0.003  # of conjugate gradients, on the normal equations' residual
 
 
@@ -113,7 +116,7 @@ class _Step:
         return _Estimate(self._pattern, tangent, y - self._image(flat))
 
 
-def reweighted(problem: Problem, rank: int) -> Iterator[tuple[Factors, float]]:
+def _reweighted(problem: Problem, rank: int) -> Iterator[tuple[Factors, float]]:
     """Each step's factors in the solver's units, and their relative residual."""
     scaled, tubes, (n1, n2, n) = problem.scaled, problem.scaled.tubes(FLOAT64), problem.scaled.shape
     assert problem.positions is not None
@@ -133,3 +136,20 @@ def reweighted(problem: Problem, rank: int) -> Iterator[tuple[Factors, float]]:
         estimate = _Step(pattern, large, level).taken(estimate, y)
         parts = estimate.leading(parts.right, _SWEEPS)
         level = np.clip(parts.values[:, rank].max(), _FASTEST * level, _SLOWEST * level)
+
+
+def exact_fit(
+    problem: Problem, rank: int, tick: Callable[[], None]
+) -> tuple[Factors, float] | None:
+    """Factors that fit every entry, and their residual. `tick` is called after each other step."""
+    exact = max(_EXACT, 2 * float(np.finfo(problem.scaled.dtype).eps))
+    best, deadline = math.inf, _PATIENCE
+    for step, (factors, residual) in enumerate(_reweighted(problem, rank)):
+        if residual <= exact:
+            return factors, residual
+        tick()
+        if residual < _PROGRESS * best:
+            best, deadline = residual, step + _PATIENCE
+        if step >= deadline:
+            break
+    return None

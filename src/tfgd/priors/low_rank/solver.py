@@ -45,9 +45,9 @@ def _stream(
             _core.plan([start.iteration for _, start in ready])
         for run, start in ready:
             start.follow_plan()
-            run.estimate = start.factors
+            run.show(start.factors)
     for run, start in zip(runs, starts, strict=True):
-        run.estimate = start.factors
+        run.show(start.factors)
 
 
 def run_in_step(model: TensorModel | EntryModel, descents: list[Steps]) -> None:
@@ -79,14 +79,14 @@ def _note_doubts(run: Run) -> None:
         return
     more = freedom(factors.tubes, n1, n2, min(factors.rank + 1, n1, n2), factors.psd)
     if run.history[-1][0] > 0.9:
-        if run.expected_error is None:
+        if run.found.expected_error is None:
             run.expect_residual_as_error()
-        run.notes.append(
+        run.note(
             f"little or nothing stands out of the noise in {m} measurements, against {more} "
             "degrees of freedom; the tensor may not be of low tubal rank, or need more of them"
         )
     elif run.options.rank is None and more > m:
-        run.notes.append(
+        run.note(
             f"too few measurements to tell noise from a higher rank: there are {m}, and tubal "
             f"rank {factors.rank + 1} has {more} degrees of freedom"
         )
@@ -99,15 +99,17 @@ def descend(runs: list[Run], goes_on: Watch | None = None) -> list[Descent]:
     zero = Factors.zero(tubes, *scaled.shape[:2], options.psd)
     given = [given_factors(run.init, scaled, tubes, run.problem.unit) for run in runs]
     for run, start in zip(runs, given, strict=True):
-        run.estimate = start.truncated(options.rank) if start else zero
+        run.show(start.truncated(options.rank) if start else zero)
     model = make_model(scaled, len(runs))
     conditioner = Conditioner(scaled, [run.problem.y for run in runs])
-    losses = [conditioner.loss(model.in_order(run.problem.y), options.huber) for run in runs]
+    losses = [
+        conditioner.loss(model.in_order(run.problem.y), options.loss.is_robust) for run in runs
+    ]
     iterations = [new_iteration(scaled, run.factors) for run in runs]
     if (
         isinstance(model, TensorModel)
         and conditioner.is_even
-        and not options.huber
+        and not options.loss.is_robust
         and not any(given)
     ):
         _stream(model, runs, losses, iterations)

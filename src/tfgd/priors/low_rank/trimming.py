@@ -6,7 +6,7 @@ import numpy as np
 import scipy.ndimage
 
 from ..._checks import Array
-from ...algebra.robust import outlier_bar, spread
+from ...problem.losses import outlier_threshold, spread
 from .loss import Loss, Misfit
 
 _FIRST_BAR = 0.3  # of the values' spread
@@ -55,7 +55,7 @@ class TrimmedLoss(Loss):
     def fit_corner(self, residual: Array) -> None:
         sizes = np.abs(residual)
         least = _FIRST_BAR * spread(self.y) if self.corner == math.inf else _BAR_FALL * self.corner
-        self.corner = outlier_bar(sizes, least)
+        self.corner = outlier_threshold(sizes, least)
         self._bars = self.corner
         for lines in self._lines:
             self._bars = np.maximum(self._bars, lines.bars(sizes, self.corner))

@@ -1,13 +1,15 @@
-"""Which simple models suit a task."""
+"""The simple models that can apply to a task."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
+from itertools import product
 
 import numpy as np
 
 from ..._checks import Array
-from ..constraint import Constraint
+from ...run.plan import Settings
+from ..constraint import Constraint, EntryConstraint
 from ..layout import MOST_CHANNELS
 from ..task import Model, Task
 from .means import effects, fibre_means, lines, trend
@@ -25,14 +27,15 @@ _COST_PER_ENTRY, _CHEAP = 5000, 1e8  # of a regression's step
 _SHORTEST_SERIES, _SERIES_SHAPE, _LARGEST_SERIES = 48, 8, 1 << 21
 _STIFFNESSES = 1e-3, 1.0, 30.0, 1e3
 _MOST_STEPS, _LEVELLED_OFF, _FAR_BEHIND = 25, 0.995, 1.5
+_NOT_ENTRIES = "cannot apply: the measurements are not entries"
 _SHRINKAGE = 0.25  # the noise that unfoldings are rid of, in held-out errors
 
 
 class Direct(Model):
     """A fit that needs no iterations."""
 
-    def __init__(self, fill: Fill, constraint: Constraint) -> None:
-        self._fill, self._fitted = fill, constraint
+    def __init__(self, settings: Settings, fill: Fill, constraint: Constraint) -> None:
+        self.settings, self._fill, self._fitted = settings, fill, constraint
         self.estimate = fill(constraint.values * constraint.mask, constraint.mask)
 
     @property
@@ -58,38 +61,50 @@ def _periodic_with_lines(values: Array, mask: Array, axis: int, times: Array) ->
     return waves + lines((values - waves) * mask, mask, axis, times)
 
 
-def _fills(task: Task) -> Iterator[Fill]:
+def _fills(task: Task) -> Iterator[tuple[Settings, Fill]]:
     shape, axes = task.training.shape, task.smooth_axes
-    yield effects
-    if min(shape) > 1:
-        yield from (partial(fibre_means, axis=axis) for axis in range(len(shape)))
     for axis in sorted({*axes, *task.uneven}):
-        yield partial(lines, axis=axis, times=task.uneven.get(axis))
-    for axis, times in task.uneven.items():
-        yield from (partial(spline, axis=axis, times=times, stiffness=s) for s in _STIFFNESSES)
+        yield (
+            {"fill": "lines", "axis": axis},
+            partial(lines, axis=axis, times=task.uneven.get(axis)),
+        )
+    for (axis, times), stiffness in product(task.uneven.items(), _STIFFNESSES):
+        fill = partial(spline, axis=axis, times=times, stiffness=stiffness)
+        yield {"fill": "spline", "axis": axis, "stiffness": stiffness}, fill
+    yield {"fill": "effects"}, effects
+    for axis in range(len(shape) * (min(shape) > 1)):
+        yield {"fill": "means", "axis": axis}, partial(fibre_means, axis=axis)
     if axes:
-        yield partial(trend, axes=axes, uneven=task.uneven)
+        yield {"fill": "plane"}, partial(trend, axes=axes, uneven=task.uneven)
     length, size = max(shape), math.prod(shape)
     axis = shape.index(length)
     times = task.uneven.get(axis, np.arange(length))
     is_series = length >= max(_SHORTEST_SERIES, _SERIES_SHAPE * size / length)
     if is_series and size / length * times[-1] <= _LARGEST_SERIES:
-        yield from (partial(f, axis=axis, times=times) for f in (periodic, _periodic_with_lines))
+        for name, waves in ("waves", periodic), ("waves and lines", _periodic_with_lines):
+            yield {"fill": name}, partial(waves, axis=axis, times=times)
 
 
-def _judged(fill: Fill, task: Task) -> Model:
-    model = Direct(fill, task.training)
-    task.judge(model.estimate)
-    return model
+def _judged(fills: Iterable[tuple[Settings, Fill]], task: Task) -> Iterator[Model]:
+    for settings, fill in task.chosen(fills):
+        model = Direct(settings, fill, task.training)
+        task.judge(model.estimate)
+        yield model
 
 
-def direct_models(task: Task) -> Iterator[Model]:
-    return (_judged(fill, task) for fill in _fills(task))
+def direct_models(task: Task) -> Iterator[Model] | str:
+    return (
+        _judged(_fills(task), task) if isinstance(task.training, EntryConstraint) else _NOT_ENTRIES
+    )
 
 
-def surfaces(task: Task) -> Iterator[Model]:
-    for is_plate in (False, True) if task.has_wide_gaps else ():
-        yield _judged(partial(_detrended, axes=task.smooth_axes, is_plate=is_plate), task)
+def surfaces(task: Task) -> Iterator[Model] | str:
+    if not isinstance(task.training, EntryConstraint):
+        return _NOT_ENTRIES
+    if not task.has_wide_gaps:
+        return "cannot apply: no gap is wide along an ordered axis"
+    fill = partial(_detrended, axes=task.smooth_axes)
+    return _judged([({"plate": p}, partial(fill, is_plate=p)) for p in (False, True)], task)
 
 
 def _trained(model: Model, task: Task) -> Model:
@@ -102,25 +117,34 @@ def _trained(model: Model, task: Task) -> Model:
     return model
 
 
-def regressions(task: Task) -> Iterator[Model]:
+def regressions(task: Task) -> Iterator[Model] | str:
     training, mask = task.training, task.training.mask
-    for axis, length in enumerate(training.shape):
-        fibres = mask.any(axis)
-        if (
-            length == 1
-            or fibres.sum() < _FIBRES_PER_ENTRY * length
-            or step_cost(mask, axis) > max(_CHEAP, _COST_PER_ENTRY * mask.size)
-            or not training.covers(axis)
-        ):
-            continue
-        assert task.start is not None
-        start = task.start + training.misfit(task.start)
-        yield _trained(FibreRegression(start, axis, task.error / 2), task)
+    if not isinstance(training, EntryConstraint):
+        return _NOT_ENTRIES
+    axes = [
+        ({"axis": axis}, axis)
+        for axis, length in enumerate(training.shape)
+        if length > 1
+        and mask.any(axis).sum() >= _FIBRES_PER_ENTRY * length
+        and step_cost(mask, axis) <= max(_CHEAP, _COST_PER_ENTRY * mask.size)
+        and training.covers(axis)
+    ]
+    if not axes:
+        return "cannot apply: along every axis the fibres are too few or too long"
+    assert task.start is not None
+    start = task.start + training.misfit(task.start)
+    return (
+        _trained(FibreRegression(start, axis, task.error / 2), task)
+        for _, axis in task.chosen(axes)
+    )
 
 
-def unfoldings(task: Task) -> Iterator[Model]:
+def unfoldings(task: Task) -> list[Model] | str:
     shape, size = task.training.shape, math.prod(task.training.shape)
     axes = [axis for axis, n in enumerate(shape) if MOST_CHANNELS < n <= math.isqrt(size)]
-    if len(axes) > 2 and all(map(task.training.covers, axes)):
-        assert task.start is not None
-        yield _trained(Unfoldings(task.start, axes, _SHRINKAGE * task.error), task)
+    if not isinstance(task.training, EntryConstraint):
+        return _NOT_ENTRIES
+    if len(axes) <= 2 or not all(map(task.training.covers, axes)):
+        return "cannot apply: it needs three long axes with no empty slice"
+    assert task.start is not None
+    return [_trained(Unfoldings(task.start, axes, _SHRINKAGE * task.error), task)]

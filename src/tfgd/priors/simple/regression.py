@@ -46,7 +46,7 @@ def _solve_blocks(matrix: Array, chosen: Array, sides: Array) -> tuple[Array, Ar
 class FibreRegression(Model):
     def __init__(self, start: Array, axis: int, error: float) -> None:
         """The first covariance is that of the start, whose error is given."""
-        self.estimate, self._axis = start, axis
+        self.estimate, self._axis, self.settings = start, axis, {"axis": axis}
         fibres = self._fibres(start)
         self._mean = fibres.mean(axis=0)
         fibres -= self._mean

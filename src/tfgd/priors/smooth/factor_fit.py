@@ -13,8 +13,8 @@ from ..._checks import FLOAT32, Array
 from ...algebra.factors import batch_adjoint
 from ...tubes.spectra import Tubes
 from ..constraint import Constraint
+from ..separable import Basis, hat_functions
 from ..task import Model
-from .separable import Basis, hat_functions
 
 _MOMENTUM = 0.6
 _LEAST_POWER = 1e-12

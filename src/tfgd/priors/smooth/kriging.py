@@ -6,7 +6,7 @@ then close to the truth plus white noise of variance t, so its power estimates S
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 
 import numpy as np
@@ -15,8 +15,7 @@ from ..._checks import FLOAT32, Array
 from ...algebra.modes import multiplied
 from ...algebra.norms import rms
 from ..constraint import Constraint, EntryConstraint
-from ..task import Model
-from .separable import (
+from ..separable import (
     LONGEST_BY_MATRIX,
     Basis,
     LocalMean,
@@ -26,6 +25,7 @@ from .separable import (
     pool,
     roughness,
 )
+from ..task import Model
 
 LEARNING_STEPS = 26
 _FIRST_UPDATE, _UPDATE_EVERY = 3, 2
@@ -80,6 +80,8 @@ class _SimulatedDraw:
 
 
 class Kriging(Model):
+    informs_others = True
+
     def __init__(
         self,
         constraint: Constraint,
@@ -88,11 +90,12 @@ class Kriging(Model):
         start: Array | None = None,
     ) -> None:
         shape, size = constraint.shape, math.prod(constraint.shape)
+        self._sees_entries = isinstance(constraint, EntryConstraint)
         self.basis, self._hats = Basis(shape), [hat_functions(length) for length in shape]
         self.estimate, self.dual = np.zeros(shape, FLOAT32), np.zeros(shape, FLOAT32)
         if start is not None:
             self.estimate = start
-        elif isinstance(constraint, EntryConstraint):
+        elif self._sees_entries:
             self.estimate = _coarse_to_fine(constraint, smooth_axes)
         self.mean_gain = min(constraint.share, _LARGEST_MEAN_GAIN)
         self._sample = np.arange(size)
@@ -137,14 +140,17 @@ class Kriging(Model):
             simulated.coefficients = expected * self._gain
         self._filter(noisy)
 
-    def noise_variance(self) -> float:
+    def faint_noise(self, error: float) -> tuple[float, Callable[[Array], Array]] | None:
         """The spectrum's white floor."""
-        return float(np.quantile(self.variances.take(self._sample), 0.25))
+        if not self._sees_entries:
+            return None
+        variance = min(float(np.quantile(self.variances.take(self._sample), 0.25)), error**2)
 
-    def noise_in(self, tensor: Array, variance: float) -> Array:
-        """The part of a tensor that white noise of this variance explains."""
-        share = np.minimum(variance / self.variances, 1)
-        return self.basis.inverse(self.basis.forward(tensor) * share)
+        def part(tensor: Array) -> Array:
+            share = np.minimum(variance / self.variances, 1)
+            return self.basis.inverse(self.basis.forward(tensor) * share)
+
+        return math.sqrt(variance), part
 
     def _filter(self, noisy: Array) -> None:
         noisy *= self._gain

@@ -10,6 +10,7 @@ from ..algebra.norms import rms
 from ..priors.constraint import Constraint
 from ..priors.neighbours import nearest_known, stiffness
 from ..priors.task import Task
+from ..problem.holdout import Holdout
 from .standardised import StandardEntries, Standardised
 
 _GROWTHS = np.linspace(0.1, 3, 30)  # the error rises as this power of the distance
@@ -32,13 +33,14 @@ def _distances(constraint: Constraint, axes: Sequence[int]) -> Array:
     return np.asarray((1 - mask) / np.sqrt(pull))
 
 
-def _in_gaps(standard: StandardEntries, task: Task, predicted: Array, noise: float) -> Array:
+def _in_gaps(standard: StandardEntries, holdout: Holdout, task: Task, noise: float) -> Array:
     assert task.start is not None
-    held = standard.held[standard.counted]
+    held = standard.held[holdout.counted]
     if not len(held):
         return np.full((1,) * task.start.ndim, standard.scale)
     slope = standard.slope(task.start)
-    misses, slopes = standard.y_misses(predicted), slope[np.unravel_index(held, slope.shape)]
+    misses = (standard.predicted(task.start) - holdout.values)[holdout.counted]
+    slopes = slope[np.unravel_index(held, slope.shape)]
     slopes = slopes + 1e-6 * slopes.mean()
     near = _distances(standard.training, task.smooth_axes).take(held).astype(float)
 
@@ -48,7 +50,7 @@ def _in_gaps(standard: StandardEntries, task: Task, predicted: Array, noise: flo
 
     growth = min(_GROWTHS, key=surprise)
     # Weighed as the user's own sum of squares would be, but in each variable's spread.
-    weights = standard.weights
+    weights = holdout.weights[holdout.counted]
     first = rms(weights * misses) / rms(weights * slopes * near**growth)
     errors = _distances(standard.full, task.smooth_axes) ** FLOAT32.type(growth)
     errors *= first
@@ -57,9 +59,9 @@ def _in_gaps(standard: StandardEntries, task: Task, predicted: Array, noise: flo
     return np.asarray(errors * slope * (standard.scale / standard.y_scale))
 
 
-def expected_error(standard: Standardised, task: Task, predicted: Array, noise: float) -> Array:
-    """`predicted` and `task.start` are the tuned fit's; `noise` is in its scale."""
+def expected_error(standard: Standardised, holdout: Holdout, task: Task, noise: float) -> Array:
+    """`task.start` is the tuned fit, and `noise` is in its scale."""
     if isinstance(standard, StandardEntries):
-        return _in_gaps(standard, task, predicted, noise)
+        return _in_gaps(standard, holdout, task, noise)
     error = math.sqrt(max(task.error**2 - noise**2, (_UNEXPLAINED * task.error) ** 2))
     return np.full((1,) * len(standard.full.shape), error * standard.scale)

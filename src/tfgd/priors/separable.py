@@ -7,11 +7,11 @@ import numpy as np
 import scipy.fft
 from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 
-from ..._checks import FLOAT32, Array
-from ...algebra.modes import multiplied
-from ...host.threads import current_threads
-from ...tubes.recipe import dct_matrix
-from ..layout import MOST_CHANNELS
+from .._checks import FLOAT32, Array
+from ..algebra.modes import multiplied
+from ..host.threads import current_threads
+from ..tubes.recipe import dct_matrix
+from .layout import MOST_CHANNELS
 
 LONGEST_BY_MATRIX = 512  # of an axis with a learned basis
 _SHORT = 32  # up to here a matrix product beats a DCT or a filter

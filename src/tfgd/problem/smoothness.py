@@ -5,13 +5,12 @@ import math
 import numpy as np
 
 from .._checks import Array
-from ..algebra.robust import tamed
-from ..priors.layout import MOST_CHANNELS
-from ..problem.problem import Problem
-from ..problem.slices import chunks
+from .losses import tamed
+from .problem import Problem
+from .slices import chunks
+from .variables import MOST_CHANNELS, MOST_IN_TABLE
 
 _SAMPLED_ENTRIES = 15_000
-MOST_VARIABLES = 32  # of a table
 _ALONE = 2.5  # times the margin of chance, for one fibre among several
 _FEWEST_FIBRES = 8
 _FEWEST_PAIRS = 300
@@ -19,7 +18,7 @@ _FEWEST_PAIRS = 300
 
 def _sampled_fibres(problem: Problem, y: Array, axis: int) -> tuple[Array, Array, Array]:
     """The fibre, place in it and value of some fibres' entries, in that order."""
-    shape, rng = problem.scaled.operator.shape, problem.options.rng
+    shape, rng = problem.shape, problem.options.rng
     assert problem.positions is not None
     length, stride = shape[axis], math.prod(shape[axis + 1 :])
     count = math.prod(shape) // length
@@ -42,7 +41,7 @@ def _sampled_fibres(problem: Problem, y: Array, axis: int) -> tuple[Array, Array
 
 def _is_smooth(problem: Problem, y: Array, axis: int) -> bool:
     """Whether successive entries are clearly closer than after a shuffle of each fibre."""
-    robust, rng = problem.options.huber, problem.options.rng
+    robust, rng = problem.loss.is_robust, problem.options.rng
     fibres, places, values = _sampled_fibres(problem, y, axis)
     pairs = np.flatnonzero(fibres[1:] == fibres[:-1])
     if not len(pairs) or not values.any():
@@ -52,7 +51,7 @@ def _is_smooth(problem: Problem, y: Array, axis: int) -> bool:
     pairs = pairs[gaps <= np.sort(gaps)[: _FEWEST_PAIRS + 1][-1]]  # the closest ones
     shuffled = values[np.argsort(fibres + rng.random(len(fibres)) / 2)]
     near, far = (np.abs(np.diff(series)[pairs]) for series in (values, shuffled))
-    length = problem.scaled.operator.shape[axis]
+    length = problem.shape[axis]
 
     def is_ordered(chosen: Array | slice, margin: float) -> bool:
         # Chance alone orders a short axis a little, and a small sample too.
@@ -62,7 +61,7 @@ def _is_smooth(problem: Problem, y: Array, axis: int) -> bool:
     if is_ordered(slice(None), 1):
         return True
     # In a table, one smooth column is enough.
-    is_table = problem.scaled.size <= MOST_VARIABLES * length
+    is_table = problem.scaled.size <= MOST_IN_TABLE * length
     return is_table and any(
         is_ordered(fibres[pairs] == f, _ALONE) for f in np.unique(fibres[pairs])
     )
@@ -71,6 +70,6 @@ def _is_smooth(problem: Problem, y: Array, axis: int) -> bool:
 def find_smooth_axes(problem: Problem, y: Array) -> list[int]:
     return [
         axis
-        for axis, length in enumerate(problem.scaled.operator.shape)
+        for axis, length in enumerate(problem.shape)
         if length > MOST_CHANNELS and _is_smooth(problem, y, axis)
     ]

@@ -8,12 +8,13 @@ from typing import Self
 import numpy as np
 
 from .._checks import Array
-from ..problem.problem import Problem
+from .problem import Problem
 
 _ENOUGH = 30  # entries, to know a variable's mean and spread
 _UNEVEN = 0.3  # what a mean and spread for each slice gain in log-likelihood, per entry
 _SKEWED = 0.7
-_JUMP, _SHORT, _MANY_JUMPS = 6, 64, 0.25
+MOST_CHANNELS = 4  # an axis this short holds colours, in no order
+MOST_IN_TABLE = 32
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Variables:
 
     @classmethod
     def along(cls, problem: Problem, axis: int | None, counted: Array | None = None) -> Self:
-        y, shape = problem.y, problem.scaled.operator.shape
+        y, shape = problem.y, problem.shape
         weights = np.ones(len(y)) if counted is None else counted.astype(float)
         labels, length = np.zeros(len(y), np.int32), 1
         if axis is not None:
@@ -74,6 +75,11 @@ class Variables:
     def are_skewed(self) -> bool:
         return self.skew > _SKEWED
 
+    @property
+    def are_few(self) -> bool:
+        """So few that each can have a model of its own."""
+        return 1 < len(self.means) <= MOST_IN_TABLE
+
     def floor(self, y: Array) -> Array | None:
         """Zero for each variable that is well seen and never negative, on the `grid`."""
         is_positive = (np.bincount(self.labels, y < 0, len(self.means)) == 0) & (
@@ -93,28 +99,22 @@ class Variables:
         return float(np.log(whole or 1) / 2 - shares @ np.log(self.units) - chance)
 
     @property
+    def jump(self) -> float:
+        """The like gain of telling each from the next. A field's slices have next to none."""
+        units = self.units
+        pooled = (units[1:] ** 2 + units[:-1] ** 2) / 2 + np.diff(self.means) ** 2 / 4
+        return float(np.mean(np.log(pooled / units[1:] / units[:-1])) / 2)
+
+    @property
     def are_uneven(self) -> bool:
         return self.axis is not None and self.gain > _UNEVEN
 
-    @property
-    def jump(self) -> bool:
-        """Whether neighbours differ as no slices of one field would."""
-        known = (self.spreads > 0) & (self.counts >= _ENOUGH / 3)
-        means, spreads = self.means[known], self.spreads[known]
-        if len(means) < 3:
-            return False
-        kinks = np.abs(np.diff(means, 2)) > _JUMP * np.minimum(spreads[2:], spreads[:-2])
-        steps = np.abs(np.diff(np.log(spreads))) > math.log(_JUMP)
-        share = max(kinks.mean(), steps.mean())
-        return bool(share > (0 if len(self.means) <= _SHORT else _MANY_JUMPS))
 
-
-def find_variables(problem: Problem, candidates: Sequence[Variables], counted: Array) -> Variables:
-    """The candidate whose slices differ most. They need not differ, if they are large."""
+def most_uneven(candidates: Sequence[Variables]) -> Variables | None:
+    """The one whose slices differ most. They need not differ, if they are large."""
     known = (
         each
         for each in candidates
         if len(each.means) > 1 and (each.are_uneven or np.median(each.counts) >= _ENOUGH)
     )
-    best = max(known, key=lambda each: each.gain, default=None)
-    return best or Variables.along(problem, None, counted)
+    return max(known, key=lambda each: each.gain, default=None)

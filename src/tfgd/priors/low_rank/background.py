@@ -10,39 +10,36 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._cached import cached_property
-from .._checks import Array
-from ..algebra.factors import Factors
-from ..algebra.norms import norm, rms
-from ..algebra.robust import OUTLIER_RATIO
-from ..priors.constraint import correlated_axes
-from ..priors.layout import MOST_CHANNELS
-from ..priors.low_rank.separation import Separation
-from ..priors.smooth.separable import LocalMean
-from ..run.report import Deferred
-from ..run.run import Run
-from ..run.start import given_factors
-from ..tubes.spectra import Tubes, tubes_for
-from ..tubes.tubing import Tubing
-from .choice import solve_auto
-from .monitor import Stopped
-from .smoothness import find_smooth_axes
-from .splits import FEWEST_MEASUREMENTS
-from .survey import Survey
+from ..._cached import cached_property
+from ..._checks import Array
+from ...algebra.factors import Factors
+from ...algebra.norms import norm, rms
+from ...problem.losses import NORMAL_MEDIAN, OUTLIER_RATIO
+from ...problem.smoothness import find_smooth_axes
+from ...problem.variables import Variables
+from ...run.monitor import Stopped
+from ...run.report import Deferred
+from ...run.run import Run
+from ...run.start import given_factors
+from ...tubes.spectra import Tubes, tubes_for
+from ...tubes.tubing import Tubing
+from ..constraint import correlated_axes
+from ..layout import MOST_CHANNELS
+from ..separable import LocalMean
+from .separation import Separation
 
-_MAX_ITER, _MOST_STEPS = 1000, 200  # of the run, and of one arrangement
+_MOST_STEPS = 200  # of one arrangement
 _LEAST_SHARE = 0.5  # of the entries; with fewer, descent on those alone is faster
 # An object is coherent, so it rises a little above the edge that scattered errors make.
 _MARGIN, _STRICT_MARGIN = 1.2, 2.5
 _FEWEST_LINES = 12  # with fewer columns, two errors in a row can pass for a component
-_WIDEST_TABLE = 256
 _SETTLED = 0.02  # a step's size over the median residual
 _EXACT = {4: 3e-7, 8: 1e-11}  # by itemsize, the median residual over the fit's size
 _CLEAR_GAP = 2.0
 _MOST_FREEDOM = 0.6  # for each measurement
 _COMPARABLE = 1.5  # of two residuals
 _CONTIGUOUS = 0.2  # the correlation of an outlier with its neighbour
-_NORMAL_MEDIAN = 0.6745
+_TALL = 4  # a matrix's pixels for each frame
 _OBJECT_SCALE = 1.5  # pixels
 
 
@@ -129,7 +126,7 @@ class _Splitter:
         run, scaled, reason = self._run, self._run.problem.scaled, None
         for _ in range(run.options.max_iter or _MOST_STEPS):
             fit.step()
-            scaled.passes += 1
+            scaled.reads.add()
             size, root = norm(fit.tensor) or 1e-300, math.sqrt(scaled.size)
             if run.tol > 0 and fit.change <= run.tol * size:
                 reason = "tol"
@@ -139,7 +136,7 @@ class _Splitter:
                 reason = "exact"
             elif fit.change <= _SETTLED * fit.typical * root:
                 reason = None if fit.is_narrowing or fit.holds_back else "noise"
-            shown = fit.factors if is_tubal else _whole(run, on_grid(fit.tensor))
+            shown = fit.factors if is_tubal else _whole(run, on_grid(fit.tensor), fit.factors.rank)
             run.record(shown, fit.typical * root / size, fit.change / size, may_stop=False)
             if not run.running:
                 raise Stopped
@@ -148,9 +145,10 @@ class _Splitter:
         return _Split(fit, on_grid, scaled.m, reason)
 
 
-def _whole(run: Run, tensor: Array) -> Deferred:
+def _whole(run: Run, tensor: Array, rank: int) -> Deferred:
+    """Where the user has bounded the rank, it is that of the unfolding."""
     shape = run.problem.scaled.shape
-    return Deferred(min(shape[:2]), lambda: tensor.reshape(shape))
+    return Deferred(rank if run.options.rank else min(shape[:2]), lambda: tensor.reshape(shape))
 
 
 def _background(split: _Split, axis: int) -> Array:
@@ -163,17 +161,23 @@ def _background(split: _Split, axis: int) -> Array:
     return np.asarray(fit + split.level * residual / (1 + energy / OUTLIER_RATIO**2))
 
 
-def _compete(run: Run) -> bool:
-    """Whether low rank is the answer."""
-    problem, scaled, splitter = run.problem, run.problem.scaled, _Splitter(run)
+def _has_own_units(run: Run) -> bool:
+    sides = [axis for axis, length in enumerate(run.problem.shape) if length > 1]
+    narrow = min(sides, key=run.problem.shape.__getitem__)
+    return len(sides) == 2 and Variables.along(run.problem, narrow).are_uneven
+
+
+def separate(run: Run, has_rivals: bool) -> None:
+    """Ends the run if its low-rank part stands clear, or is the background of moving objects."""
+    problem, scaled = run.problem, run.problem.scaled
+    is_dense = scaled.m >= _LEAST_SHARE * scaled.size and sorted(scaled.grid)[-2] >= _FEWEST_LINES
+    if not is_dense or run.options.psd:
+        return
+    splitter, smooth = _Splitter(run), find_smooth_axes(problem, problem.y)
     best = tubal = splitter.given()
+    if has_rivals and tubal.reason != "exact" and _has_own_units(run):
+        return
     estimate: Factors | Deferred = tubal.separation.factors
-    smooth = find_smooth_axes(problem, problem.y)
-    is_matrix, may_leave = sum(n > 1 for n in scaled.grid) == 2, run.options.prior == "auto"
-    if is_matrix and may_leave and tubal.reason != "exact":
-        variables = Survey.of_entries(problem).variables
-        if variables.are_uneven and len(variables.means) <= _WIDEST_TABLE:
-            return False  # its columns have units of their own
     is_beyond_doubt = tubal.is_clear and tubal.contiguity < _CONTIGUOUS and not smooth
     axes = [axis for axis, length in enumerate(scaled.grid) if length > MOST_CHANNELS]
     has_objects = False
@@ -181,30 +185,21 @@ def _compete(run: Run) -> bool:
         # With two long axes, each unfolding is much like the other's transpose.
         others = ((axis, splitter.unfolded(axis)) for axis in axes[len(axes) == 2 :])
         axis, other = min(others, key=lambda pair: pair[1].cost)
-        has_objects = other.contiguity > _CONTIGUOUS and other.level < _COMPARABLE * tubal.level
+        # A picture's edges are contiguous too, but its lines are too short to be frames.
+        has_frames = len(axes) > 2 or max(scaled.grid) ** 2 > _TALL * scaled.size
+        is_comparable = has_frames and other.level < _COMPARABLE * tubal.level
+        has_objects = is_comparable and other.contiguity > _CONTIGUOUS
         if has_objects or other.cost < tubal.cost:
             best, fit = other, other.on_grid(other.separation.tensor)
             if has_objects and smooth and run.options.rank is None:
                 fit = _background(other, axis)
-            estimate = _whole(run, fit)
-    if (len(smooth) > 1 or is_matrix) and may_leave and not (best.is_clear or has_objects):
-        return False
-    run.estimate, run.stop_reason = estimate, best.reason or "stalled"
-    run.noise_level = best.separation.typical / _NORMAL_MEDIAN / math.sqrt(best.spare) / scaled.gain
-    run.advice = "no low-rank part stands clear of the rest; give a rank"
-    return True
-
-
-def solve_robust(run: Run) -> None:
-    scaled, options = run.problem.scaled, run.options
-    is_dense = scaled.m >= max(_LEAST_SHARE * scaled.size, FEWEST_MEASUREMENTS)
-    is_plain = options.prior in ("auto", "low_rank") and not options.psd
-    if is_dense and is_plain and sorted(scaled.grid)[-2] >= _FEWEST_LINES and run.problem.y.any():
-        zero = _whole(run, np.zeros(scaled.shape, scaled.dtype))
-        run.begin(zero, tol=0.0, max_iter=run.n_iter + _MAX_ITER)
-        try:
-            if not run.running or _compete(run):
-                return
-        except Stopped:
-            return
-    solve_auto([run])
+            estimate = _whole(run, fit, other.separation.factors.rank)
+    # A picture's strongest components can stand clear too, but what they leave is not scattered.
+    is_clear = best.is_clear and (len(smooth) < 2 or best.contiguity < _CONTIGUOUS / 4)
+    is_matrix = sum(n > 1 for n in scaled.grid) == 2
+    if has_rivals and (len(smooth) > 1 or is_matrix) and not (is_clear or has_objects):
+        return
+    noise = best.separation.typical / NORMAL_MEDIAN / math.sqrt(best.spare) / scaled.gain
+    run.update(noise_level=noise)
+    run.show(estimate)
+    run.stop(best.reason or "stalled", "no low-rank part stands clear of the rest; give a rank")

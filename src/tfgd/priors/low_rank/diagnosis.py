@@ -1,0 +1,189 @@
+"""Whether low rank explains an operator's measurements, told from the descent on all of them."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..._checks import OWN_SEED, Array
+from ...algebra.factors import Factors
+from ...algebra.norms import norm
+from ...run.run import Run
+from ..layout import MOST_CHANNELS
+from .cautious import descend_cautiously
+from .models import Fit
+from .noise import CLEAR_GAP, error_edge
+from .solver import descend
+from .tubings import better_tubings
+
+_SMOOTH = 0.5  # the correlation of neighbours in an estimate
+_BY_CHANCE = 5  # standard deviations
+_MOSTLY_UNFITTED, _FITTED = 0.5, 1e-6  # relative residuals
+_SIZEABLE, _UNFITTED = 0.15, 0.9  # likewise
+_REPEATED, _UNEVEN = 2, 1.2  # how much larger than white noise's the gradient may be
+_WINDOW, _SLOW = 2, 0.6  # iterations, and the share of the residual that they leave
+# Iterations, and the residual that they reach. Spare components slow a descent to a crawl.
+_BRISK_FIT, _BRISK_RESIDUAL = 30, 1e-10
+_PERTURBATION, _RETURNED = 0.05, 1e-3  # of each factor entry; of the weakest component
+
+
+def _neighbour_correlation(field: Array, axis: int) -> float:
+    lines = field.reshape(math.prod(field.shape[:axis]), field.shape[axis], -1)
+    return float(np.einsum("ijk,ijk", lines[:, 1:], lines[:, :-1]) / (np.vdot(field, field) or 1))
+
+
+def _long_axes(field: Array) -> list[int]:
+    return [axis for axis, length in enumerate(field.shape) if length > MOST_CHANNELS]
+
+
+def _smooth_axes(estimate: Array) -> list[int]:
+    return [
+        axis
+        for axis in _long_axes(estimate)
+        if _neighbour_correlation(estimate - estimate.mean(axis, keepdims=True), axis) > _SMOOTH
+    ]
+
+
+def _gradient(run: Run, fit: Fit) -> Array:
+    gradient = fit.gradient
+    assert isinstance(gradient, np.ndarray)
+    return run.problem.scaled.symmetrised(gradient)
+
+
+def _coloured_axes(field: Array) -> list[int]:
+    """Noise leaves a white gradient, and a picture's unfitted detail does not."""
+    bar = _BY_CHANCE / math.sqrt(field.size)
+    return [axis for axis in _long_axes(field) if _neighbour_correlation(field, axis) > bar]
+
+
+def _stands_clear(factors: Factors, noise: float | None) -> bool:
+    values = factors.components().values
+    return noise is not None and bool(
+        (values[values > 0] > CLEAR_GAP * error_edge(factors, noise)).all()
+    )
+
+
+def _leaves_structure(run: Run, fit: Fit) -> bool:
+    """Whether the data seem smooth, and low rank does not explain them."""
+    factors, grid, residual = run.factors, run.problem.scaled.grid, run.history[-1][0]
+    if run.stop_reason == "exact" and not _may_be_overfit(run):
+        return False
+    if run.stop_reason == "noise" and residual > _UNFITTED:
+        return True
+    smooth = _smooth_axes(factors.tensor().reshape(grid))
+    if not smooth and residual < _MOSTLY_UNFITTED:
+        return False
+    if _coloured_axes(_gradient(run, fit).reshape(grid)):
+        return True
+    is_clear = run.stop_reason != "exact" and _stands_clear(factors, run.found.noise_level)
+    return bool(smooth) and not is_clear
+
+
+def _is_worth_going_on(run: Run, fit: Fit) -> bool:
+    """A descent that has slowed down on smooth data gives way to the race."""
+    if run.n_iter <= _WINDOW or run.n_iter % _WINDOW == 0:
+        return True
+    is_slow = run.history[-1][0] > _SLOW * run.history[-1 - _WINDOW][0]
+    return not (is_slow and _leaves_structure(run, fit))
+
+
+def has_fitted_exactly(run: Run) -> bool:
+    """Whether an earlier descent on an operator's measurements did, and was doubted."""
+    return run.problem.positions is None and any(row[0] <= _FITTED for row in run.history)
+
+
+def _may_be_overfit(run: Run) -> bool:
+    """Whether an exact fit may owe that to spare components, where rows depend on one another."""
+    if run.history[-1][0] > _FITTED or not run.factors.rank:
+        return False
+    is_slow = run.n_iter > _BRISK_FIT and run.history[_BRISK_FIT][0] > _BRISK_RESIDUAL
+    return is_slow or run.factors.freedom > run.problem.scaled.probes.n_distinct
+
+
+class _Returned(Exception):
+    pass
+
+
+def _is_determined(run: Run) -> bool:
+    """Whether a perturbed fit comes back. Where too few rows are independent, it stays aside.
+
+    This spares no measurement, as holding some out would.
+    """
+    factors, scaled, rng = run.factors, run.problem.scaled, np.random.default_rng(OWN_SEED)
+    if factors.freedom >= scaled.probes.n_distinct:
+        return False
+    values, negated = factors.components().values, replace(factors, right=-factors.right)
+    near = _RETURNED * values[values > 0].min()
+    again = Run(run.problem.with_options(callback=None, max_iter=run.n_iter))
+    perturbed = factors.mapped(
+        lambda spectrum: spectrum * rng.normal(1, _PERTURBATION, spectrum.shape)
+    )
+    again.start_from(perturbed, 1 / scaled.gain)
+
+    def watch(other: Run) -> None:
+        if negated.joined(other.factors).components().values.max() < near:
+            raise _Returned
+
+    try:
+        with again.watched(watch):
+            descend_cautiously([again])
+    except _Returned:
+        return True
+    return False
+
+
+def stop_if_undetermined(run: Run) -> None:
+    """After a race that an undetermined exact fit began. Held-out rows may be sums of others."""
+    if run.stop_reason == "noise" or (run.stop_reason == "exact" and not _is_determined(run)):
+        run.stop(
+            "stalled",
+            "more than one tensor fits the measurements exactly, so too few of them are "
+            "independent; measure more, or lower the rank",
+        )
+
+
+def _residual_is_signal(run: Run, fit: Fit) -> bool:
+    """Signal makes a larger gradient than noise of the same size, and more so where rows repeat."""
+    scaled, residual = run.problem.scaled, run.history[-1][0]
+    if run.stop_reason != "noise" or residual <= _FITTED:
+        return False
+    bar = 1 + _REPEATED * scaled.size / scaled.m
+    unfitted, is_as_asked = scaled.size - run.factors.freedom, run.factors.rank == run.options.rank
+    if residual > _SIZEABLE and unfitted > 0 and not is_as_asked:
+        by_chance = _BY_CHANCE * math.sqrt(2 / unfitted + 2 / scaled.m)
+        bar = min(bar, (_UNEVEN + by_chance) * unfitted / scaled.m)
+    return norm(_gradient(run, fit)) ** 2 > bar * fit.misfit.spread
+
+
+def _fits_other_tubes(run: Run, fit: Fit) -> bool:
+    if run.history[-1][0] <= _SIZEABLE and _stands_clear(run.factors, run.found.noise_level):
+        return False
+    is_exact = run.stop_reason == "exact"
+    rough = run.factors.tensor() - _gradient(run, fit)
+    return not is_exact and bool(better_tubings(run.problem, rough))
+
+
+def _is_open(run: Run, fit: Fit, is_smooth: bool) -> bool:
+    if _may_be_overfit(run):
+        return not _is_determined(run)
+    return run.running or is_smooth or _fits_other_tubes(run, fit)
+
+
+def explain(runs: list[Run], has_rivals: bool) -> None:
+    """Descend on all measurements. A run that this does not explain is left running."""
+    descents = descend(runs, _is_worth_going_on if has_rivals else None)
+    for run, descent in zip(runs, descents, strict=True):
+        if not run.n_iter or run.stop_reason in ("max_iter", "callback"):
+            continue
+        is_smooth = has_rivals and _leaves_structure(run, descent.fit)
+        if _is_open(run, descent.fit, is_smooth):
+            run.update(notes=(), is_rough=not is_smooth)
+            run.go_on(run.factors)
+        elif _residual_is_signal(run, descent.fit):
+            run.expect_residual_as_error()
+            run.note(
+                "the residual is unfitted signal, not noise: too few rows are independent for the "
+                "tensor's rank; measure more, or pass a higher rank if the rows outnumber the "
+                "entries"
+            )
+        run.recount_reads()

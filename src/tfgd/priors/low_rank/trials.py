@@ -1,0 +1,241 @@
+"""Factor descent, tried on the training measurements and then finished on all of them."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ..._checks import FLOAT64, Array
+from ...algebra.entries import EntryPattern, entry_indices
+from ...algebra.factors import Factors, freedom
+from ...problem.slices import describe_slices
+from ...run.monitor import Monitor
+from ...run.run import Run
+from .cautious import descend_cautiously
+from .diagnosis import has_fitted_exactly, stop_if_undetermined
+from .levels import Levels
+from .locality import trailing_local
+from .noise import CLEAR_GAP, error_edge
+from .reweighting import exact_fit
+from .solver import descend
+from .trimming import Lines
+
+_PATIENCE, _RESCUE_PATIENCE, _PATIENCE_BEHIND = 15, 60, 4
+_MAX_ITER, _RANK_BEHIND = 500, 8  # an iteration costs as much as the rank
+_PROGRESS = 0.9  # the held-out error must fall to this share within the patience
+_BRISK_PROGRESS = 0.3  # spare components slow a descent to a crawl
+_CLEARLY_BETTER, _FAR_BEHIND = 0.95, 1.3
+_POLISHES = 3
+_OVERFIT = 0.2  # the noise level that the fit claims, over the held-out error
+_ENOUGH = 4  # entries for each unknown, with which descent does as well as reweighting
+
+Solver = Callable[[list[Run]], object]
+
+
+class _NoProgress(Exception):
+    pass
+
+
+@dataclass(frozen=True)
+class Attempt:
+    factors: Factors  # in the units of the run on all entries
+    solver: Solver
+    predicted: Array  # at the held-out entries
+    error: float
+    sound: Factors  # without the components that are local, or as small as the error
+    is_clear: bool  # all components are sound
+    is_overfit: bool
+    gave_up: bool
+
+
+def _claims_too_little_noise(training: Run, error: float) -> bool:
+    return (training.found.noise_level or 0) * training.problem.y_unit < _OVERFIT * error
+
+
+class Descents:
+    """One that is far behind the rival's held-out score gets a small budget."""
+
+    def __init__(self, monitor: Monitor, rival: float) -> None:
+        self._monitor, self._run, self._holdout = monitor, monitor.run, monitor.holdout
+        self._rival, self._is_robust = rival, monitor.run.problem.loss.is_robust
+        self.was_exact = has_fitted_exactly(monitor.run)
+
+    def _is_behind(self, predicted: Array) -> bool:
+        return self._holdout.score(predicted) > _FAR_BEHIND * self._rival
+
+    def _descend(
+        self,
+        start: Factors | None,
+        solver: Solver,
+        levels: Levels | None = None,
+        patience: int = _PATIENCE,
+    ) -> Attempt:
+        """It gives up after some iterations with no progress on the held-out entries."""
+        problem, holdout, gain = self._run.problem, self._holdout, self._run.problem.scaled.gain
+        y = problem.y if levels is None else problem.y / levels.at_entries
+        limits = {"callback": None, "tol": problem.options.tol or None, "max_iter": _MAX_ITER}
+        training = Run(problem.without(holdout.indices, y, **limits))
+        if start is not None:
+            training.start_from(start, 1 / gain)
+        root, least_error, best_iteration = math.sqrt(training.problem.unit * gain), math.inf, 0
+
+        def latest() -> tuple[Factors, Array]:
+            factors = training.factors.mapped(lambda spectrum: root * spectrum)
+            factors = factors if levels is None else levels.restored(factors)
+            return factors, holdout.predicted(factors)
+
+        def watch(_: Run) -> None:
+            nonlocal least_error, best_iteration
+            factors, predicted = latest()
+            self._monitor.report("low_rank", factors, predicted, *training.history[-1][:2])
+            error, is_behind = holdout.error(predicted), self._is_behind(predicted)
+            is_suspect = (
+                solver is descend and not levels and _claims_too_little_noise(training, error)
+            )
+            if (
+                error
+                < (_BRISK_PROGRESS if is_suspect else _PROGRESS ** (1 + is_behind)) * least_error
+            ):
+                least_error, best_iteration = error, training.n_iter
+            allowed = _PATIENCE_BEHIND if is_behind else patience
+            is_spent = is_behind and factors.rank >= _RANK_BEHIND
+            if training.running and (is_spent or training.n_iter - best_iteration >= allowed):
+                raise _NoProgress
+
+        with suppress(_NoProgress), training.watched(watch):
+            solver([training])
+        factors, predicted = latest()
+        error, parts = holdout.error(predicted), factors.components()
+        local, doubt = trailing_local(parts), max(error, holdout.harmless)
+        is_sound = ~local & (parts.values > CLEAR_GAP * error_edge(factors, doubt))
+        sound = parts.with_values(parts.values * is_sound).factors()
+        is_clear = bool(0 < is_sound.sum() == factors.ranks.sum())
+        is_overfit = not is_clear and bool(
+            local.any() or self._is_robust or _claims_too_little_noise(training, error)
+        )
+        return Attempt(
+            factors, solver, predicted, error, sound, is_clear, is_overfit, training.running
+        )
+
+    def _polished(self, attempt: Attempt) -> Attempt:
+        """Gone on from its sound components, unless that is clearly worse."""
+        best = attempt
+        for _ in range(_POLISHES):
+            ranks = attempt.factors.ranks
+            attempt = self._descend(attempt.sound, descend_cautiously)
+            is_exact = self._holdout.is_exact(attempt.error)
+            if is_exact and np.array_equal(attempt.factors.ranks, ranks):  # the doubted came back
+                return replace(attempt, sound=attempt.factors, is_clear=True, is_overfit=False)
+            if is_exact or _PROGRESS * attempt.error < best.error:
+                best = attempt
+            if not attempt.is_overfit or self._is_behind(attempt.predicted):
+                break
+        return best
+
+    def cautiously(self, start: Factors) -> Attempt:
+        attempt = self._descend(start, descend_cautiously)
+        return self._polished(attempt) if attempt.is_overfit else attempt
+
+    def _freely(self, start: Factors) -> Attempt:
+        attempt = self._descend(start, descend)
+        # Huber's loss can leave a few rows behind, as if they were outliers.
+        if attempt.gave_up or not attempt.is_clear or self._is_robust:
+            attempt = self._polished(attempt)
+        if self._is_robust or self._holdout.is_exact(attempt.error):
+            return attempt
+        if (levels := Levels.if_uneven(self._run.problem)) is None:
+            return attempt
+        levelled = self._descend(None, descend, levels)
+        is_better = levelled.error < _PROGRESS * attempt.error
+        return replace(levelled, solver=descend_cautiously) if is_better else attempt
+
+    def in_every_way(self, start: Factors | None) -> Attempt:
+        """Cautiously at first: on a large tensor a review of the ranks costs many steps."""
+        scaled, options = self._run.problem.scaled, self._run.options
+        zero = Factors.zero(scaled.tubes(FLOAT64), *scaled.shape[:2], options.psd)
+        cautious = self._descend(start or zero, descend_cautiously)
+        if self._is_behind(cautious.predicted):
+            return cautious
+        cautious = self._polished(cautious) if cautious.is_overfit else cautious
+        is_sound = cautious.is_clear and not cautious.gave_up
+        is_full = cautious.factors.ranks.min() == options.rank
+        if is_sound and (is_full or self._holdout.is_exact(cautious.error)):
+            return cautious
+        # Caution refuses a component that lives on a few rows, but true ones can.
+        free = self._freely(cautious.sound)
+        is_better = free.error < (_CLEARLY_BETTER if is_sound else 1) * cautious.error
+        return free if is_better else cautious
+
+    def reweighted(self, attempt: Attempt) -> Callable[[], None] | None:
+        """Ends the run, if reweighting fits barely enough entries where descent has failed.
+
+        None can be spared for judging, so only an exact fit counts.
+        """
+        run, problem = self._run, self._run.problem
+        rank, (n1, n2, _) = run.options.rank, problem.scaled.shape
+        if problem.positions is None or self._is_robust or run.options.psd or not rank:
+            return None
+        is_whole = attempt.factors.ranks.min() == rank and not attempt.gave_up
+        is_done = attempt.is_clear and (is_whole or self._holdout.is_exact(attempt.error))
+        unknowns = freedom(attempt.factors.tubes, n1, n2, rank, False)
+        is_scarce = rank < min(n1, n2) and 1 < problem.scaled.m / unknowns < _ENOUGH
+        if is_done or not is_scarce or self._is_behind(attempt.predicted):
+            return None
+        if (found := exact_fit(problem, rank, self._monitor.keep)) is None:
+            return None
+
+        def finish() -> None:
+            run.update(holdout_error=None, expected_error=None)
+            run.estimate_noise(found[1], found[0].freedom)
+            run.record(*found, 0.0, reason="exact")
+
+        return finish
+
+    def _rejections(self, factors: Factors) -> tuple[int, list[Array]]:
+        """How many entries are taken for outliers, and the rows and columns where most are.
+
+        The held-out error leaves outliers out, so it cannot show such lines.
+        """
+        problem = self._run.problem
+        if (positions := problem.positions) is None or not self._is_robust:
+            return 0, [np.empty(0, int)] * 2
+        pattern = EntryPattern(problem.shape, positions, factors.tubes)
+        fitted = pattern.values(factors.left, factors.right) / problem.scaled.gain
+        rejected = ~problem.loss.inliers(fitted - problem.y[pattern.order], self._holdout.harmless)
+        positions, tubing = positions[pattern.order], problem.options.tubing
+        sides = (Lines(entry_indices(problem.shape, positions, tubing, side)) for side in (0, 1))
+        return int(rejected.sum()), [lines.mostly(rejected) for lines in sides]
+
+    def _rescued(self, attempt: Attempt) -> Attempt:
+        """Gone on with its rejected rows and columns let back in, if they then fit."""
+        count, sides = self._rejections(attempt.factors)
+        for _ in range(_POLISHES):
+            if not any(lines.size for lines in sides):
+                break
+            solver = partial(descend_cautiously, rescuing=True)
+            rescue = self._descend(attempt.factors, solver, patience=_RESCUE_PATIENCE)
+            earlier, (count, sides) = count, self._rejections(rescue.factors)
+            is_worse = _PROGRESS * rescue.error > max(attempt.error, self._holdout.harmless)
+            # One more component would fit any line, however corrupt.
+            if is_worse or count >= earlier or (rescue.factors.ranks > attempt.factors.ranks).any():
+                break
+            attempt = replace(rescue, solver=descend_cautiously)
+        return attempt
+
+    def finish(self, attempt: Attempt) -> None:
+        run, order = self._run, self._run.options.tubing.order
+        if (rescued := self._rescued(attempt)) is not attempt:
+            run.judged(self._holdout, rescued.predicted)
+        run.start_from(rescued.factors, run.problem.unit)
+        rescued.solver([run])
+        for axis, lines in zip(order[:2], self._rejections(run.factors)[1], strict=True):
+            if lines.size:
+                run.note(
+                    f"most entries of {describe_slices(lines, axis, order)} were taken for "
+                    "outliers; do not rely on the values there"
+                )
+        if self.was_exact:
+            stop_if_undetermined(run)

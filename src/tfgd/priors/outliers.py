@@ -1,0 +1,103 @@
+"""loss="huber" for the blended models: which measurements are sound, found once for them all.
+
+By expectation-maximisation. A sound measurement lies near what the others predict, within a spread
+that is larger at edges. The weights are soft, so an edge that is doubted at first comes back.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .._checks import FLOAT32, Array
+from ..problem.losses import soundness
+from .constraint import Constraint, EntryConstraint
+from .layout import Layout
+from .separable import LocalMean
+from .smooth.blocks import BlockDenoiser
+from .smooth.kriging import LEARNING_STEPS, Kriging
+
+_FILLS_BLOCKS = 0.4  # the share of entries from which a picture can be denoised as it is
+_SIGMAS = np.geomspace(1, 0.06, 30)
+_BLOCK, _WINDOW = (8, 4, 8), 1.5
+_FIRST_SHARE, _LEARNT_FROM = 0.2, 10  # of corrupt entries; a step
+_LOCAL = 1.2  # the variance over the squared local mean of the residual's size
+_FLATTEST, _NOISE_MARGIN = 0.1, 1.6  # a quantile of the local energy, and a factor on it
+_LEAST_SPREAD = 0.15  # in sigmas
+_GLOBAL_SHARE = 0.3  # of the mean of all residuals in each local one
+_CLIP = 2.5  # times the local residual, so that an outlier does not raise its own threshold
+# The threshold rises as the fit sharpens, which lets edges back in.
+_FIRST_THRESHOLD, _RISE, _LEAST_THRESHOLD = 5.0, 0.125, 1e-3
+
+
+def is_filled_picture(constraint: Constraint, smooth_axes: Sequence[int]) -> bool:
+    is_picture = isinstance(constraint, EntryConstraint) and len(smooth_axes) > 1
+    return is_picture and constraint.share > _FILLS_BLOCKS
+
+
+def _by_blocks(
+    constraint: Constraint, smooth_axes: Sequence[int], rng: np.random.Generator
+) -> Iterator[tuple[Array, Array]]:
+    values, mask = constraint.values, constraint.mask
+    local = LocalMean.gaussian(constraint.shape, _WINDOW)
+    denoise = BlockDenoiser(Layout(constraint.shape, smooth_axes), _BLOCK, rng)
+
+    def mean(field: Array, weights: Array) -> Array:
+        return np.asarray(local(field * weights) / (local(weights) + 1e-6), FLOAT32)
+
+    estimate, weights, share = mean(values, mask), mask, _FIRST_SHARE
+    span = float(np.ptp(values)) or 1.0
+    for index, sigma in enumerate(map(float, _SIGMAS)):
+        estimate = denoise(estimate + weights * (values - estimate), sigma, estimate)
+        residual = np.abs(values - estimate)
+        variance = _LOCAL * mean(residual, weights**2) ** 2 + (_LEAST_SPREAD * sigma) ** 2
+        weights = mask * soundness(residual, variance, share, span)
+        if index >= _LEARNT_FROM:
+            # Counted where the picture is flat, since only there is an outlier unmistakable.
+            flat = mask / (variance * variance)
+            share = min(max(1 - float(np.vdot(weights, flat) / flat.sum()), 1e-9), 0.6)
+        yield estimate, weights > 0.5
+
+
+def _by_kriging(
+    constraint: Constraint, smooth_axes: Sequence[int], rng: np.random.Generator
+) -> Iterator[tuple[Array, Array]]:
+    kriging, inliers, mask = Kriging(constraint, smooth_axes, rng), constraint, constraint.mask
+    shape = (1, 1, *mask.shape)[-max(3, mask.ndim) :]
+    local_mean = LocalMean.gaussian(shape, 2 * _WINDOW)
+
+    def mean(values: Array) -> Array:
+        local = local_mean(values.reshape(shape)).reshape(mask.shape)
+        return np.asarray(local + _GLOBAL_SHARE * values.mean())
+
+    density, typical = mean(mask), None
+    for index in range(LEARNING_STEPS + _LEARNT_FROM):
+        if index and index % 2 == 0:
+            # The dual holds a value's own effect on the fit: this is its leave-one-out residual.
+            left_out = kriging.estimate - kriging.mean_gain * kriging.dual
+            residual = np.abs(constraint.residual(left_out))
+            clipped = residual if typical is None else np.minimum(residual, _CLIP * typical)
+            typical = mean(clipped) / density
+            threshold = (_FIRST_THRESHOLD + _RISE * index) * typical + _LEAST_THRESHOLD
+            inliers = replace(constraint, mask=mask * (residual <= threshold))
+            kriging.dual = inliers.of_tensor(kriging.dual).misfit(np.zeros_like(kriging.dual))
+        kriging.learning_step(inliers, index)
+        yield kriging.estimate, inliers.mask > 0
+
+
+def inlier_steps(
+    constraint: Constraint, smooth_axes: Sequence[int], rng: np.random.Generator
+) -> Iterator[tuple[Array, Array]]:
+    """Each iteration's estimate, and flags for the values that are sound so far."""
+    steps = _by_blocks if is_filled_picture(constraint, smooth_axes) else _by_kriging
+    return steps(constraint, smooth_axes, rng)
+
+
+def with_texture(fit: Array, constraint: Constraint) -> Array:
+    """Noise is no larger at edges than where the picture is flat. What was removed beyond that is
+    texture, which held-out entries cannot tell from noise."""
+    removed, mask = constraint.residual(fit), constraint.mask
+    local = LocalMean.gaussian(constraint.shape, 2 * _WINDOW)
+    energy = local(removed * removed) / (local(mask) + 1e-6) + 1e-20
+    noise = _NOISE_MARGIN * np.quantile(energy[mask > 0], _FLATTEST)
+    return np.asarray(fit + removed * (1 - noise / energy).clip(min=0), FLOAT32)

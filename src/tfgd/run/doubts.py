@@ -1,0 +1,42 @@
+"""Warnings about a finished run."""
+
+from collections.abc import Iterator
+
+from ..algebra.factors import freedom
+from ..problem.slices import describe_slices, empty_slices
+from .run import Run
+
+
+def _too_few(run: Run) -> Iterator[str]:
+    scaled, rank = run.problem.scaled, run.options.rank or 1
+    unknowns = freedom(scaled.tubes(), *scaled.shape[:2], rank, run.options.psd)
+    if scaled.m < unknowns and not run.found.smooth_axes:  # smoothness needs no count
+        yield (
+            f"too few measurements: there are {scaled.m}, and a tensor of tubal rank {rank} has "
+            f"{unknowns} degrees of freedom; measure more" + ", or lower the rank" * (rank > 1)
+        )
+
+
+def doubts(run: Run) -> Iterator[str]:
+    yield from _too_few(run)
+    asked_for = run.stop_reason == "max_iter" and 0 in (run.options.tol, run.options.max_iter)
+    if run.stop_reason in ("max_iter", "stalled", "diverged") and not asked_for:
+        yield run.message()
+    yield from run.found.notes
+    if (positions := run.problem.positions) is None:
+        return
+    mask = run.problem.scaled.operator
+    for axis in range(len(mask.shape)):
+        is_series = mask.shape[axis] * (1 + mask.has_parts) == run.problem.scaled.size
+        # In a series each gap is a slice, and along a time an empty one is no surprise.
+        if (is_series or axis in run.options.times) and axis in run.found.smooth_axes:
+            continue
+        if (empty := empty_slices(mask.shape, positions, axis)).size:
+            outcome = (
+                "filled from the neighbours, by smoothness along that axis"
+                if axis in run.found.smooth_axes
+                else "not filled from the neighbours, as no smoothness along that axis was used; "
+                "do not rely on the values there"
+            )
+            slices = describe_slices(empty, axis, run.options.tubing.order)
+            yield f"nothing is observed in {slices}: {outcome}"

@@ -1,0 +1,84 @@
+"""What selection chose, as a value."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any, Self
+
+Settings = Mapping[str, Any]
+
+
+def _frozen(value: Any) -> Any:
+    return tuple(map(_frozen, value)) if isinstance(value, list | tuple) else value
+
+
+@dataclass(frozen=True)
+class View:
+    """One reading of the data. The axes are the user's."""
+
+    ordered: tuple[int, ...] = ()  # neighbours along these axes are alike
+    variables: int | None = None  # each slice along this axis has a unit of its own
+    power: float = 1.0  # the fit is to this power of the values; 0 is the logarithm
+    faults: bool = False  # rare large values are faults, and inform no fit
+
+    def __str__(self) -> str:
+        parts = [f"ordered axes {list(self.ordered)}" if self.ordered else "no ordered axis"]
+        parts += [f"variables on axis {self.variables}"] * (self.variables is not None)
+        parts += ["root scale" if self.power else "log scale"] * (self.power != 1)
+        return ", ".join(parts + ["spikes are faults"] * self.faults)
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One model of a prior. With no share in the answer, it is the start of a later one."""
+
+    prior: str
+    model: str = ""
+    settings: tuple[tuple[str, Any], ...] = ()
+    share: float = 1.0
+
+    @classmethod
+    def of(cls, prior: str, model: str, settings: Settings, share: float = 1.0) -> Self:
+        return cls(prior, model, _frozen(list(settings.items())), share)
+
+    def __str__(self) -> str:
+        name = f"{self.prior}: {self.model}" if self.model else self.prior
+        settings = ", ".join(f"{key}={value}" for key, value in self.settings)
+        return f"{name} ({settings})" if settings else name
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A view, and the models that are fitted under it in turn. Print it to read it."""
+
+    ndim: int
+    view: View
+    stages: tuple[Stage, ...]
+    # The user's own priors. They are code, so a file or a pickle keeps only their names.
+    _own: tuple[Any, ...] = field(default=(), repr=False, compare=False)
+
+    @property
+    def prior(self) -> str:
+        """The one that makes most of the answer."""
+        names = [stage.prior for stage in self.stages]
+        return max(names, key=lambda name: sum(s.share for s in self.stages if s.prior == name))
+
+    def __str__(self) -> str:
+        lines = (f"{s.share:5.0%} {s}" if s.share else f"start {s}" for s in self.stages)
+        return "\n".join([f"view  {self.view}", *lines])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Plan, (self.ndim, self.view, self.stages)
+
+    def _to_json(self) -> str:
+        stages = list(map(asdict, self.stages))
+        return json.dumps({"ndim": self.ndim, "view": asdict(self.view), "stages": stages})
+
+    @classmethod
+    def _from_json(cls, text: str) -> Self:
+        def fields(given: Mapping[str, Any]) -> dict[str, Any]:
+            return {name: _frozen(value) for name, value in given.items()}
+
+        plan = json.loads(text)
+        stages = tuple(Stage(**fields(stage)) for stage in plan["stages"])
+        return cls(int(plan["ndim"]), View(**fields(plan["view"])), stages)

@@ -1,0 +1,89 @@
+"""The ways to read the data. A survey proposes them, the likeliest first; it removes none."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._checks import Array
+from ..problem.problem import Problem
+from ..problem.smoothness import find_smooth_axes
+from ..problem.variables import MOST_CHANNELS, Variables, most_uneven
+from ..run.plan import View
+
+_SPIKE, _ORDINARY = 5, 0.99  # a spike's size over this quantile of sizes
+_GAIN, _JUMP = 1.5, 0.2  # in log-likelihood per entry: slices so unlike each other are no field's
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A view, applied to a problem."""
+
+    view: View
+    variables: Variables
+    counted: Array  # the measurements that are no faults
+
+    @property
+    def is_table(self) -> bool:
+        return self.variables.are_few and len(self.view.ordered) == 1
+
+
+def _ordinary(values: Array) -> Array:
+    sizes = np.abs(values - np.median(values))
+    return np.asarray(sizes <= (_SPIKE * np.quantile(sizes, _ORDINARY) or np.inf))
+
+
+def read(problem: Problem, view: View) -> Reading:
+    counted = np.ones(len(problem.y), bool)
+    if problem.positions is None:
+        return Reading(View(view.ordered), Variables.one(problem), counted)
+    if view.faults:
+        first = Variables.along(problem, view.variables, _ordinary(problem.y))
+        counted = _ordinary(first.standardised(problem.y))
+    return Reading(view, Variables.along(problem, view.variables, counted), counted)
+
+
+def long_axes(problem: Problem) -> tuple[int, ...]:
+    return tuple(axis for axis, length in enumerate(problem.shape) if length > MOST_CHANNELS)
+
+
+def survey(problem: Problem, is_rough: bool = False) -> list[View]:
+    """Which axes may be ordered, and which may hold variables."""
+    long, shape = long_axes(problem), problem.shape
+    if problem.positions is None:
+        return [View()] * is_rough + [View(long)]
+    counted = _ordinary(problem.y)
+    along = [Variables.along(problem, axis, counted) for axis in range(len(shape))]
+    is_series = max(shape) * (1 + problem.options.tubing.is_complex) == problem.scaled.size
+
+    def with_order(ordered: tuple[int, ...]) -> View:
+        found = most_uneven([each for each in along if each.axis not in ordered])
+        return View(ordered, found.axis if found else None)
+
+    def in_units_of(variables: Variables | None) -> View:
+        values = (variables or Variables.one(problem)).standardised(problem.y) * counted
+        smooth = long if is_series else find_smooth_axes(problem, values)
+        return with_order(tuple(a for a in smooth if not variables or a != variables.axis))
+
+    views = [in_units_of(most_uneven([each for each in along if each.axis not in long]))]
+    table = most_uneven(along)
+    if table and table.are_uneven and table.axis != views[0].variables and not is_series:
+        if table.gain > _GAIN or table.jump > _JUMP:
+            views.insert(0, in_units_of(table))
+        elif table.counts.all():  # only order can fill an empty slice
+            views.append(View(tuple(a for a in views[0].ordered if a != table.axis), table.axis))
+    views.append(with_order(long))  # few entries show no order to a survey
+    lead = replace(views[0], faults=True)
+    faults = not read(problem, lead).counted.all()
+    return [replace(view, faults=faults) for view in dict.fromkeys(views)]
+
+
+def variants(reading: Reading, problem: Problem) -> Iterator[View]:
+    """The next doubts about a view that has won so far."""
+    view = reading.view
+    if problem.loss.is_robust:
+        return
+    if view.faults and view.power == 1:
+        yield replace(view, faults=False)
+    if view.power and reading.variables.are_skewed:
+        yield replace(view, power=view.power - 0.5)
