@@ -1,15 +1,17 @@
-"""CT from few views, through a PyLops operator: python examples/sparse_view_ct.py [FOLDER]
+"""CT from few views, through a sparse matrix and ASTRA: python examples/sparse_view_ct.py [FOLDER]
 
 The volume is the Shepp-Logan phantom, from scikit-image, which shrinks and turns from slice to
-slice. Each slice is seen from 16 directions, with noise.
+slice. Each slice is seen from 16 directions, with noise. The ASTRA toolbox is used only if it is
+installed, and runs on the CPU.
 """
 
+import importlib.util
 import sys
 from pathlib import Path
 
 import numpy as np
-import pylops
 import scipy.sparse
+import scipy.sparse.linalg
 import skimage
 
 import tfgd
@@ -19,6 +21,7 @@ folder = Path(sys.argv[1] if len(sys.argv) > 1 else "out")
 folder.mkdir(parents=True, exist_ok=True)
 
 SIZE, SLICES, VIEWS = 64, 8, 16
+DEGREES = [7 * k + np.arange(0, 180, 180 / VIEWS) for k in range(SLICES)]
 
 
 def projector(degrees):
@@ -26,10 +29,30 @@ def projector(degrees):
     row, column = np.indices((SIZE, SIZE)).reshape(2, -1) - (SIZE - 1) / 2
     views = []
     for angle in np.deg2rad(degrees):
-        position = SIZE + row * np.cos(angle) + column * np.sin(angle)
+        position = SIZE - 0.5 + row * np.cos(angle) + column * np.sin(angle)
         weights = np.maximum(0, 1 - abs(np.arange(2 * SIZE)[:, None] - position))
         views.append(scipy.sparse.csr_array(weights))
-    return pylops.MatrixMult(scipy.sparse.vstack(views, format="csr"))
+    return scipy.sparse.vstack(views)
+
+
+class AstraScanner(tfgd.Operator):
+    """Parallel beams, traced by ASTRA as they are needed. It stores no matrix."""
+
+    shape, m, dtype = (SLICES, SIZE, SIZE), SLICES * VIEWS * 2 * SIZE, np.dtype(np.float32)
+
+    def __init__(self):
+        import astra
+
+        grid, self.slices = astra.create_vol_geom(SIZE, SIZE), []
+        for degrees in DEGREES:
+            beams = astra.create_proj_geom("parallel", 1.0, 2 * SIZE, np.deg2rad(degrees))
+            self.slices.append(astra.OpTomo(astra.create_projector("linear", beams, grid)))
+
+    def forward(self, X):
+        return np.stack([each.FP(part) for each, part in zip(self.slices, X, strict=True)])
+
+    def adjoint(self, y):  # y has the shape that forward returns: slices, views, detectors
+        return np.stack([each.BP(part) for each, part in zip(self.slices, y, strict=True)])
 
 
 def cross_section(k):
@@ -37,20 +60,27 @@ def cross_section(k):
     return skimage.transform.resize(skimage.transform.rotate(phantom, 2 * k), (SIZE, SIZE))
 
 
+def relative_error(X):
+    return np.linalg.norm(X - volume) / np.linalg.norm(volume)
+
+
 volume = np.stack([cross_section(k) for k in range(SLICES)])
-scanner = pylops.BlockDiag(
-    [projector(7 * k + np.arange(0, 180, 180 / VIEWS)) for k in range(SLICES)]
-)
-y = scanner @ volume.ravel() + np.random.default_rng(0).normal(0, 0.02, scanner.shape[0])
+matrix = scipy.sparse.block_diag([projector(degrees) for degrees in DEGREES], format="csr")
+noise = np.random.default_rng(0).normal(0, 0.02, matrix.shape[0])
+y = matrix @ volume.ravel() + noise
 
-result = tfgd.recover(scanner, y, shape=volume.shape)
+result = tfgd.recover(matrix, y, shape=volume.shape)
 
-plain = pylops.optimization.basic.lsqr(scanner, y, niter=50)[0].reshape(volume.shape)
-error, baseline = (
-    np.linalg.norm(X - volume) / np.linalg.norm(volume) for X in (result.tensor, plain)
-)
+plain = scipy.sparse.linalg.lsqr(matrix, y, iter_lim=50)[0].reshape(volume.shape)
+error, baseline = relative_error(result.tensor), relative_error(plain)
 left, right = tfgd.plot.before_after(plain[SLICES // 2], result.tensor[SLICES // 2])
 left.set_title("Least squares")
 right.set_title(f"tfgd, {result.prior} prior")
 left.figure.savefig(folder / "sparse_view_ct.png", dpi=150, bbox_inches="tight")
 print(f"relative error {error:.3f}, least squares {baseline:.3f}; see {folder}/sparse_view_ct.png")
+
+if importlib.util.find_spec("astra"):
+    scanner = AstraScanner()
+    tfgd.check_adjoint(scanner)  # ASTRA's CPU projectors have exact adjoints
+    traced = tfgd.recover(scanner, scanner.forward(volume).ravel() + noise)
+    print(f"through ASTRA: relative error {relative_error(traced.tensor):.3f}")
