@@ -20,19 +20,23 @@ from .api.complete import complete
 from .api.fill import fill
 from .api.recover import recover
 from .api.robust_pca import robust_pca
+from .operators.blur import BlurOperator
 from .operators.convert import check_adjoint
 from .operators.dense import DenseOperator, load_operator
 from .operators.fourier import FourierOperator
 from .operators.mask import MaskOperator
+from .operators.nonuniform import NonuniformFourierOperator
 from .operators.public import Operator
 from .operators.random_transform import RandomTransformOperator
 from .operators.snapshot import SnapshotOperator
 from .run.result import RecoveryWarning, Result, load_result
 
 __all__ = [
+    "BlurOperator",
     "DenseOperator",
     "FourierOperator",
     "MaskOperator",
+    "NonuniformFourierOperator",
     "Operator",
     "RandomTransformOperator",
     "RecoveryWarning",

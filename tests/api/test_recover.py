@@ -26,7 +26,7 @@ def solve(method, A=A, y=Y, **options):
 @pytest.mark.parametrize(
     ("change", "kind", "message"),
     [
-        ({"A": A[0]}, ValueError, r"A has shape \(8, 7, 3\)"),
+        ({"A": A[0, 0]}, ValueError, r"A has shape \(7, 3\)"),
         ({"A": A[:0]}, ValueError, "A is empty"),
         ({"A": A.astype(str).astype(object)}, TypeError, "A has dtype object"),
         ({"A": "A.npy"}, TypeError, "A has dtype"),

@@ -3,16 +3,19 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
+from .._cached import cached_property
 from .._checks import Array, Shape
 from ..host.threads import ThreadScope
 from .public import Operator
 
 Part = tuple[int, int]  # (index, count): one of count disjoint shares of the rows
+_Outcome = TypeVar("_Outcome", bound=Array | None)
 
 
 class NativeOperator(Operator):
@@ -20,6 +23,8 @@ class NativeOperator(Operator):
 
     A subclass gives `_forward` and `_adjoint`, whose input is already checked. The
     other private members are optional: they let a solver read fewer bytes.
+
+    `shape` has three axes or more, and the private members know no other.
     """
 
     symmetric = False  # sees only the symmetric part of a tensor
@@ -30,36 +35,69 @@ class NativeOperator(Operator):
     _reads_per_gradient = 2
     _is_remote = False  # each read, however small, costs a round trip
 
+    @cached_property
+    def _given_shape(self) -> Shape:
+        """That of the user's answer: it may lack the padding, and has no axis of parts."""
+        return self.shape[:-1] if self.has_parts else self.shape
+
+    @cached_property
+    def _measured_shape(self) -> Shape | None:
+        """That of the user's y, if it has axes of its own. Its C order is the rows'."""
+        return None
+
     def forward(self, X: ArrayLike) -> Array:
         """M(X), of shape (m,)."""
-        return self._applied(self._forward, self._checked("X", X, self.shape))
+        return self._applied(self._forward, self._tensor("X", X))
 
     def adjoint(self, y: ArrayLike) -> Array:
         """M*(y), of the tensor's shape."""
-        return self._applied(self._adjoint, self._checked("y", y, (self.m,)))
+        return self._as_given(self._applied(self._adjoint, self._measurements(y)))
 
     def gradient(self, X: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
         """(M(X) - y, M*(M(X) - y))."""
-        tensor, target = self._checked("X", X, self.shape), self._checked("y", y, (self.m,))
+        tensor, target = self._tensor("X", X), self._measurements(y)
         if not tensor.dtype == target.dtype == self.dtype:
             return super().gradient(tensor, target)
         with ThreadScope():
             residuals, gradients = self._gradients(tensor[None], target[None])
-        return residuals[0], gradients[0]
+        return residuals[0], self._as_given(gradients[0])
 
     def gram_diagonal(self) -> ArrayLike | None:
         return self._row_gain
 
-    def _applied(self, direction: Callable[[Array], Array], argument: Array) -> Array:
+    def solve_normal(self, b: ArrayLike, ridge: float) -> Array | None:
+        """The X with M*(M(X)) + ridge X = b, or None if there is no direct way to it."""
+        tensor, ridge = self._tensor("b", b), _checks.number("ridge", ridge)
+        solved = self._applied(lambda side: self._solve_normal(side, ridge), tensor)
+        return None if solved is None else self._as_given(solved)
+
+    def _applied(self, function: Callable[[Array], _Outcome], argument: Array) -> _Outcome:
         with ThreadScope():
             if argument.dtype.kind == self.dtype.kind:
-                return direction(argument)
-            return direction(argument.real.copy()) + 1j * direction(argument.imag.copy())
+                return function(argument)
+            real: Any = function(argument.real.copy())
+            imaginary: Any = function(argument.imag.copy())
+            return cast(_Outcome, None if real is None else real + 1j * imaginary)
 
-    def _checked(self, name: str, value: ArrayLike, shape: tuple[int, ...]) -> Array:
+    def _as_given(self, tensor: Array) -> Array:
+        return tensor if self.has_parts else tensor.reshape(self._given_shape)
+
+    def _tensor(self, name: str, value: ArrayLike) -> Array:
         array = _checks.number_array(name, value)
-        if array.shape != shape:
-            raise ValueError(f"{name} has shape {array.shape}; this operator expected {shape}")
+        if _checks.padded(array.shape) != self.shape:
+            raise ValueError(
+                f"{name} has shape {array.shape}; this operator expected {self._given_shape}"
+            )
+        return self._finite(name, array).reshape(self.shape)
+
+    def _measurements(self, y: ArrayLike) -> Array:
+        array = _checks.number_array("y", y)
+        if array.shape != (self.m,) and array.shape != self._measured_shape:
+            own = f" or {self._measured_shape}" if self._measured_shape else ""
+            raise ValueError(f"y has shape {array.shape}; this operator expected {(self.m,)}{own}")
+        return self._finite("y", array).ravel()
+
+    def _finite(self, name: str, array: Array) -> Array:
         return _checks.finite_array(name, array, self.dtype)
 
     @abstractmethod
@@ -81,6 +119,10 @@ class NativeOperator(Operator):
         if weights is not None:
             weighted = (weights.view(real) * residuals.view(real)).view(self.dtype)
         return residuals, stacked([self._adjoint(values) for values in weighted])
+
+    def _solve_normal(self, b: Array, ridge: float) -> Array | None:
+        """`solve_normal`, for a checked b of `shape`, which it leaves as it is."""
+        return None
 
     def _in_parts(self, y: Array, real: bool) -> "NativeOperator | None":
         """Its own form of `parts.InParts`, if it has a better one."""
@@ -124,26 +166,38 @@ def part_range(m: int, part: Part | None) -> range:
     return range(m * index // count, m * (index + 1) // count)
 
 
-def tensor_layout(
-    array_shape: tuple[int, ...], shape: Shape | None, order: str
-) -> tuple[Shape, str]:
-    """The tensor's shape and the order of its entries in a row, for a flat A or one of tensors."""
-    order = _checks.choice("order", order, ("C", "F"))
-    shape = None if shape is None else _checks.tensor_shape(shape)
+def checked_shape(shape: Any) -> Shape:
+    """Of any number of axes."""
+    if not isinstance(shape, tuple | list | np.ndarray) or not np.size(shape):
+        raise ValueError(f"shape is {shape!r}; expected a size for each axis, such as (n1, n2)")
+    return tuple(_checks.integer(f"shape[{axis}]", size, 1) for axis, size in enumerate(shape))
+
+
+def given_shape(array_shape: tuple[int, ...], shape: Shape | None) -> Shape:
+    """The tensor's shape as the user has it, for a flat A or one of tensors."""
+    shape = None if shape is None else checked_shape(shape)
     if 0 in array_shape:
         raise ValueError(f"A is empty, with shape {array_shape}; expected some entries")
-    if len(array_shape) >= 4:
-        if shape not in (None, array_shape[1:]):
+    if len(array_shape) >= 3:
+        if shape and _checks.padded(shape) != _checks.padded(array_shape[1:]):
             raise ValueError(f"shape is {shape}; expected {array_shape[1:]}, that of A's rows")
-        return _checks.tensor_shape(array_shape[1:]), "C"
+        return shape or checked_shape(array_shape[1:])
     if len(array_shape) != 2 or shape is None:
         raise ValueError(
-            f"A has shape {array_shape}; expected (m, n1, n2, n3), or (m, n1 * n2 * n3) "
-            "with shape=(n1, n2, n3)"
+            f"A has shape {array_shape}; expected (m, n1, n2, ...), or (m, n1 * n2 * ...) "
+            "with shape=(n1, n2, ...)"
         )
     if math.prod(shape) != array_shape[1]:
         raise ValueError(
             f"shape {shape} has {math.prod(shape)} entries; expected {array_shape[1]}, "
             "the number of A's columns"
         )
-    return shape, order
+    return shape
+
+
+def tensor_layout(
+    array_shape: tuple[int, ...], shape: Shape | None, order: str
+) -> tuple[Shape, str]:
+    """The tensor's padded shape, and the order of its entries in a row."""
+    order = _checks.choice("order", order, ("C", "F"))
+    return _checks.padded(given_shape(array_shape, shape)), order if len(array_shape) == 2 else "C"

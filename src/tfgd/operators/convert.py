@@ -1,5 +1,6 @@
 """From whatever a user passes as A to a NativeOperator."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,9 @@ import scipy.sparse
 
 from .. import _checks
 from .._checks import Seed, Shape
-from .base import NativeOperator, tensor_layout
+from .base import NativeOperator, checked_shape, given_shape, tensor_layout
 from .dense import DenseOperator
-from .foreign import MatrixFreeOperator, SparseOperator, UserOperator
+from .foreign import MatrixFreeOperator, SigPyOperator, SparseOperator, UserOperator
 from .layout import RowLayout
 from .parts import InParts
 
@@ -22,31 +23,47 @@ def _gives_complex(forward: Any, shape: Shape, A: Any) -> bool:
     )
 
 
+def _with_shape(A: NativeOperator, shape: Shape) -> NativeOperator:
+    if shape == A._given_shape:
+        return A
+    if _checks.padded(shape) != A.shape:
+        raise ValueError(f"shape is {shape}; expected {A._given_shape}, that of the operator")
+    A = copy.copy(A)
+    A._given_shape = shape
+    return A
+
+
 def as_operator(
     A: Any, shape: Shape | None, order: str, y_is_complex: bool = False
 ) -> NativeOperator:
     """Copies nothing and reads nothing of a dense A."""
     _checks.choice("order", order, ("C", "F"))
     if isinstance(A, NativeOperator):
-        if shape is not None and _checks.tensor_shape(shape) != A.shape:
-            raise ValueError(f"shape is {shape}; expected {A.shape}, that of the operator")
-        return A
+        return A if shape is None else _with_shape(A, checked_shape(shape))
     if scipy.sparse.issparse(A):
         return SparseOperator(A, shape, order)
     if hasattr(A, "matvec") and hasattr(A, "rmatvec"):
         is_complex = y_is_complex and _gives_complex(A.matvec, A.shape[1:], A)
         return MatrixFreeOperator(A, shape, order, is_complex)
+    if all(hasattr(A, name) for name in ("ishape", "oshape", "H")):
+        is_complex = (
+            y_is_complex or _gives_complex(A, A.ishape, A) or _gives_complex(A.H, A.oshape, A)
+        )
+        return SigPyOperator(A, shape, order, is_complex)
     if hasattr(A, "forward") and hasattr(A, "adjoint"):
-        shape = _checks.tensor_shape(getattr(A, "shape", None) if shape is None else shape)
+        shape = checked_shape(getattr(A, "shape", None) if shape is None else shape)
         return UserOperator(A, shape, y_is_complex and _gives_complex(A.forward, shape, A))
     if hasattr(A, "dims") and hasattr(A, "variable"):  # xarray's, whether it is lazy or not
         A = A.data
     if hasattr(A, "__dask_graph__"):
         from .dask_rows import DaskOperator
 
-        return DaskOperator.from_array(A, shape, order)
-    array = _checks.number_array("A", A)
-    return DenseOperator._from_rows(array, RowLayout(*tensor_layout(array.shape, shape, order)))
+        stored: NativeOperator = DaskOperator.from_array(A, shape, order)
+    else:
+        A = _checks.number_array("A", A)
+        stored = DenseOperator._from_rows(A, RowLayout(*tensor_layout(A.shape, shape, order)))
+    stored._given_shape = given_shape(A.shape, shape)
+    return stored
 
 
 def check_adjoint(A: Any, *, shape: Shape | None = None, order: str = "C", rng: Seed = 0) -> float:

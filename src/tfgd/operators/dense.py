@@ -11,7 +11,7 @@ from ..host.atomic import StrPath
 from ..host.memory import fits_in_memory, require_memory
 from ..host.threads import ThreadScope, current_threads
 from . import storage
-from .base import NativeOperator, Part, evenly_spaced, part_range, tensor_layout
+from .base import NativeOperator, Part, evenly_spaced, given_shape, part_range, tensor_layout
 from .gaussian import gaussian_rows
 from .layout import RowLayout
 from .rows import file_mapping, read_complex, real_view, row_blocks, single
@@ -23,7 +23,7 @@ def _require_packable(symmetric: bool, dtype: np.dtype[Any]) -> None:
 
 
 class DenseOperator(NativeOperator):
-    """M(X)[i] = (A[i] * X).sum(), for A of shape (m, n1, n2, n3, ...), or (m, N) with shape.
+    """M(X)[i] = (A[i] * X).sum(), for A of shape (m, n1, n2, ...), or (m, N) with shape.
 
     A contiguous float or complex array is used in place, so do not change it while the
     operator lives. A memory-mapped one is streamed. `symmetric=True` stores only the
@@ -49,6 +49,7 @@ class DenseOperator(NativeOperator):
     ) -> None:
         array = _checks.number_array("A", A)
         self._hold(array, RowLayout(*tensor_layout(array.shape, shape, order)))
+        self._given_shape = given_shape(array.shape, shape)
         if symmetric := _checks.flag("symmetric", symmetric):
             _checks.require_square("symmetric=True", self.shape)
         stored = self.dtype if dtype is None else _checks.float_dtype("dtype", dtype)

@@ -1,15 +1,19 @@
 """Operators from other libraries, and users' own."""
 
+import math
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from .. import _checks
+from .._cached import cached_property
 from .._checks import Array, Shape
 from ..host.threads import host_blas
-from .base import NativeOperator, Part, stacked, tensor_layout
+from .base import NativeOperator, Part, given_shape, stacked, tensor_layout
 from .layout import RowLayout
+from .precision import in_precision_of
 from .public import Operator
 from .rows import real_view
 
@@ -18,6 +22,10 @@ def _dtype_of(A: Any, is_complex: bool) -> np.dtype[Any]:
     dtype = np.dtype(getattr(A, "dtype", None))
     _checks.require_numbers("A", dtype)
     return _checks.complex_dtype(dtype) if is_complex else _checks.number_dtype(dtype)
+
+
+def _unless_flat(shape: Any) -> Shape | None:
+    return tuple(map(int, shape)) if len(shape) > 1 else None
 
 
 class _Foreign(NativeOperator):
@@ -38,8 +46,10 @@ class MatrixFreeOperator(_Foreign):
     """Anything with matvec and rmatvec on flattened tensors, as in SciPy and PyLops."""
 
     def __init__(self, A: Any, shape: Shape | None, order: str, is_complex: bool = False) -> None:
-        if shape is None and len(getattr(A, "dims", ())) >= 3:  # PyLops knows its shape
-            shape = A.dims
+        if shape is None:
+            shape = getattr(A, "dims", None)  # PyLops knows its shapes
+        self._given_shape = given_shape(tuple(A.shape), shape)
+        self._measured_shape = _unless_flat(getattr(A, "dimsd", ()))
         self._layout = RowLayout(*tensor_layout(tuple(A.shape), shape, order))
         self.shape, self.m, self._source = self._layout.shape, int(A.shape[0]), A
         self.dtype = _dtype_of(A, is_complex)
@@ -61,10 +71,29 @@ class MatrixFreeOperator(_Foreign):
         return self._layout.restore(flat[None]).reshape(self.shape)
 
 
+class SigPyOperator(MatrixFreeOperator):
+    """A callable from `ishape` to `oshape`, whose adjoint is `H`. It has no dtype."""
+
+    def __init__(self, A: Any, shape: Shape | None, order: str, is_complex: bool) -> None:
+        sizes = math.prod(A.oshape), math.prod(A.ishape)
+        shapes = SimpleNamespace(shape=sizes, dims=A.ishape, dimsd=A.oshape)
+        super().__init__(shapes, shape, order, is_complex)
+        self._source, self._transposed = A, A.H
+
+    def _matvec(self, x: Array) -> Any:
+        return self._source(x.reshape(self._source.ishape))
+
+    def _rmatvec(self, values: Array) -> Any:
+        return self._transposed(values.reshape(self._source.oshape))
+
+    def _in_parts(self, y: Array, real: bool) -> NativeOperator:
+        return in_precision_of(y, self, real)
+
+
 class SparseOperator(MatrixFreeOperator):
     def __init__(self, A: Any, shape: Shape | None, order: str) -> None:
-        if A.ndim >= 4:
-            shape, order = tensor_layout(A.shape, shape, order)
+        if A.ndim >= 3:
+            shape, order = given_shape(A.shape, shape), "C"
             A = A.reshape((A.shape[0], -1))
         super().__init__(A, shape, order)
         self._source = scipy.sparse.csr_array(A, dtype=self.dtype, copy=True)
@@ -86,17 +115,37 @@ class UserOperator(_Foreign):
     """Any object with forward and adjoint on tensors; its gradient is used if it has one."""
 
     def __init__(self, A: Any, shape: Shape, is_complex: bool) -> None:
-        self.shape = shape
+        self.shape, self._given_shape = _checks.padded(shape), shape
         self.dtype = _dtype_of(A, is_complex)
-        self._source = A
-        self.m = int(A.m) if hasattr(A, "m") else np.size(A.forward(np.zeros(self.shape)))
-        self._size = int(np.prod(self.shape))
+        self._source, self._size = A, math.prod(shape)
+        self.m = int(A.m) if hasattr(A, "m") else np.size(self._image(np.zeros(shape)))
+
+    @cached_property
+    def _measured_shape(self) -> Shape | None:
+        """It costs a read only if no other came first."""
+        self._forward(np.zeros(self.shape, self.dtype))
+        return self._measured_shape
+
+    def _image(self, tensor: Array) -> Any:
+        image = self._source.forward(tensor.reshape(self._given_shape))
+        self._measured_shape = _unless_flat(getattr(image, "shape", ()))
+        return image
 
     def _forward(self, tensor: Array) -> Array:
-        return self._call("forward", self._source.forward, tensor, self.m)
+        return self._call("forward", self._image, tensor, self.m)
 
     def _adjoint(self, values: Array) -> Array:
+        values = values.reshape(self._measured_shape or self.m)
         return self._call("adjoint", self._source.adjoint, values, self._size).reshape(self.shape)
+
+    def _solve_normal(self, b: Array, ridge: float) -> Array | None:
+        if not hasattr(self._source, "solve_normal"):
+            return None
+        with host_blas():  # a copy, since solvers often work in place
+            solved = self._source.solve_normal(b.reshape(self._given_shape).copy(), ridge)
+        if solved is None:
+            return None
+        return self._checked_output("solve_normal", solved, self._size).reshape(self.shape)
 
     def gram_diagonal(self) -> Array | None:
         given = self._source.gram_diagonal() if hasattr(self._source, "gram_diagonal") else None
@@ -111,10 +160,12 @@ class UserOperator(_Foreign):
         is_fused = fused is not None and getattr(fused, "__func__", None) is not Operator.gradient
         if not is_fused or (weights is not None and np.ptp(real_view(weights))):
             return super()._gradients(tensors, y, weights)
-        residuals, gradients = [], []
+        residuals, gradients, measured = [], [], self._measured_shape or (self.m,)
         for tensor, target in zip(tensors, y, strict=True):
             with host_blas():
-                residual, gradient = self._source.gradient(tensor, target)
+                residual, gradient = self._source.gradient(
+                    tensor.reshape(self._given_shape), target.reshape(measured)
+                )
             residuals.append(self._checked_output("gradient", residual, self.m))
             gradients.append(self._checked_output("gradient", gradient, self._size))
         weight = 1 if weights is None else weights[0, 0].real

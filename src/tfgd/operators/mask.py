@@ -71,7 +71,7 @@ class MaskOperator(NativeOperator):
         parts = self._from_positions(
             (*self.shape, 2), positions_of_parts(self._positions), self.dtype
         )
-        parts.has_parts = True
+        parts.has_parts, parts._given_shape = True, self._given_shape
         return parts
 
     def _forward(self, tensor: Array) -> Array:

@@ -3,8 +3,9 @@
 import numpy as np
 
 from .. import _checks
-from .._checks import Array
-from .base import NativeOperator, Part
+from .._cached import cached_property
+from .._checks import Array, Shape
+from .base import NativeOperator, Part, stacked
 
 
 def in_parts(whole: NativeOperator, y: Array, real: bool) -> NativeOperator:
@@ -18,10 +19,14 @@ class InParts(NativeOperator):
         self._whole, self.has_parts = whole, not real
         self.shape, self.m = whole.shape + (2,) * self.has_parts, 2 * whole.m
         self.dtype = _checks.compute_dtype(whole.dtype)
-        self.symmetric = whole.symmetric
+        self.symmetric, self._given_shape = whole.symmetric, whole._given_shape
         self._row_gain = None if real else whole._row_gain
         self._stored_bytes, self._is_remote = whole._stored_bytes, whole._is_remote
         self._reads_per_gradient = whole._reads_per_gradient
+
+    @cached_property
+    def _measured_shape(self) -> Shape | None:
+        return self._whole._measured_shape
 
     def _sides(self, parts: Array) -> Array:
         """Of k arrays of parts: k complex ones, or for a real operator 2 k real ones."""
@@ -45,11 +50,11 @@ class InParts(NativeOperator):
 
     def _forward(self, tensor: Array) -> Array:
         images = [self._whole._forward(side) for side in self._tensors(tensor[None])]
-        return self._parts(np.stack(images)).ravel()
+        return self._parts(stacked(images)).ravel()
 
     def _adjoint(self, values: Array) -> Array:
         backs = [self._whole._adjoint(side) for side in self._values(values[None])]
-        return self._own_tensors(np.stack(backs)).reshape(self.shape)
+        return self._own_tensors(stacked(backs)).reshape(self.shape)
 
     def _gradients(
         self, tensors: Array, y: Array, weights: Array | None = None, part: Part | None = None
@@ -63,6 +68,16 @@ class InParts(NativeOperator):
     def gram_diagonal(self) -> Array | None:
         given = self._whole.gram_diagonal() if self.has_parts else None
         return None if given is None else np.broadcast_to(np.real(given), self._whole.m).repeat(2)
+
+    def _solve_normal(self, b: Array, ridge: float) -> Array | None:
+        if not self.has_parts:  # a real tensor's equations are not the complex one's
+            return None
+        sides = []
+        for side in self._sides(b[None]):
+            if (solved := self._whole._solve_normal(side, ridge)) is None:
+                return None
+            sides.append(solved)
+        return self._parts(stacked(sides)).reshape(self.shape)
 
     def _for_many_reads(self) -> NativeOperator:
         whole = self._whole._for_many_reads()

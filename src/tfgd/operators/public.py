@@ -13,7 +13,9 @@ class Operator(ABC):
     """A linear map M from tensors of `shape` to `m` measurements.
 
     A subclass gives `shape`, `m`, `forward` and `adjoint`. It may set `dtype` to float32 or
-    to a complex type, and may override `gradient` and `gram_diagonal` for speed.
+    to a complex type, and may override `gradient`, `gram_diagonal` and `solve_normal` for speed.
+    `shape` has any number of axes. If `forward` returns an array of several axes, `adjoint` is
+    given that shape.
 
     >>> class FrameSums(Operator):
     ...     shape, m = (2, 2, 3), 3
@@ -46,6 +48,24 @@ class Operator(ABC):
         """If the rows are orthogonal, their sums of squares: one number, or m of them.
 
         The return to the measurements is then exact. With None, five reads test for that.
+        """
+        return None
+
+    def solve_normal(self, b: Any, ridge: float) -> Array | None:
+        """The X with M*(M(X)) + ridge X = b, for b of the tensor's shape and ridge > 0.
+
+        Override it if there is a direct way: the data step is then exact. With None, the
+        default, conjugate gradients serve.
+
+        >>> class Doubling(Operator):
+        ...     shape, m = (1, 2), 2
+        ...     def forward(self, X):
+        ...         return 2 * X
+        ...     adjoint = forward
+        ...     def solve_normal(self, b, ridge):
+        ...         return b / (4 + ridge)
+        >>> Doubling().solve_normal(np.array([[5, 10]]), 1)
+        array([[1., 2.]])
         """
         return None
 
