@@ -110,7 +110,7 @@ def group_noise(field, patch, const int64_t[:, ::1] groups, float edge, int thre
         raise ValueError(f"groups have {groups.shape[1]} members; expected {MEMBERS}")
     span = checked_span(field.shape, patch, groups, job.shape, job.patch)
     cdef Slabs slabs = Slabs(
-        np.asarray(groups), span, 2, 2 * MEMBERS * (math.prod(patch) // 16 * 16 + SLACK),
+        np.asarray(groups), span, 2, 16 * GROUP_PITCH * (3 * MEMBERS + math.prod(patch)),
         team_size(threads, 2e5 * count),
     )
     cdef Share *shares = slabs.shares

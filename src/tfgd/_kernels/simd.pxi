@@ -48,7 +48,7 @@ cdef extern from "streams.h" nogil:
         double *scratch
 
     enum:
-        MEMBERS, LONGEST_RUN, LARGEST_PATCH, LARGEST_WINDOW, SLACK, RUN_BYTES
+        MEMBERS, GROUP_PITCH, LONGEST_RUN, LARGEST_PATCH, LARGEST_WINDOW, SLACK, RUN_BYTES
 
     ctypedef struct PatchSearch:
         const float *field

@@ -5,11 +5,13 @@
 
 #if defined(__GNUC__)
 #define INLINE static inline __attribute__((always_inline))
+#define SEPARATE static __attribute__((noinline))
 #define PREFETCH(address) __builtin_prefetch(address, 0, 3)
 #define PREFETCH_FAR(address) __builtin_prefetch(address, 0, 2)
 #define UNROLL _Pragma("GCC unroll 16")
 #else
 #define INLINE static __forceinline
+#define SEPARATE static __declspec(noinline)
 #define PREFETCH(address) ((void)(address))
 #define PREFETCH_FAR PREFETCH
 #define UNROLL
@@ -25,6 +27,7 @@
 #endif
 
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
+#define MAX(a, b) ((a) > (b) ? (a) : (b))
 
 #define REAL float
 #define TYPED(name) name##_float
@@ -44,6 +47,8 @@
 
 #include "entries.h"
 #include "vector.h"
+
+#include "runs.h"
 
 #include "blocks.h"
 #include "groups.h"

@@ -65,6 +65,7 @@ typedef struct {
 /* Patches of a float32 field are named by the flat index of their first corner. */
 enum {
     MEMBERS = 32,          /* of a group */
+    GROUP_PITCH = 33,      /* odd, so that a matrix's column spreads over the cache */
     LONGEST_RUN = 8,       /* a patch's side along the last axis */
     LARGEST_PATCH = 512,   /* in entries */
     LARGEST_WINDOW = 4096, /* in candidates, with the last axis rounded up to 16 */
@@ -84,7 +85,8 @@ typedef struct {
     ptrdiff_t shape[3], patch[3], count, first;
     const int64_t *groups;
     float edge;
-    float *total, *weight, *scratch;
+    float *total, *weight;
+    float *scratch; /* zeros: 3 * MEMBERS lines of GROUP_PITCH vectors, and one an entry */
 } GroupFilter;
 
 typedef struct {

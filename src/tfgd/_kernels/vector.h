@@ -15,33 +15,45 @@ typedef float Vector;
 
 #if defined(__AVX2__)
 #include <immintrin.h>
+#endif
 
-/* out[i] = the sum of the lanes of v[i], for eight vectors. */
-INLINE void sum_lanes(const Vector *v, float *out) {
-    __m256 h[8];
-    UNROLL for (int i = 0; i < 8; i++)
+/* The same value, in a register: the compiler would load it again for each use. */
+INLINE Vector held(Vector value) {
+#if defined(__AVX2__)
+    __asm__("" : "+v"(value));
+#endif
+    return value;
+}
+
+/* For these two, `count` is a multiple of LANES. */
+INLINE int count_below(const int32_t *keys, int count, int32_t bound) {
+    int below = 0;
 #if LANES == 16
-        h[i] = _mm512_castps512_ps256(v[i]) + _mm512_extractf32x8_ps(v[i], 1);
+    for (int i = 0; i < count; i += LANES)
+        below += __builtin_popcount(
+            _mm512_cmplt_epi32_mask(_mm512_loadu_si512(keys + i), _mm512_set1_epi32(bound)));
 #else
-        h[i] = v[i];
+    for (int i = 0; i < count; i++)
+        below += keys[i] < bound;
 #endif
-    UNROLL for (int i = 0; i < 4; i++)
-        h[i] = _mm256_unpacklo_ps(h[2 * i], h[2 * i + 1]) +
-               _mm256_unpackhi_ps(h[2 * i], h[2 * i + 1]);
-    UNROLL for (int i = 0; i < 2; i++) {
-        __m256 four = _mm256_shuffle_ps(h[2 * i], h[2 * i + 1], 0x44) +
-                      _mm256_shuffle_ps(h[2 * i], h[2 * i + 1], 0xEE);
-        _mm_storeu_ps(out + 4 * i, _mm256_castps256_ps128(four) + _mm256_extractf128_ps(four, 1));
-    }
+    return below;
 }
+
+/* Copies the keys below the bound, and returns their number. It may write LANES more. */
+INLINE int keep_below(const int32_t *keys, int count, int32_t bound, int32_t *out) {
+    int found = 0;
+    for (int i = 0; i < count; i += LANES) {
+#if LANES == 16
+        const __m512i some = _mm512_loadu_si512(keys + i);
+        const __mmask16 below = _mm512_cmplt_epi32_mask(some, _mm512_set1_epi32(bound));
+        _mm512_storeu_si512(out + found, _mm512_mask_compress_epi32(some, below, some));
+        found += __builtin_popcount(below);
 #else
-INLINE void sum_lanes(const Vector *v, float *out) {
-    for (int i = 0; i < 8; i++) {
-        float lanes[LANES];
-        AT(lanes) = v[i];
-        out[i] = 0;
-        for (int l = 0; l < LANES; l++)
-            out[i] += lanes[l];
-    }
-}
+        UNROLL for (int l = 0; l < LANES; l++) {
+            out[found] = keys[i + l];
+            found += keys[i + l] < bound;
+        }
 #endif
+    }
+    return found;
+}
