@@ -4,6 +4,7 @@ Run as `python -m bench.groups [PART...]`.
 """
 
 import math
+import time
 import tracemalloc
 from functools import partial
 
@@ -13,7 +14,9 @@ import skimage
 import tfgd
 from tfgd import _core, reference
 from tfgd.host.threads import default_threads
+from tfgd.priors.groups.denoiser import GroupDenoiser, TubalDenoiser
 from tfgd.priors.layout import Layout
+from tfgd.priors.smooth.blocks import BlockDenoiser
 
 from .harness import median_time, relative_error, run_parts
 from .problems import astronaut, psnr
@@ -27,8 +30,9 @@ def gemm_rate():
 
 
 def filter_flops(entries):
-    """Half a Gram matrix, an inverse, half of its square, and the product with the group."""
-    return MEMBERS**2 * (entries + 2 * MEMBERS + MEMBERS + 2 * entries)
+    """Half each of a Gram matrix, its inverse and the square; then the product with the group."""
+    short, long = sorted([MEMBERS, entries])
+    return short**2 * (long + short + short + 2 * long)
 
 
 def kernels():
@@ -51,6 +55,42 @@ def kernels():
             "error": relative_error(ours[0], theirs[0]),
             "share of GEMM": len(groups) * filter_flops(math.prod(patch)) / seconds / peak,
             "GEMM GFLOPS": peak / 1e9,
+        }
+
+
+def denoisers():
+    """A step of each denoiser, over a falling sigma. Time is the process's."""
+    photo = astronaut().astype(np.float32)
+    grey = np.float32(skimage.data.camera()[:500, :500, None] / 255)
+    clip = np.concatenate([grey[60 + k : 204 + k, 180:356] for k in range(24)], axis=2)
+    for truth, kind, patch, *window in [
+        (photo, GroupDenoiser, (3, 3, 3), (13, 1, 16)),
+        (photo, GroupDenoiser, (6, 3, 6), (17, 1, 16)),
+        (grey, GroupDenoiser, (3, 1, 3), (13, 1, 16)),
+        (grey, GroupDenoiser, (6, 1, 6), (17, 1, 16)),
+        (grey, GroupDenoiser, (6, 1, 6), (63, 1, 64)),
+        (clip, GroupDenoiser, (6, 1, 6), (13, 7, 16)),
+        (clip, GroupDenoiser, (4, 4, 4), (9, 9, 16)),
+        (clip, TubalDenoiser, (6, 1, 6), (25, 1, 32)),
+        (photo, BlockDenoiser, (8, 3, 8)),
+        (grey, BlockDenoiser, (8, 1, 8)),
+        (clip, BlockDenoiser, (8, 1, 8)),
+        (clip, BlockDenoiser, (4, 8, 4)),
+    ]:
+        rng, sigmas, times = np.random.default_rng(0), np.geomspace(0.1, 0.05, 12).tolist(), []
+        noisy = truth + 0.05 * rng.standard_normal(truth.shape, np.float32)
+        for _ in range(3):
+            denoise = kind(Layout(truth.shape, [0, 1]), patch, *window, rng)
+            began = time.process_time()
+            for sigma in sigmas:
+                estimate = denoise(noisy, sigma, truth)
+            times.append(time.process_time() - began)
+        yield {
+            "denoiser": kind.__name__,
+            "shape": "x".join(map(str, truth.shape)),
+            "patch, window": ", ".join("x".join(map(str, sides)) for sides in (patch, *window)),
+            "CPU ns an entry": 1e9 * min(times) / len(sigmas) / truth.size,
+            "dB": psnr(estimate, truth),
         }
 
 
@@ -83,4 +123,4 @@ def scaling():
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"patch-kernels": kernels, "prior-scaling": scaling})
+    run_parts(__doc__, {"patch-kernels": kernels, "denoisers": denoisers, "prior-scaling": scaling})

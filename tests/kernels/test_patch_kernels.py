@@ -1,5 +1,7 @@
 """The kernels of the whole-tensor priors, which are float32, against tfgd.reference."""
 
+import itertools
+
 import numpy as np
 import pytest
 from numpy.lib.stride_tricks import sliding_window_view
@@ -9,7 +11,7 @@ from tfgd import _core, reference
 from tfgd.host.threads import current_threads
 from tfgd.tubes.recipe import dct_matrix
 
-from ..support import assert_close
+from ..support import assert_close, orthogonal_matrix
 
 pytestmark = pytest.mark.usefixtures("every_kernel")
 every_shape = pytest.mark.parametrize(
@@ -21,6 +23,9 @@ every_shape = pytest.mark.parametrize(
         ((7, 3, 5), (6, 3, 5)),
         ((16, 4, 32), (8, 4, 8)),
         ((13, 11, 37), (4, 4, 4)),
+        ((29, 2, 31), (5, 1, 7)),
+        ((19, 3, 67), (3, 3, 3)),
+        ((17, 1, 19), (7, 1, 2)),
     ],
 )
 
@@ -32,7 +37,7 @@ def field_and_corners(shape, patch, rng):
 
 
 @every_shape
-@pytest.mark.parametrize("window", [(5, 3, 7), (9, 2, 33)])
+@pytest.mark.parametrize("window", [(5, 3, 7), (9, 2, 33), (13, 1, 16), (1, 1, 1)])
 def test_matching(shape, patch, window, rng):
     field, corners = field_and_corners(shape, patch, rng)
     patches = sliding_window_view(field, patch)
@@ -60,10 +65,53 @@ def test_group_filter(shape, patch, edge, rng):
 
 
 @every_shape
-def test_block_filter(shape, patch, rng):
+def test_filtered_field(shape, patch, rng):
+    field, corners = field_and_corners(shape, patch, rng)
+    groups = rng.choice(corners, (len(corners), _core.GROUP_MEMBERS))
+    noise, weights = reference.group_noise(field.astype(float), patch, groups, 100.0)
+    padded = np.pad(weights, [(side - 1, 0) for side in patch])
+    cover = sliding_window_view(padded, patch).sum(axis=(3, 4, 5))
+    expected = field - noise / np.where(cover, cover, 1)
+    found = _core.group_filtered(field, patch, groups, 100.0, current_threads())
+    assert_allclose(found, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("patch", [(3, 1, 3), (6, 1, 6), (6, 3, 6)])
+def test_an_edge_far_below_the_signal_is_stable(patch, rng):
+    """A ramp's groups have rank one, so their Gram matrices are as singular as can be."""
+    field = np.indices((20, 3, 20), np.float32).sum(axis=0) ** 2
+    groups = rng.choice(field_and_corners(field.shape, patch, rng)[1], (40, _core.GROUP_MEMBERS))
+    assert_close(_core.group_filtered(field, patch, groups, 1e-20, current_threads()), field, 1e-3)
+
+
+@pytest.mark.parametrize("level", [0, 1e-30, 1e30, np.nan])
+def test_matching_among_ties(level):
+    field = np.full((40, 1, 40), level, np.float32)
+    field[::2] *= -1
+    groups = _core.match_patches(field, (3, 1, 3), (21, 1, 32), np.array([0, 815]), 1)
+    assert [len(set(group)) for group in groups] == [_core.GROUP_MEMBERS] * 2
+
+
+@every_shape
+def test_contrast(shape, patch, rng):
+    field, corners = field_and_corners(shape, patch, rng)
+    patches = sliding_window_view(field, patch)[np.unravel_index(corners, shape)]
+    expected = patches.var(axis=(1, 3)).sum(axis=1) * patch[0] * patch[2]
+    assert_allclose(_core.patch_contrast(field + 100, patch, corners), expected, 1e-3, 1e-3)
+
+
+def test_transposes(rng):
+    for rows, columns in itertools.product([1, 2, 3, 4, 7, 8, 16, 37], repeat=2):
+        planes = rng.standard_normal((2, rows, columns), np.float32)
+        assert_array_equal(_core.transposed_planes(planes), planes.mT)
+
+
+@every_shape
+@pytest.mark.parametrize("basis", [dct_matrix, orthogonal_matrix])
+def test_block_filter(shape, patch, basis, rng):
     field, corners = field_and_corners(shape, patch, rng)
     strips = np.unique(corners - corners % shape[2])
-    bases = [dct_matrix(side).astype(np.float32) for side in patch]
+    bases = [np.array(basis(side), np.float32, order="C") for side in patch]
     found = _core.block_noise(field, bases, strips, 2.0, current_threads())
     assert_close(found, reference.block_noise(field, bases, strips, 2.0))
 

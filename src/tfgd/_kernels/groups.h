@@ -221,9 +221,11 @@ static void filter_groups(const GroupFilter *job) {
 
     for (ptrdiff_t g = 0; g < job->count; g += LANES) {
         const ptrdiff_t used = MIN(LANES, job->count - g); /* spare lanes get no weight */
-        for (ptrdiff_t l = 0; l < LANES; l++)
+        for (ptrdiff_t l = 0; l < LANES; l++) {
+            const int64_t *group = job->groups + (g + MIN(l, used - 1)) * MEMBERS;
             for (int m = 0; m < MEMBERS; m++)
-                batch.corners[m][l] = job->groups[(g + MIN(l, used - 1)) * MEMBERS + m] - job->first;
+                batch.corners[m][l] = group[m] - job->first;
+        }
         FOR_RUN(patch[2], gather_centred, &batch, job->field + job->first)
         /* A group that needs few components is the better denoised. */
         float weights[LANES];
@@ -235,5 +237,31 @@ static void filter_groups(const GroupFilter *job) {
         for (int m = 0; m < MEMBERS; m++)
             for (int l = 0; l < LANES; l++)
                 job->weight[batch.corners[m][l]] += weights[l];
+    }
+}
+
+/* out[x] = the sum of in[x - s step] for s < side. */
+INLINE void box_sums(const float *in, ptrdiff_t side, ptrdiff_t step, ptrdiff_t length,
+                     float *out) {
+    for (ptrdiff_t x = 0; x < length; x += LANES) {
+        Vector sum = AT(in + x);
+        for (ptrdiff_t s = 1; s < side; s++)
+            sum += AT(in + x - s * step);
+        AT(out + x) = sum;
+    }
+}
+
+static void subtract_noise(const GroupFilter *job) {
+    const ptrdiff_t *patch = job->patch, line = job->shape[2], plane = job->shape[1] * line;
+    /* Each has a plane of zeros in front. No corner is near enough a line's end to spill over. */
+    float *first = job->scratch + plane, *second = first + 2 * plane + SLACK;
+    for (ptrdiff_t i = 0; i < job->shape[0]; i++) {
+        const float *restrict field = job->field + i * plane;
+        float *restrict total = job->total + i * plane;
+        box_sums(job->weight + i * plane, MIN(patch[0], i + 1), plane, plane, first);
+        box_sums(first, patch[1], line, plane, second);
+        box_sums(second, patch[2], 1, plane, first);
+        for (ptrdiff_t x = 0; x < plane; x++) /* an entry in no patch has no noise */
+            total[x] = field[x] - total[x] / (first[x] + FLT_MIN);
     }
 }

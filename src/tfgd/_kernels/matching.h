@@ -1,6 +1,7 @@
 /* For each reference patch, the most similar patches in a window around it. */
 
-#define TALL 9  /* candidates above one another that share their loads; or SHORT, if it fits better */
+/* Candidates above one another share their loads. The height that wastes less is used. */
+#define TALL 9
 #define SHORT 7
 #define FINALISTS 64
 

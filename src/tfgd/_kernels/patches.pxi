@@ -1,7 +1,7 @@
 # Threaded work on the overlapping patches of a float32 field.
 #
 # Each thread owns a range of the patches and sums them into a slab that spans just the
-# entries they reach. The slabs are added in order.
+# entries they reach. The slabs are added in order, to the first, which spans the field.
 
 GROUP_MEMBERS = MEMBERS
 
@@ -27,7 +27,8 @@ cdef Py_ssize_t checked_span(
     if patch[2] > LONGEST_RUN or math.prod(patch) > LARGEST_PATCH:
         raise ValueError(f"a patch of {patch} is too large for the kernels")
     span = ((patch[0] - 1) * shape[1] + patch[1] - 1) * shape[2] + patch[2]
-    if np.min(corners) < 0 or np.max(corners) + span > math.prod(shape):
+    # Unsigned, a negative corner is a large one.
+    if int(np.asarray(corners).view(np.uint64).max()) + span > math.prod(shape):
         raise ValueError("a patch lies outside the field")
     return span
 
@@ -43,34 +44,71 @@ ctypedef struct Share:  # one thread's patches, and its sums from the entry `fir
 cdef class Slabs:
     cdef int team
     cdef Share *shares
-    cdef object owned, sums
+    cdef list owned, sums
 
-    def __init__(self, corners, span, int layers, scratch_size, int team):
+    def __init__(self, corners, span, int layers, size, scratch_size, int team):
         cdef int part
+        cdef float[::1] total, weight
         self.team = team = min(team, len(corners))
-        parts = np.array_split(corners, team)
-        length = max([np.ptp(corners) for corners in parts]) + span + SLACK
-        cdef float[:, :, ::1] sums = np.zeros((team, layers, length), np.float32)
         cdef float[:, ::1] scratch = aligned_empty((team, scratch_size), np.float32)
         cdef unsigned char[::1] shares = np.empty(team * sizeof(Share), np.uint8)
         np.asarray(scratch).fill(0)
-        self.owned, self.sums = (scratch, shares), np.asarray(sums)
+        self.owned, self.sums = [scratch, shares], []
         self.shares = <Share *>&shares[0]
         start = 0
-        for part in range(team):
+        for part, own in enumerate(np.array_split(corners, team)):
+            first, end = (own.min(), own.max() + span) if part else (0, size)
+            sums = [np.zeros(end - first + SLACK, np.float32) for _ in range(layers)]
+            total, weight = sums[0], sums[layers - 1]
+            self.sums.append(sums)
             self.shares[part] = Share(
-                start, len(parts[part]), parts[part].min(), &sums[part, 0, 0],
-                &sums[part, layers - 1, 0], &scratch[part, 0],
+                start, len(own), first, &total[0], &weight[0], &scratch[part, 0]
             )
-            start += len(parts[part])
+            start += len(own)
 
     cdef added(self, int layer, shape):
+        """Once for each layer. SLACK floats follow it in memory."""
         cdef int part
-        total = np.zeros(math.prod(shape), np.float32)
-        for part in range(self.team):
-            target = total[self.shares[part].first:][:self.sums.shape[2]]
-            target += self.sums[part, layer, :len(target)]
+        total = self.sums[0][layer][:math.prod(shape)]
+        for part in range(1, self.team):
+            target = total[self.shares[part].first:][:len(self.sums[part][layer])]
+            target += self.sums[part][layer][:len(target)]
         return total.reshape(shape)
+
+
+def transposed_planes(const float[:, :, ::1] planes):
+    """With the last two axes swapped, in C order."""
+    cdef Py_ssize_t index, rows = planes.shape[1], columns = planes.shape[2]
+    swapped = np.empty((planes.shape[0], columns, rows), np.float32)
+    cdef float[:, :, ::1] out = swapped
+    with nogil:
+        for index in range(planes.shape[0]):
+            kernels.transpose(rows, columns, &planes[index, 0, 0], &out[index, 0, 0])
+    return swapped
+
+
+def patch_contrast(const float[:, :, ::1] field, patch, const int64_t[::1] corners):
+    """For each patch, the sum of squares about the mean at each depth."""
+    cdef ptrdiff_t[3] shape, sides
+    cdef Py_ssize_t index, i, j, k
+    cdef const float *start
+    cdef const float *run
+    cdef float total, squares, difference
+    checked_span(np.shape(field), patch, corners, shape, sides)
+    contrast = np.zeros(corners.shape[0], np.float32)
+    cdef float[::1] out = contrast
+    with nogil:
+        for index in range(corners.shape[0]):
+            for j in range(sides[1]):
+                start, total, squares = &field[0, j, 0] + corners[index], 0, 0
+                for i in range(sides[0]):
+                    run = start + i * shape[1] * shape[2]
+                    for k in range(sides[2]):
+                        difference = run[k] - start[0]  # or a large mean would round it away
+                        total += difference
+                        squares += difference * difference
+                out[index] += squares - total * total / (sides[0] * sides[2])
+    return contrast
 
 
 def match_patches(field, patch, window, const int64_t[::1] references, int threads):
@@ -105,21 +143,43 @@ cdef void match_range(PatchSearch job, Py_ssize_t first, Py_ssize_t count) noexc
 def group_noise(field, patch, const int64_t[:, ::1] groups, float edge, int threads):
     """The weighted sum of the patches' noise, and the sum of their weights at their corners."""
     cdef GroupFilter job
+    cdef Slabs slabs = group_sums(&job, field, patch, groups, edge, threads)
+    return slabs.added(0, field.shape), slabs.added(1, field.shape)
+
+
+def group_filtered(field, patch, const int64_t[:, ::1] groups, float edge, int threads):
+    """The field less the weighted mean, at each entry, of its patches' noise."""
+    cdef GroupFilter job
+    cdef const float[:, :, ::1] source = field
+    cdef Slabs slabs = group_sums(&job, field, patch, groups, edge, threads)
+    filtered = slabs.added(0, field.shape)
+    cdef float[:, :, ::1] total = filtered, weight = slabs.added(1, field.shape)
+    cdef float[::1] scratch = np.zeros(4 * field[0].size + 2 * SLACK, np.float32)
+    job.field, job.scratch = &source[0, 0, 0], &scratch[0]
+    job.total, job.weight = &total[0, 0, 0], &weight[0, 0, 0]
+    with nogil:
+        kernels.subtract_noise(&job)
+    return filtered
+
+
+cdef Slabs group_sums(
+    GroupFilter *job, field, patch, const int64_t[:, ::1] groups, float edge, int threads
+):
     cdef Py_ssize_t part, count = groups.shape[0]
     if groups.shape[1] != MEMBERS:
         raise ValueError(f"groups have {groups.shape[1]} members; expected {MEMBERS}")
     span = checked_span(field.shape, patch, groups, job.shape, job.patch)
     cdef Slabs slabs = Slabs(
-        np.asarray(groups), span, 2, 16 * GROUP_PITCH * (3 * MEMBERS + math.prod(patch)),
-        team_size(threads, 2e5 * count),
+        np.asarray(groups), span, 2, field.size,
+        16 * GROUP_PITCH * (3 * MEMBERS + math.prod(patch)), team_size(threads, 1e5 * count),
     )
     cdef Share *shares = slabs.shares
     cdef int team = slabs.team
     cdef float[::1] source = with_slack(field)
     job.field, job.groups, job.edge = &source[0], &groups[0, 0], edge
     for part in prange(team, nogil=True, num_threads=team, schedule="static"):
-        filter_group_share(job, shares[part])
-    return slabs.added(0, field.shape), slabs.added(1, field.shape)
+        filter_group_share(job[0], shares[part])
+    return slabs
 
 
 cdef void filter_group_share(GroupFilter job, Share share) noexcept nogil:
@@ -133,7 +193,6 @@ def block_noise(field, bases, const int64_t[::1] strips, float bar, int threads)
     """The summed noise of all blocks in the strips that start at these corners."""
     cdef BlockFilter job
     cdef Py_ssize_t axis, part
-    cdef const float[:, :, ::1] source = field
     cdef const float[:, ::1] basis
     block = [len(matrix) for matrix in bases]
     span = checked_span(field.shape, block, strips, job.shape, job.block)
@@ -144,13 +203,14 @@ def block_noise(field, bases, const int64_t[::1] strips, float bar, int threads)
         job.bases[axis] = &basis[0, 0]
     job.pitch = field.shape[2] // 32 * 32 + SLACK + 16  # an odd number of cache lines
     cdef Slabs slabs = Slabs(
-        np.asarray(strips), span + field.shape[2], 1,
-        (2 * block[0] * block[1] + LONGEST_RUN) * job.pitch,
+        np.asarray(strips), span + field.shape[2], 1, field.size,
+        ((block[0] + 1) * block[1] + LONGEST_RUN) * job.pitch,
         team_size(threads, 100.0 * field.size),
     )
     cdef Share *shares = slabs.shares
     cdef int team = slabs.team
-    job.field, job.strips, job.bar = &source[0, 0, 0], &strips[0], bar
+    cdef float[::1] source = with_slack(field)
+    job.field, job.strips, job.bar = &source[0], &strips[0], bar
     for part in prange(team, nogil=True, num_threads=team, schedule="static"):
         filter_block_share(job, shares[part])
     return slabs.added(0, field.shape)

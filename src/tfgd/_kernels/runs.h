@@ -23,7 +23,8 @@ INLINE void transpose_eights(Vector *x) {
     UNROLL for (int i = 0; i < 4; i++) {
         const Vector a = x[i], b = x[i + 4];
 #if LANES == 16
-        const __m512i low = _mm512_setr_epi32(0, 1, 2, 3, 16, 17, 18, 19, 8, 9, 10, 11, 24, 25, 26, 27);
+        const __m512i low =
+            _mm512_setr_epi32(0, 1, 2, 3, 16, 17, 18, 19, 8, 9, 10, 11, 24, 25, 26, 27);
         x[i] = _mm512_permutex2var_ps(a, low, b);
         x[i + 4] = _mm512_permutex2var_ps(a, _mm512_add_epi32(low, _mm512_set1_epi32(4)), b);
 #else

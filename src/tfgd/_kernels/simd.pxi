@@ -89,7 +89,9 @@ cdef extern from "streams.h" nogil:
         void (*entry_products)(const EntryStream *) noexcept nogil
         void (*match_patches)(const PatchSearch *) noexcept nogil
         void (*filter_groups)(const GroupFilter *) noexcept nogil
+        void (*subtract_noise)(const GroupFilter *) noexcept nogil
         void (*filter_blocks)(const BlockFilter *) noexcept nogil
+        void (*transpose)(ptrdiff_t, ptrdiff_t, const float *, float *) noexcept nogil
 
     const Kernels *tfgd_kernels(const char *instruction_set)
     int tfgd_has_openmp()

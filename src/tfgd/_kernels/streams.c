@@ -1,4 +1,6 @@
 /* Built once per instruction set, with KERNEL_TABLE naming the export. */
+#include <float.h>
+#include <math.h>
 #include <string.h>
 
 #include "streams.h"
@@ -53,6 +55,7 @@
 #include "blocks.h"
 #include "groups.h"
 #include "matching.h"
+#include "transpose.h"
 
 const Kernels KERNEL_TABLE = {
     {stream_rows_float, stream_rows_double},
@@ -66,5 +69,7 @@ const Kernels KERNEL_TABLE = {
     entry_products,
     match_patches,
     filter_groups,
+    subtract_noise,
     filter_blocks,
+    transpose,
 };

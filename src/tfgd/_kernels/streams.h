@@ -113,7 +113,11 @@ typedef struct {
     void (*entry_products)(const EntryStream *);
     void (*match_patches)(const PatchSearch *);
     void (*filter_groups)(const GroupFilter *);
+    /* total = field - total / the weights of the patches that hold an entry. The scratch is
+     * zeros: four planes, and SLACK twice. */
+    void (*subtract_noise)(const GroupFilter *);
     void (*filter_blocks)(const BlockFilter *);
+    void (*transpose)(ptrdiff_t rows, ptrdiff_t columns, const float *in, float *out);
 } Kernels;
 
 /* NULL when that instruction set was not built or this processor lacks it. */

@@ -5,9 +5,22 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._checks import Array
+from .. import _core
+from .._checks import FLOAT32, Array, is_native
 
 MOST_CHANNELS = 4  # an axis this short holds colours, in no order
+
+
+def _transposed(tensor: Array, order: Sequence[int]) -> Array:
+    """In C order. Most orders only swap the last two runs of axes, for which there is a kernel."""
+    view, axes = tensor.transpose(order), list(range(tensor.ndim))
+    if not view.flags.c_contiguous and is_native(tensor, FLOAT32):
+        first = next(axis for axis in axes if order[axis] != axis)
+        second = order[first]
+        if list(order[first:]) == axes[second:] + axes[first:second]:
+            sides = math.prod(tensor.shape[first:second]), math.prod(tensor.shape[second:])
+            return _core.transposed_planes(tensor.reshape(-1, *sides)).reshape(view.shape)
+    return np.ascontiguousarray(view)
 
 
 class Layout:
@@ -31,12 +44,10 @@ class Layout:
         return tuple(map(min, sides, self.shape))
 
     def enter(self, tensor: Array) -> Array:
-        return np.ascontiguousarray(tensor.transpose(self._order)).reshape(self.shape)
+        return _transposed(tensor, self._order).reshape(self.shape)
 
     def leave(self, field: Array) -> Array:
-        return np.ascontiguousarray(
-            field.reshape(self._unfolded).transpose(np.argsort(self._order))
-        )
+        return _transposed(field.reshape(self._unfolded), np.argsort(self._order).tolist())
 
     def corners(
         self, patch: Sequence[int], strides: Sequence[int], rng: np.random.Generator

@@ -1,56 +1,118 @@
 """One pass over a tensor: match patches, shrink each group, and average them back.
 
-Patches are matched in the last estimate, which is cleaner than what is to be denoised.
+Patches are matched in the last estimate, which is cleaner than what is to be denoised. While that
+changes little, groups serve for several passes. Where it is plain, half as many are enough.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ... import _core
-from ..._checks import Array
+from ..._checks import Array, Shape
 from ...algebra.modes import multiplied
+from ...algebra.norms import rms
 from ...host.threads import current_threads
 from ..layout import Layout
 
 _MATCHED_SLICES = 4  # the strongest; a volume has more
-
-
-def _spread_over_patches(corners: Array, patch: tuple[int, ...]) -> Array:
-    """From a value at each patch's corner, the sum at each entry of the patches that hold it."""
-    flat = corners.ravel()
-    for side, stride in zip(patch, corners.strides, strict=True):
-        source, step = flat.copy(), stride // flat.itemsize
-        for shift in range(step, side * step, step):
-            flat[shift:] += source[:-shift]
-    return corners
+# Completion's PSNR was the same for 1 to 3 grids, 2 to 6 uses, and drifts of 0.25 to 1.
+_GRIDS, _USES = 3, 4  # kept, and taken in turn; the passes that each serves at most
+_DRIFT = 0.5  # of the guide since a match, in sigmas, that makes it stale
+_BUSY = 0.25  # of the patches, which all get groups; none lost 0.1 dB, and a half gained nothing
+_WATCHED = 2048  # of the guide's entries
 
 
 def filtered(field: Array, patch: tuple[int, ...], groups: Array, sigma: float) -> Array:
     # Where the singular values of a group of pure noise end.
     edge = sigma * (math.sqrt(math.prod(patch)) + math.sqrt(_core.GROUP_MEMBERS))
-    noise, weights = _core.group_noise(field, patch, groups, edge**2, current_threads())
-    noise /= _spread_over_patches(weights, patch)
-    return np.subtract(field, noise, out=noise)
+    return _core.group_filtered(field, patch, groups, edge**2, current_threads())
+
+
+def _watched_places(size: int) -> Array:
+    """Spread by the golden ratio, which falls in step with no axis."""
+    places: Array = (np.arange(_WATCHED) * (math.sqrt(5) - 1) / 2 % 1 * size).astype(int)
+    return places
+
+
+def _are_covered(corners: Array, groups: Array, shape: Shape, patch: Shape) -> Array:
+    """Whether each entry of the patch at each corner is in some patch of the groups."""
+    flat = np.zeros(math.prod(shape), bool)
+    flat[groups] = True
+    steps = np.repeat([shape[1] * shape[2], shape[2], 1], np.subtract(patch, 1))
+    for step in steps:
+        flat[step:] = flat[step:] | flat[:-step]
+    for step in steps:
+        flat[:-step] = flat[:-step] & flat[step:]
+    return flat.take(corners)
 
 
 @dataclass(frozen=True)
+class _Match:
+    groups: Array  # in the narrowest integers that hold them
+    watched: Array  # what the guide was
+    uses: int = 1
+
+
+@dataclass(eq=False)
 class GroupDenoiser:
-    """A group is a matrix, with a patch in each row."""
+    """A group is a matrix, with a patch in each row.
+
+    If `thorough`, every patch of the grid gets a group, matched anew at each call. That takes
+    about twice as long, and gains about 0.1 dB where the measurements are noisy.
+    """
 
     layout: Layout
     patch: tuple[int, ...]
     window: tuple[int, ...]  # the corners searched around each reference patch
     rng: np.random.Generator
+    thorough: bool = False
+    # Oldest first. It is replaced and never changed, so copies are independent.
+    _matches: tuple[_Match, ...] = field(default=(), init=False, repr=False)
 
     def __call__(self, noisy: Array, sigma: float, guide: Array) -> Array:
-        layout, patch = self.layout, self.patch
-        references = layout.flat(layout.corners(patch, patch, self.rng))
-        groups = _core.match_patches(
-            layout.enter(guide), patch, self.window, references, current_threads()
-        )
-        return layout.leave(filtered(layout.enter(noisy), patch, groups, sigma))
+        layout, groups = self.layout, self._groups(guide, sigma)
+        return layout.leave(filtered(layout.enter(noisy), self.patch, groups, sigma))
+
+    def _groups(self, guide: Array, sigma: float) -> Array:
+        """Those of the grid whose turn it is, matched again if they are stale."""
+        if self.thorough:
+            return self._matched(self.layout.enter(guide))
+        watched = guide.flat[_watched_places(guide.size)]
+        old = self._matches[0] if len(self._matches) == _GRIDS else None
+        if old is not None and old.uses < _USES and rms(watched - old.watched) < _DRIFT * sigma:
+            match, groups = replace(old, uses=old.uses + 1), old.groups.astype(np.int64)
+        else:
+            groups = self._matched(self.layout.enter(guide))
+            narrow = groups.astype(np.min_scalar_type(guide.size))
+            match = _Match(narrow, watched)
+        self._matches = (*self._matches, match)[-_GRIDS:]
+        return groups
+
+    def _search(self, guide: Array, patch: tuple[int, ...]) -> Array:
+        """For a grid of references, shifted at random."""
+        corners = self.layout.corners(self.patch, self.patch, self.rng)
+        corners[1] = corners[1][:1] if patch[1] == guide.shape[1] else corners[1]
+        references = np.ravel_multi_index(np.ix_(*corners), guide.shape).astype(np.int64)
+        references, grid = references.ravel(), references.shape
+
+        def matched(chosen: Array) -> Array:
+            return _core.match_patches(guide, patch, self.window, chosen, current_threads())
+
+        if self.thorough or references.size == 1:
+            return matched(references)
+        contrast = _core.patch_contrast(guide, patch, references)
+        rank = int((1 - _BUSY) * contrast.size)
+        chequer = np.ravel(sum(np.indices(grid, sparse=True)) % 2 == self.rng.integers(2))
+        chosen = chequer | (contrast > np.partition(contrast, rank)[rank])
+        groups, others = matched(references[chosen]), references[~chosen]
+        # An entry that is in no group would keep all of its noise.
+        missed = others[~_are_covered(others, groups, guide.shape, patch)]
+        return np.concatenate([groups, matched(missed)]) if missed.size else groups
+
+    def _matched(self, guide: Array) -> Array:
+        return self._search(guide, self.patch)
 
 
 class TubalDenoiser(GroupDenoiser):
@@ -59,20 +121,18 @@ class TubalDenoiser(GroupDenoiser):
     The transform along the tubes is to their principal components.
     """
 
+    _basis: Array  # from the guide of the latest match
+
     def __call__(self, noisy: Array, sigma: float, guide: Array) -> Array:
-        layout, patch, guide = self.layout, self.patch, self.layout.enter(guide)
-        _, depth, columns = layout.shape
-        basis = np.linalg.eigh((guide @ guide.mT).sum(axis=0))[1][:, ::-1]
-        down, _, across = layout.corners(patch, patch, self.rng)
-        groups = _core.match_patches(
-            basis[:, :_MATCHED_SLICES].T @ guide,
-            (patch[0], _MATCHED_SLICES, patch[2]),
-            self.window,
-            np.add.outer(down * _MATCHED_SLICES * columns, across).ravel().astype(np.int64),
-            current_threads(),
-        )
-        down, across = np.divmod(groups[:, None], _MATCHED_SLICES * columns)
-        groups = (down * depth + np.arange(depth)[:, None]) * columns + across
-        slices = multiplied(basis.T.copy(), layout.enter(noisy), 1)
-        slices = filtered(slices, patch, groups.reshape(-1, groups.shape[-1]), sigma)
-        return layout.leave(multiplied(basis.copy(), slices, 1))
+        layout, (_, depth, columns) = self.layout, self.layout.shape
+        matched = self._groups(guide, sigma)[:, None]
+        down, across = np.divmod(matched, min(_MATCHED_SLICES, depth) * columns)
+        groups = down * depth * columns + across + columns * np.arange(depth)[:, None]
+        slices = multiplied(self._basis.T.copy(), layout.enter(noisy), 1)
+        slices = filtered(slices, self.patch, groups.reshape(-1, groups.shape[-1]), sigma)
+        return layout.leave(multiplied(self._basis, slices, 1))
+
+    def _matched(self, guide: Array) -> Array:
+        self._basis = np.linalg.eigh((guide @ guide.mT).sum(axis=0))[1][:, ::-1].copy()
+        strongest = self._basis[:, :_MATCHED_SLICES].T @ guide
+        return self._search(strongest, (self.patch[0], strongest.shape[1], self.patch[2]))
