@@ -60,22 +60,17 @@ def test_every_pass_removes_noise_everywhere(kind, shape, thorough, height, rng)
 def test_groups_are_kept_while_the_guide_holds_still(kind, searches, rng):
     guide, other = rng.standard_normal((2, 20, 20, 5), np.float32)
     denoise = denoiser(kind, guide.shape)
-    for _ in range(12):
-        denoise(guide, 0.1, guide)
-    assert len(searches) == 3
-    denoise(guide, 0.1, guide)
-    assert len(searches) == 4
-    for _ in range(3):
-        denoise(other, 0.1, other)
-    assert len(searches) == 7
+    for each, count in (guide, 1), (guide, 1), (guide, 2), (other, 3), (other, 3):
+        denoise(each, 0.1, each)
+        assert len(searches) == count
 
 
 @every_kind
 def test_copies_are_independent(kind, searches, rng):
     guide, other = rng.standard_normal((2, 20, 20, 5), np.float32)
     denoise = denoiser(kind, guide.shape)
-    first = [denoise(guide, 0.5, guide) for _ in range(3)][-1]
+    first = denoise(guide, 0.5, guide)
     for each in copy.copy(denoise), replace(denoise, window=(5, 1, 16)):
         each(other, 0.5, other)
         assert searches[-1] == each.window
-    assert_array_equal([denoise(guide, 0.5, guide) for _ in range(3)][-1], first)
+    assert_array_equal(denoise(guide, 0.5, guide), first)

@@ -1,11 +1,11 @@
 """One pass over a tensor: match patches, shrink each group, and average them back.
 
 Patches are matched in the last estimate, which is cleaner than what is to be denoised. While that
-changes little, groups serve for several passes. Where it is plain, half as many are enough.
+changes little, groups serve for a second pass. Where it is plain, half as many are enough.
 """
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -17,10 +17,10 @@ from ...host.threads import current_threads
 from ..layout import Layout
 
 _MATCHED_SLICES = 4  # the strongest; a volume has more
-# Completion's PSNR was the same for 1 to 3 grids, 2 to 6 uses, and drifts of 0.25 to 1.
-_GRIDS, _USES = 3, 4  # kept, and taken in turn; the passes that each serves at most
-_DRIFT = 0.5  # of the guide since a match, in sigmas, that makes it stale
-_BUSY = 0.25  # of the patches, which all get groups; none lost 0.1 dB, and a half gained nothing
+# Of the guide since a match, in sigmas, that makes it stale; 0.2 to 1 were alike. Groups serve
+# twice at most: three or four times lost up to 0.3 dB on snapshots.
+_DRIFT = 0.5
+_BUSY = 0.25  # of the patches, which all get groups; 0 lost 0.1 dB, and 0.5 gained little
 _WATCHED = 2048  # of the guide's entries
 
 
@@ -52,7 +52,6 @@ def _are_covered(corners: Array, groups: Array, shape: Shape, patch: Shape) -> A
 class _Match:
     groups: Array  # in the narrowest integers that hold them
     watched: Array  # what the guide was
-    uses: int = 1
 
 
 @dataclass(eq=False)
@@ -60,7 +59,7 @@ class GroupDenoiser:
     """A group is a matrix, with a patch in each row.
 
     If `thorough`, every patch of the grid gets a group, matched anew at each call. That takes
-    about twice as long, and gains about 0.1 dB where the measurements are noisy.
+    up to twice as long, and gains about 0.05 dB where the measurements are noisy.
     """
 
     layout: Layout
@@ -68,26 +67,22 @@ class GroupDenoiser:
     window: tuple[int, ...]  # the corners searched around each reference patch
     rng: np.random.Generator
     thorough: bool = False
-    # Oldest first. It is replaced and never changed, so copies are independent.
-    _matches: tuple[_Match, ...] = field(default=(), init=False, repr=False)
+    # It is replaced and never changed, so copies are independent.
+    _kept: _Match | None = field(default=None, init=False, repr=False)
 
     def __call__(self, noisy: Array, sigma: float, guide: Array) -> Array:
         layout, groups = self.layout, self._groups(guide, sigma)
         return layout.leave(filtered(layout.enter(noisy), self.patch, groups, sigma))
 
     def _groups(self, guide: Array, sigma: float) -> Array:
-        """Those of the grid whose turn it is, matched again if they are stale."""
         if self.thorough:
             return self._matched(self.layout.enter(guide))
         watched = guide.flat[_watched_places(guide.size)]
-        old = self._matches[0] if len(self._matches) == _GRIDS else None
-        if old is not None and old.uses < _USES and rms(watched - old.watched) < _DRIFT * sigma:
-            match, groups = replace(old, uses=old.uses + 1), old.groups.astype(np.int64)
-        else:
-            groups = self._matched(self.layout.enter(guide))
-            narrow = groups.astype(np.min_scalar_type(guide.size))
-            match = _Match(narrow, watched)
-        self._matches = (*self._matches, match)[-_GRIDS:]
+        kept, self._kept = self._kept, None
+        if kept is not None and rms(watched - kept.watched) < _DRIFT * sigma:
+            return kept.groups.astype(np.int64)
+        groups = self._matched(self.layout.enter(guide))
+        self._kept = _Match(groups.astype(np.min_scalar_type(guide.size)), watched)
         return groups
 
     def _search(self, guide: Array, patch: tuple[int, ...]) -> Array:
