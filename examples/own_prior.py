@@ -17,7 +17,11 @@ class CP(tfgd.Prior):
         return [{"rank": rank} for rank in (2, 3, 5, 8)]
 
     def fit(self, data, rank):
-        factors = [data.rng.standard_normal((length, rank)) for length in data.shape]
+        zero_filled, factors = data.adjoint(data.y), []
+        for axis, length in enumerate(data.shape):  # a spectral start
+            unfolding = np.moveaxis(zero_filled, axis, 0).reshape(length, -1)
+            gram = unfolding @ unfolding.T
+            factors.append(np.linalg.eigh(gram - np.diag(gram.diagonal()))[1][:, -rank:])
         count, unit = len(data.y), data.y.std()
         sums = [scipy.sparse.csr_array((np.ones(count), (i, range(count))), (n, count))
                 for i, n in zip(data.indices, data.shape, strict=True)]  # fmt: skip

@@ -1,15 +1,19 @@
 /* Built once per instruction set, with KERNEL_TABLE naming the export. */
+#include <float.h>
+#include <math.h>
 #include <string.h>
 
 #include "streams.h"
 
 #if defined(__GNUC__)
 #define INLINE static inline __attribute__((always_inline))
+#define SEPARATE static __attribute__((noinline))
 #define PREFETCH(address) __builtin_prefetch(address, 0, 3)
 #define PREFETCH_FAR(address) __builtin_prefetch(address, 0, 2)
 #define UNROLL _Pragma("GCC unroll 16")
 #else
 #define INLINE static __forceinline
+#define SEPARATE static __declspec(noinline)
 #define PREFETCH(address) ((void)(address))
 #define PREFETCH_FAR PREFETCH
 #define UNROLL
@@ -25,6 +29,7 @@
 #endif
 
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
+#define MAX(a, b) ((a) > (b) ? (a) : (b))
 
 #define REAL float
 #define TYPED(name) name##_float
@@ -45,9 +50,12 @@
 #include "entries.h"
 #include "vector.h"
 
+#include "runs.h"
+
 #include "blocks.h"
 #include "groups.h"
 #include "matching.h"
+#include "transpose.h"
 
 const Kernels KERNEL_TABLE = {
     {stream_rows_float, stream_rows_double},
@@ -61,5 +69,7 @@ const Kernels KERNEL_TABLE = {
     entry_products,
     match_patches,
     filter_groups,
+    subtract_noise,
     filter_blocks,
+    transpose,
 };

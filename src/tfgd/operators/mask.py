@@ -72,7 +72,9 @@ class MaskOperator(NativeOperator):
 
     def _in_parts(self, y: Array, real: bool) -> "MaskOperator":
         positions = positions_of_parts(self._positions)
-        return self._from_positions((*self.shape, 2), positions, self.dtype, has_parts=True)
+        parts = self._from_positions((*self.shape, 2), positions, self.dtype, has_parts=True)
+        parts._given_shape = self._given_shape
+        return parts
 
     def _forward(self, tensor: Array) -> Array:
         return tensor.reshape(-1).take(self._positions)
