@@ -44,8 +44,9 @@ result = tfgd.complete(truth, observed, prior=[CP(), "auto"])
 error = np.linalg.norm(result.tensor - truth) / np.linalg.norm(truth)
 print(result.plan, f"relative error {error:.1e}", sep="\n")
 
-scores = {name: result.scores[name] for name in ("CP", "low_rank", "smooth")}
-figure, axes = plt.subplots(figsize=(5, 2.2), layout="constrained")
+scores = {name: score for name, score in result.scores.items() if isinstance(score, float)}
+scores = {name: score for name, score in scores.items() if name.isidentifier()}
+figure, axes = plt.subplots(figsize=(5, 2.6), layout="constrained")
 axes.bar_label(axes.barh(list(scores), list(scores.values()), log=True), fmt=" %.2g")
 axes.set(xlabel="held-out error", title="CP rank 5, from 5% of the entries", xlim=(None, 100))
 folder = Path(sys.argv[1] if sys.argv[1:] else "out")

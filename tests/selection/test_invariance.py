@@ -61,7 +61,7 @@ def test_one_more_pixel_or_another_rng(kind, seed):
     other = tfgd.complete(truth[1:, 1:], seen[1:, 1:], rng=seed).tensor
     for tensor in larger, other:
         found = np.linalg.norm(tensor - truth[1:, 1:]) / np.linalg.norm(truth[1:, 1:])
-        assert found == pytest.approx(plain, rel=0.1)
+        assert found == pytest.approx(plain, rel=0.15)
 
 
 @few

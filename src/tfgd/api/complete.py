@@ -11,6 +11,7 @@ from ..host.threads import ThreadScope
 from ..operators.mask import MaskOperator
 from ..problem.observed import Observed, observed_entries, warn_of_fill_values
 from ..problem.scaled import ScaledOperator
+from ..problem.weights import checked_weights
 from ..run.result import Result, warn
 from ..run.run import Run
 from .driver import drive, make_runs
@@ -26,21 +27,35 @@ def entry_run(
     options: SharedOptions,
     started: float,
     times: Mapping[int, Array] = {},
-    **how: Any,
+    *,
+    denoise: bool = True,
+    splits_exactly: bool = False,
 ) -> Run:
+    weights = None
+    if (given := options.get("weights")) is not None:
+        weights = checked_weights(given, observed.given_shape, "data", observed.positions)
+        observed, weights = observed.chosen(weights > 0), weights[weights > 0]
     values, dtype = observed.values, _checks.compute_dtype(observed.values.dtype)
     operator = MaskOperator._from_positions(observed.shape, observed.positions, dtype)
     if values.dtype.kind == "c":
         operator, values = operator._in_parts(values, False), values.view(dtype)
-    checked = replace(
-        checked_options(operator, methods, rank, options, observed.given_shape), times=times
-    )
+        weights = None if weights is None else weights.repeat(2)
+    operator._given_shape = observed.given_shape
+    checked = replace(checked_options(operator, methods, rank, options), times=times)
+    y = checked.loss.checked("data", values.astype(FLOAT64, copy=False))
     if not checked.loss.is_robust:
         warn_of_fill_values(observed, warn)
-    scaled = ScaledOperator(operator, checked)
-    y = values.astype(FLOAT64, copy=False)
+    # Signs are not log-odds, so they cannot stand among them.
+    is_kept = not denoise and checked.loss.name != "logistic"
     (run,) = make_runs(
-        scaled, y, started, is_of_entries=True, has_complex_values=operator.has_parts, **how
+        ScaledOperator(operator, checked),
+        y,
+        weights,
+        started,
+        is_of_entries=True,
+        has_complex_values=operator.has_parts,
+        kept=(observed.positions, observed.values) if is_kept else None,
+        splits_exactly=splits_exactly,
     )
     return run
 
@@ -92,8 +107,8 @@ def complete_at(
     started = time.perf_counter()
     with ThreadScope(options.get("threads")):
         observed = observed_entries(data, mask)
-        kept = None if _checks.flag("denoise", denoise) else (observed.positions, observed.values)
-        run = entry_run(observed, METHODS, rank, options, started, times, kept=kept)
+        denoise = _checks.flag("denoise", denoise)
+        run = entry_run(observed, METHODS, rank, options, started, times, denoise=denoise)
         if observed.n_repeats:
             run.note(
                 f"data stores {observed.n_repeats} entries at positions that it already holds, "

@@ -1,5 +1,6 @@
 """Running a method on one or more problems, and telling the user how it went."""
 
+import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
@@ -21,23 +22,30 @@ from ..selection.select import select
 _ONE_AT_A_TIME = {"fgd": solve_fgd, "tnn": solve_tnn, "irtnn": solve_irtnn, "tctf": solve_tctf}
 
 
-def make_runs(scaled: ScaledOperator, y: Array, started: float, **how: Any) -> list[Run]:
+def make_runs(
+    scaled: ScaledOperator, y: Array, weights: Array | None, started: float, **how: Any
+) -> list[Run]:
     """One per column of y. `how` are the fields of Given."""
     init, path = scaled.options.init, scaled.options.checkpoint
 
-    def make(values: Array, init: Any, path: str | None) -> Run:
-        given = Problem.of(scaled, values)
+    noise = scaled.options.noise
+    if noise and how["has_complex_values"]:
+        noise /= math.sqrt(2)  # in each part
+
+    def make(column: Any, init: Any, path: str | None) -> Run:
+        own = None if weights is None else weights[:, column].ravel()
+        given = Problem.of(scaled, y[:, column].ravel(), own, noise)
         problem = given.as_entries() if scaled.options.method == "auto" else given
         return Run(problem, Given(given, **how), init, path, started)
 
     if y.ndim == 1:
-        return [make(y, init, path)]
+        return [make(None, init, path)]
     inits = [init] * y.shape[1]
     if isinstance(init, list | tuple) and init and isinstance(init[0], Result):
         if len(init) != y.shape[1]:
             raise ValueError(f"init has {len(init)} results; expected one per column of y")
         inits = list(init)
-    return [make(y[:, k].copy(), init, path and f"{path}.{k}") for k, init in enumerate(inits)]
+    return [make(k, init, path and f"{path}.{k}") for k, init in enumerate(inits)]
 
 
 @contextmanager

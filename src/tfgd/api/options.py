@@ -46,6 +46,8 @@ class SharedOptions(TypedDict, total=False):
     transform: str | ArrayLike
     axis: Axis
     loss: str
+    weights: ArrayLike | None
+    noise: float | None
     lam: float | None
     penalty: str | None
     checkpoint: StrPath | None
@@ -67,6 +69,8 @@ _USERS = {
     "penalty": ["irtnn"],
     "loss": ["auto"],
     "plan": ["auto"],
+    "weights": ["auto"],
+    "noise": ["auto"],
     "psd": ["auto", "fgd", "tnn", "irtnn"],
 }
 
@@ -90,8 +94,9 @@ def _require_compatible(given: Mapping[str, Any]) -> None:
     for name, users in _USERS.items():
         value, default = given[name], _DEFAULTS[name]
         if method not in users and (value is not None if default is None else value != default):
+            shown = "given" if name in ("weights", "plan") else repr(value)
             raise ValueError(
-                f"{name} is {value!r}, which method={method!r} does not use; "
+                f"{name} is {shown}, which method={method!r} does not use; "
                 f"expected method={' or '.join(map(repr, users))}"
             )
     is_low_rank = isinstance(prior, str) and prior in ("auto", "low_rank")
@@ -144,11 +149,7 @@ def _checked_bounds(name: str, bounds: Any) -> tuple[float, float]:
 
 
 def checked_options(
-    operator: NativeOperator,
-    methods: Sequence[str],
-    rank: int | None,
-    options: SharedOptions,
-    given_shape: Shape | None = None,
+    operator: NativeOperator, methods: Sequence[str], rank: int | None, options: SharedOptions
 ) -> Options:
     given: dict[str, Any] = {**_DEFAULTS, **options}
     if unknown := sorted(given.keys() - _DEFAULTS.keys()):
@@ -171,19 +172,29 @@ def checked_options(
     if psd := _checks.flag("psd", given["psd"]):
         _checks.require_square("psd=True", (n1, n2, *tubing.lengths))
     _require_compatible(given)
+    loss, bounds = LOSSES[given["loss"]], unless_none("bounds", _checked_bounds)
+    if loss.is_likelihood and (given["noise"] is not None or tubing.is_complex):
+        found = "the tensor is complex" if tubing.is_complex else f"noise is {given['noise']!r}"
+        raise ValueError(
+            f"{found}, but loss={loss.name!r} fixes the noise of a real tensor; "
+            "expected loss='squared'"
+        )
+    if math.isfinite(loss.least):
+        low, high = bounds or (-math.inf, math.inf)
+        bounds = _checked_bounds("bounds", (max(low, loss.least), high))
     callback, checkpoint = given["callback"], given["checkpoint"]
     if callback is not None and not callable(callback):
         raise TypeError(f"callback is {callback!r}; expected a function of one Result")
     if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
         raise TypeError(f"checkpoint is {checkpoint!r}; expected a path")
     return Options(
-        given_shape=given_shape or shape,
+        given_shape=operator._given_shape,
         rank=None if rank is None else _checks.integer("rank", rank, 1, min(n1, n2)),
         psd=psd,
         method=given["method"],
         prior=priors,
         plan=None if given["plan"] is None else _checked_plan(given["plan"], given, shape),
-        bounds=unless_none("bounds", _checked_bounds),
+        bounds=bounds,
         step=unless_none("step", _checks.number),
         init=given["init"],
         tol=unless_none("tol", _checks.number, allow_zero=True),
@@ -193,7 +204,9 @@ def checked_options(
         # A fixed default, so that the same input gives the same bits.
         rng=_checks.generator(_checks.OWN_SEED if given["rng"] is None else given["rng"]),
         tubing=tubing,
-        loss=LOSSES[given["loss"]],
+        loss=loss,
+        weights=given["weights"],
+        noise=unless_none("noise", _checks.number, allow_zero=True),
         lam=unless_none("lam", _checks.number),
         penalty=unless_none("penalty", _checks.choice, PENALTIES) or "lp",
         checkpoint=None if checkpoint is None else os.fspath(checkpoint),

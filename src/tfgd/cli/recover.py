@@ -99,7 +99,7 @@ def _read_measurements(arguments: Namespace, operator_name: str, m: int) -> NDAr
 
 def _back_projection(A: Any, y: NDArray[Any], layout: dict[str, Any]) -> NDArray[Any]:
     """The multiple of M*(y) that best fits y, or its first column."""
-    operator, y = real_equations(
+    operator, y, *_ = real_equations(
         A, y, layout.get("shape"), layout.get("order", "C"), layout.get("real", False)
     )
     first = y.reshape(len(y), -1)[:, 0]

@@ -36,6 +36,8 @@ class Holdout:
         self.indices, labels = split.indices, variables.labels[split.indices]
         self.values, self._means = problem.y[self.indices], variables.means[labels]
         self.weights = 1 / variables.units[labels]
+        if problem.weights is not None:
+            self.weights = self.weights * np.sqrt(problem.weights[self.indices])
         self.counted = np.ones(len(labels), bool) if counted is None else counted[self.indices]
         self.harmless = _HARMLESS * spread(self.values) if problem.loss.is_robust else 0.0
 
@@ -56,19 +58,22 @@ class Holdout:
         values[self._pattern.order] = self._pattern.values(fit.left, fit.right)
         return values / scaled.gain
 
+    def residual(self, predicted: Array | float) -> Array:
+        return self.problem.residual(predicted + np.zeros(len(self.values)), self.indices)
+
     def _judges(self, predicted: Array) -> Array:
         return self.counted & self.problem.loss.inliers(predicted - self.values, self.harmless)
 
     def _over(self, predicted: Array, reference: Array | float, weights: Array | float) -> float:
         judges = self._judges(predicted)
         error, size = (
-            rms((weights * (each - self.values))[judges]) for each in (predicted, reference)
+            rms((weights * self.residual(each))[judges]) for each in (predicted, reference)
         )
         return error / (size or rms(weights * np.ones(len(judges))) * rms(self.problem.y) or 1)
 
     def score(self, predicted: Array) -> float:
         """What fits compete on: the root-mean-square error, in each variable's spread."""
-        return rms((self.weights * (predicted - self.values))[self._judges(predicted)])
+        return rms((self.weights * self.residual(predicted))[self._judges(predicted)])
 
     def relative_score(self, predicted: Array) -> float:
         return self._over(predicted, 0, self.weights)
@@ -81,7 +86,9 @@ class Holdout:
         return self._over(predicted, 0, 1)
 
     def error(self, predicted: Array) -> float:
-        return rms((predicted - self.values)[self._judges(predicted)])
+        """As `score`, but in the units of y at weight 1."""
+        weights = 1 if self.problem.weights is None else self.problem.weights[self.indices]
+        return rms((np.sqrt(weights) * self.residual(predicted))[self._judges(predicted)])
 
     def is_exact(self, error: float) -> bool:
         """Under a robust loss, the smallest outliers blur anything finer than harmless."""

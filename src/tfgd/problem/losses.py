@@ -7,6 +7,8 @@ from .._checks import Array
 # A residual this many times the given quantile of them is an outlier's.
 OUTLIER_RATIO, _OUTLIER_QUANTILE = 6, 0.7
 NORMAL_MEDIAN = 0.6745  # of |N(0, 1)|
+_LEAST_COUNT = 0.3  # of the mean count
+_LEAST_CURVATURE = 0.1  # of the logistic loss's largest, which bounds a step
 _STUDENT_PEAK = 0.375  # the density at 0, with 4 degrees of freedom
 
 
@@ -38,13 +40,27 @@ def soundness(residual: Array, variance: Array, share: float, span: float) -> Ar
 
 
 class Loss:
-    """The squared loss, which is that of Gaussian noise."""
+    """The squared loss, which is that of Gaussian noise. Values are in the user's units."""
 
     name, is_robust = "squared", False
+    is_likelihood = False  # it fixes the noise's variance, given the prediction
+    least = -np.inf  # of the tensor
+
+    def checked(self, name: str, y: Array) -> Array:
+        """The measurements as the solvers take them."""
+        return y
 
     def inliers(self, residual: Array, harmless: float) -> Array:
         """A residual up to `harmless` is never an outlier's."""
         return np.ones(len(residual), bool)
+
+    def residual(self, y: Array, predicted: Array, typical: float) -> Array:
+        """Signed, with the deviance as its square. `typical` is the mean of all of y."""
+        return np.asarray(predicted - y)
+
+    def linearised(self, y: Array, predicted: Array, typical: float) -> tuple[Array, Array]:
+        """Targets and variances, whose squared loss has this one's gradient at the prediction."""
+        return y, np.ones(len(y))
 
 
 class Huber(Loss):
@@ -55,4 +71,50 @@ class Huber(Loss):
         return np.asarray(sizes <= outlier_threshold(sizes, harmless))
 
 
-LOSSES = {loss.name: loss for loss in (Loss(), Huber())}
+class Poisson(Loss):
+    """Below a floor the variance stays put, so that a prediction of zero is not held certain."""
+
+    name, is_likelihood, least = "poisson", True, 0.0
+
+    def checked(self, name: str, y: Array) -> Array:
+        if y.dtype.kind == "c" or y.min() < 0:
+            found = f"has dtype {y.dtype}" if y.dtype.kind == "c" else f"holds {y.min():g}"
+            raise ValueError(f"{name} {found}; loss='poisson' expected counts, none negative")
+        return y
+
+    def residual(self, y: Array, predicted: Array, typical: float) -> Array:
+        floor = _LEAST_COUNT * typical or 1.0
+        high, mean = np.maximum(y, floor), np.maximum(predicted, floor)
+        # Twice the integral of (t - y) / max(t, floor), from y to the prediction.
+        above = 2 * (mean - high - y * np.log(mean / high))
+        below = ((np.minimum(predicted, floor) - y) ** 2 - (np.minimum(y, floor) - y) ** 2) / floor
+        return np.asarray(np.sign(predicted - y) * np.sqrt((above + below).clip(0)))
+
+    def linearised(self, y: Array, predicted: Array, typical: float) -> tuple[Array, Array]:
+        return y, np.maximum(predicted, _LEAST_COUNT * typical or 1.0)
+
+
+class Logistic(Loss):
+    """Signs are held as -2 and 2, which are the targets at log-odds of zero."""
+
+    name, is_likelihood = "logistic", True
+
+    def checked(self, name: str, y: Array) -> Array:
+        found = np.unique(y)
+        if not any(np.isin(found, pair).all() for pair in ((-1, 1), (0, 1))):
+            shown = ", ".join(f"{value:g}" for value in found[:4]) + ", ..." * (len(found) > 4)
+            raise ValueError(f"{name} holds {shown}; loss='logistic' expected -1 and 1, or 0 and 1")
+        if y.dtype.kind == "c":
+            raise ValueError(f"{name} has dtype {y.dtype}; loss='logistic' expected real signs")
+        return np.where(y > 0, 2.0, -2.0)
+
+    def residual(self, y: Array, predicted: Array, typical: float) -> Array:
+        return np.asarray(-np.sign(y) * np.sqrt(2 * np.logaddexp(0, -np.sign(y) * predicted)))
+
+    def linearised(self, y: Array, predicted: Array, typical: float) -> tuple[Array, Array]:
+        mean = np.tanh(predicted / 2)
+        variances = 4 / np.maximum(1 - mean**2, _LEAST_CURVATURE)
+        return predicted + variances * (np.sign(y) - mean) / 2, variances
+
+
+LOSSES = {loss.name: loss for loss in (Loss(), Huber(), Poisson(), Logistic())}

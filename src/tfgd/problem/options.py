@@ -31,6 +31,8 @@ class Options:
     rng: np.random.Generator
     tubing: Tubing
     loss: Loss
+    weights: Any  # as given; a Problem has them checked
+    noise: float | None
     lam: float | None
     penalty: str
     checkpoint: str | None

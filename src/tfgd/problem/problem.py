@@ -1,12 +1,15 @@
 """One tensor's measurements, in the solvers' units."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from .._cached import cached_property
 from .._checks import Array
 from ..algebra.norms import norm
+from ..operators.base import NativeOperator
 from ..operators.mask import MaskOperator
 from ..operators.subset import RowSubset
 from .boxes import Box, entries_in, sides_of
@@ -25,9 +28,20 @@ class Problem:
     scaled: ScaledOperator
     y: Array
     y_unit: float
+    weights: Array | None = None  # inverse variances of mean 1; an operator's may hold zeros
+    noise: float | None = None  # the standard deviation at weight 1, in y's units, if it is known
+    first_unit: float = 1.0  # from y to the measurements as they were first given
+    weight_unit: float = 1.0  # likewise for the weights
 
     @classmethod
-    def of(cls, scaled: ScaledOperator, y: Array) -> "Problem":
+    def of(
+        cls,
+        scaled: ScaledOperator,
+        y: Array,
+        weights: Array | None = None,
+        noise: float | None = None,
+        first_unit: float = 1.0,
+    ) -> "Problem":
         y_unit, limits = norm(y) or 1.0, np.finfo(scaled.dtype)
         least, most = float(limits.tiny / limits.eps), float(limits.max) / 2
         if y.any() and not least < y_unit / scaled.gain < most:
@@ -35,7 +49,35 @@ class Problem:
                 f"the data have norm {y_unit:.3g} and A has scale {scaled.gain:.3g}; "
                 f"expected an answer that {scaled.dtype} can hold, so rescale them"
             )
-        return cls(scaled, y / y_unit, y_unit)
+        weight_unit = 1.0 if weights is None else float(weights[weights > 0].mean())
+        weights = None if weights is None or not np.ptp(weights) else weights / weight_unit
+        noise = None if noise is None else noise / y_unit / math.sqrt(weight_unit)
+        return cls(scaled, y / y_unit, y_unit, weights, noise, first_unit * y_unit, weight_unit)
+
+    def _derived(self, scaled: ScaledOperator, y: Array, rows: Array) -> "Problem":
+        weights = None if self.weights is None else self.weights[rows] * self.weight_unit
+        noise = self.noise and self.noise * math.sqrt(self.weight_unit)
+        return Problem.of(scaled, y[rows], weights, noise, self.first_unit)
+
+    @cached_property
+    def _typical(self) -> float:
+        return float(np.average(self.y, weights=self.weights)) * self.first_unit
+
+    def residual(self, predicted: Array, rows: Array | slice = slice(None)) -> Array:
+        """Of these rows, unweighted. Under a likelihood, its square is the deviance."""
+        if not self.loss.is_likelihood:
+            return np.asarray(predicted - self.y[rows])
+        unit = self.first_unit
+        return self.loss.residual(self.y[rows] * unit, predicted * unit, self._typical) / unit
+
+    def linearised(self, predicted: Array) -> tuple[Array, Array]:
+        """Under a likelihood: the targets and variances of the squared loss that stands for it.
+
+        The variances are those at weight 1.
+        """
+        unit = self.first_unit
+        targets, variances = self.loss.linearised(self.y * unit, predicted * unit, self._typical)
+        return targets / unit, variances / (unit**2 * self.weight_unit)
 
     @property
     def options(self) -> Options:
@@ -61,9 +103,19 @@ class Problem:
 
     def as_entries(self) -> "Problem":
         """The same problem as a completion, if each row of the operator sees a single entry."""
-        if (picks := self.scaled.picks) is None:
+        picks, has_noise_model = self.scaled.picks, self.weights is not None or self.noise
+        if picks is None or (self.loss.is_likelihood and not picks.is_plain):
             return self
-        return Problem.of(picks.scaled, picks.entries(self.y) * self.y_unit)
+        weights = np.ones(len(self.y)) if self.weights is None else self.weights
+        entries, precisions = picks.entries(self.y * self.y_unit, weights * self.weight_unit)
+        scaled, seen = picks.scaled, precisions > 0
+        if not seen.all():
+            assert scaled.positions is not None
+            scaled = scaled.derived(self._mask(self.shape, scaled.positions[seen]))
+        noise = self.noise and self.noise * self.y_unit * math.sqrt(self.weight_unit)
+        return Problem.of(
+            scaled, entries[seen], precisions[seen] if has_noise_model else None, noise
+        )
 
     def with_options(self, **options: Any) -> "Problem":
         scaled = self.scaled.derived(self.scaled.operator, **options)
@@ -71,11 +123,12 @@ class Problem:
 
     def without(self, rows: Array, y: Array, **options: Any) -> "Problem":
         """The problem of the other rows of y."""
-        whole, kept = self.scaled.operator, np.delete(y, rows)
+        kept = np.delete(np.arange(len(y)), rows)
         if self.positions is None:
-            return Problem.of(self.scaled.derived(RowSubset(whole, rows), **options), kept)
-        mask = self._mask(self.shape, np.delete(self.positions, rows))
-        return Problem.of(self.scaled.derived(mask, **options), kept)
+            operator: NativeOperator = RowSubset(self.scaled.operator, rows)
+        else:
+            operator = self._mask(self.shape, self.positions[kept])
+        return self._derived(self.scaled.derived(operator, **options), y, kept)
 
     def cropped(self, box: Box) -> tuple["Problem", Array]:
         """The completion of a box, which reports to no one; and which of y lie in it."""
@@ -91,7 +144,7 @@ class Problem:
             max_iter=None,
             callback=None,
         )
-        return Problem.of(scaled, self.y[rows]), rows
+        return self._derived(scaled, self.y, rows), rows
 
     def _mask(self, shape: tuple[int, ...], positions: Array) -> MaskOperator:
         whole = self.scaled.operator

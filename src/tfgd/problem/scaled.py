@@ -25,13 +25,17 @@ class Picks:
     index: Array
     gains: Array
 
-    def entries(self, y: Array) -> Array:
-        """By least squares, where rows repeat an entry."""
-        size = np.abs(self.gains).max()
+    @property
+    def is_plain(self) -> bool:
+        return self.scaled.m == len(self.gains) and bool((self.gains == 1).all())
+
+    def entries(self, y: Array, weights: Array) -> tuple[Array, Array]:
+        """By least squares, where rows repeat an entry; and their weights."""
+        size = float(np.abs(self.gains).max())
         gains = self.gains / size
-        return np.asarray(
-            np.bincount(self.index, gains * y) / np.bincount(self.index, gains**2) / size
-        )
+        precisions = np.bincount(self.index, weights * gains**2)
+        sums = np.bincount(self.index, weights * gains * y)
+        return sums / np.where(precisions, precisions, 1) / size, precisions * size**2
 
 
 class ScaledOperator:
@@ -60,7 +64,7 @@ class ScaledOperator:
     @cached_property
     def picks(self) -> Picks | None:
         """What the operator covers, if it is a mask in another form, with any gains."""
-        if (found := self.probes.single_entries()) is None:
+        if self.positions is not None or (found := self.probes.single_entries()) is None:
             return None
         (positions, gains), whole = found, self.operator
         covered = np.unique(positions[gains != 0])

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._checks import Array
+from .._checks import OWN_SEED, Array
 from .losses import tamed
 from .problem import Problem
 from .slices import chunks
@@ -16,9 +16,11 @@ _FEWEST_FIBRES = 8
 _FEWEST_PAIRS = 300
 
 
-def _sampled_fibres(problem: Problem, y: Array, axis: int) -> tuple[Array, Array, Array]:
+def _sampled_fibres(
+    problem: Problem, y: Array, axis: int, rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
     """The fibre, place in it and value of some fibres' entries, in that order."""
-    shape, rng = problem.shape, problem.options.rng
+    shape = problem.shape
     assert problem.positions is not None
     length, stride = shape[axis], math.prod(shape[axis + 1 :])
     count = math.prod(shape) // length
@@ -41,8 +43,8 @@ def _sampled_fibres(problem: Problem, y: Array, axis: int) -> tuple[Array, Array
 
 def _is_smooth(problem: Problem, y: Array, axis: int) -> bool:
     """Whether successive entries are clearly closer than after a shuffle of each fibre."""
-    robust, rng = problem.loss.is_robust, problem.options.rng
-    fibres, places, values = _sampled_fibres(problem, y, axis)
+    robust, rng = problem.loss.is_robust, np.random.default_rng(OWN_SEED)
+    fibres, places, values = _sampled_fibres(problem, y, axis, rng)
     pairs = np.flatnonzero(fibres[1:] == fibres[:-1])
     if not len(pairs) or not values.any():
         return False

@@ -46,6 +46,10 @@ class Checkpoint:
         names = ",".join(prior if isinstance(prior, str) else "own" for prior in options.prior)
         if options.method == "auto" and names != "auto":
             digest.update(names.encode())
+        if options.loss.is_likelihood or options.noise is not None:
+            digest.update(repr((options.loss.name, options.noise)).encode())
+        if problem.weights is not None:
+            digest.update(problem.weights.astype(np.float16).tobytes())
         if isinstance(operator, MaskOperator):
             digest.update(operator._positions.data)
         self._path, self._problem, self._gain = path, digest.hexdigest(), problem.scaled.gain

@@ -156,7 +156,12 @@ class Report:
         options, noise = self.problem.options, self.found.noise_level
         fit, slice_ranks = self._fit_and_ranks()
         if noise is not None:
-            noise *= self.given.problem.y_unit * math.sqrt(1 + options.tubing.is_complex)
+            given = self.given.problem
+            noise *= (
+                given.y_unit
+                * math.sqrt(given.weight_unit)
+                * math.sqrt(1 + options.tubing.is_complex)
+            )
         return Result(
             shape=self.problem.options.given_shape,
             slice_ranks=slice_ranks,

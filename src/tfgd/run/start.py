@@ -45,8 +45,13 @@ def checked_init(init: Any, scaled: ScaledOperator) -> Start:
         pair = init[0], init[-1]
     elif options.psd:
         pair = init, init
+    elif np.shape(init) == options.given_shape:
+        return inward(np.reshape(init, _checks.padded(options.given_shape)), n1, n2)
     else:
-        raise ValueError("init is a single factor; expected a pair (L, R), or psd=True")
+        raise ValueError(
+            "init is a single factor; expected a pair (L, R), psd=True, or a tensor of shape "
+            f"{options.given_shape}"
+        )
     left = inward(pair[0], n1)
     width = left.shape[1]
     right = inward(pair[1], n2, width)
