@@ -36,6 +36,7 @@ lint: $(VENV)/with-test $(VENV)/checkers
 
 bench: $(VENV)/with-bench
 	$(BIN)/python -m bench.kernels
+	$(BIN)/python -m bench.algebra
 
 # cmfrec builds from source, and needs the isolated environment that INSTALL turns off.
 bench-all: bench

@@ -12,7 +12,7 @@ openmp = dependency('openmp', required: get_option('openmp'))
 kernels = include_directories('src/tfgd/_kernels')
 
 # Never -ffast-math: it changes the float mode of the whole process.
-float_args = cc.get_supported_arguments('-fopenmp-simd', '-ffp-contract=fast')
+float_args = cc.get_supported_arguments('-fopenmp-simd', '-ffp-contract=fast', '-fno-math-errno')
 
 instruction_sets = {'baseline': []}
 dispatch_args = []

@@ -19,12 +19,12 @@ from tfgd.host.threads import default_threads
 
 RESULTS = Path("out/bench")
 # An idle BLAS or OpenMP pool spins for a while, and would slow whichever side runs next.
-_POOLS_ASLEEP_SECONDS = 0.25
+POOLS_ASLEEP_SECONDS = 0.25
 
 
 def median_time(function, repeats=5, warmups=1):
     """(median seconds, the last call's value)."""
-    time.sleep(_POOLS_ASLEEP_SECONDS)
+    time.sleep(POOLS_ASLEEP_SECONDS)
     for _ in range(warmups):
         function()
     seconds = []

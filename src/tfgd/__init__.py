@@ -4,7 +4,7 @@ from . import _load_core, datasets, reference  # noqa: F401
 from ._version import __version__
 from .algebra.decompositions import column_space, prox_tnn, psd_factor, teigh, tqr, tsvd
 from .algebra.matrices import bcirc, bdiag, fold, unfold
-from .algebra.product import tidentity, tinv, tprod, ttranspose
+from .algebra.product import tidentity, tprod, ttranspose
 from .algebra.properties import (
     condition_number,
     is_f_diagonal,
@@ -16,6 +16,7 @@ from .algebra.properties import (
     spectral_norm,
     tubal_rank,
 )
+from .algebra.solving import tinv, tlstsq, tpinv, tsolve
 from .api.complete import complete
 from .api.fill import fill
 from .api.recover import recover
@@ -65,8 +66,11 @@ __all__ = [
     "teigh",
     "tidentity",
     "tinv",
+    "tlstsq",
+    "tpinv",
     "tprod",
     "tqr",
+    "tsolve",
     "tsvd",
     "ttranspose",
     "tubal_rank",

@@ -95,6 +95,17 @@ def test_low_rank_tensors(dtype):
     assert not any(f(X) for f in (tfgd.is_symmetric, tfgd.is_orthogonal, tfgd.is_f_diagonal))
 
 
+@pytest.mark.parametrize("size", [1e-12, 1e-7, 1e-6, 1e-5, 1])
+def test_predicates_near_their_tolerance(size, rng):
+    X = rng.standard_normal((6, 6, 5))
+    P = X + tfgd.ttranspose(X) + size * rng.standard_normal(X.shape)
+    S = np.fft.fft(P).T
+    gap = np.abs(S - S.conj().mT).max() / max(np.abs(S.real).max(), np.abs(S.imag).max())
+    assert tfgd.is_symmetric(P, 1e-6) == (gap <= 1e-6)
+    Q = tfgd.tqr(X)[0] + size * X
+    assert tfgd.is_orthogonal(Q, 1e-6) == (np.abs(tfgd.singular_values(Q) - 1).max() <= 1e-6)
+
+
 def test_zero_tensor():
     zero = np.zeros((3, 3, 4))
     assert tfgd.tubal_rank(zero) == 0

@@ -166,13 +166,13 @@ def test_a_fork_while_another_thread_plans():
         import itertools, os, signal, threading, numpy as np, tfgd
         def plan():
             for n in itertools.count(101):
-                tfgd.tprod(np.ones((1, 1, n)), np.ones((1, 1, n)))
+                tfgd.tprod(np.ones((1, 1, 2, n)), np.ones((1, 1, 2, n)))
         threading.Thread(target=plan, daemon=True).start()
         statuses = set()
         for _ in range(30):
             if not (child := os.fork()):
                 signal.alarm(10)
-                tfgd.tprod(np.ones((1, 1, 77)), np.ones((1, 1, 77)))
+                tfgd.tprod(np.ones((1, 1, 2, 77)), np.ones((1, 1, 2, 77)))
                 os._exit(0)
             statuses.add(os.waitpid(child, 0)[1])
         print(statuses, flush=True)
@@ -188,7 +188,7 @@ def test_an_unknown_pyfftw_is_called_through_its_public_method(monkeypatch, rng)
     monkeypatch.setattr(fftw, "_has_known_table", lambda: False)
     monkeypatch.setattr(fftw.Plan, "execute", lambda plan: calls.append(execute(plan)))
     monkeypatch.setattr(spectra, "_plans", spectra._Plans())
-    A = rng.standard_normal((40, 40, 59))
+    A = rng.standard_normal((30, 30, 257))  # a prime that is left to FFTW
     assert_close(tfgd.tprod(A, A), tfgd.reference.tprod(A, A))
     assert calls
 
@@ -196,7 +196,7 @@ def test_an_unknown_pyfftw_is_called_through_its_public_method(monkeypatch, rng)
 def test_an_fft_does_not_import_dask():
     code = """
         import sys, numpy as np, tfgd
-        tfgd.tprod(np.ones((2, 2, 64)), np.ones((2, 2, 64)))
+        tfgd.tprod(np.ones((2, 2, 257)), np.ones((2, 2, 257)))
         print("dask" in sys.modules)
     """
     assert run_python(code) == "False"

@@ -56,6 +56,69 @@ def test_slice_products_with_adjoints(shape, dtype, rng):
     assert_close(tubes.inverse(second), reference.tprod(a, reference.ttranspose(wide)))
 
 
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_transforms_of_every_length(is_complex, dtype, rng):
+    """257 is too large a prime for the core's own FFT."""
+    for n in *range(1, 37), 49, 64, 120, 154, 251, 257, 502, 1024:
+        parts = rng.standard_normal((5, 7, n, 2)).astype(dtype)
+        parts[0, 1], parts[0, 2] = 0, 1e20 * parts[0, 2]  # neither may leak into another tube
+        X = parts.view(np.result_type(dtype, "F"))[..., 0] if is_complex else parts[..., 0]
+        tubing = Tubing.of(X.shape, is_complex=is_complex)
+        tubes, count = tubes_for(tubing, dtype), n if is_complex else n // 2 + 1
+        spectrum = tubes.forward(tubing.inward(X, dtype))
+        found = np.concatenate(tubes.stacks(spectrum))[tubes.slice_of_frequency[:count]]
+        limit = 20 * np.finfo(dtype).eps * np.abs(X).max(axis=2, keepdims=True)
+        expected = np.fft.fft(X.astype(complex))[..., :count]
+        assert (np.abs(found.transpose(1, 2, 0) - expected) <= limit * n**0.5).all()
+        assert (np.abs(tubing.outward(tubes.inverse(spectrum)) - X) <= limit).all()
+
+
+@pytest.mark.parametrize("kind", "fdFD")
+def test_rearrangements(kind, rng):
+    for shape in *SHAPES, (70, 75, 1), (1, 9, 5), (33, 130, 3), (9, 5, 67), (2, 3, 4099):
+        X = (rng.standard_normal((*shape, 2)) @ [1, 1j if kind in "FD" else 0]).astype(kind)
+        matrix, flipped = X.transpose(2, 0, 1).reshape(-1, shape[1]), X.swapaxes(0, 1).conj()
+        assert np.array_equal(tfgd.unfold(X), matrix)
+        assert np.array_equal(tfgd.fold(matrix, shape[2]), X)
+        assert np.array_equal(tfgd.ttranspose(X, transform="dct"), flipped)
+        assert np.array_equal(tfgd.ttranspose(X), flipped[..., -np.arange(shape[2])])
+        for place in 0, X.size // 2, -1:
+            bad = X.copy()
+            bad.flat[place] = np.inf
+            for call in tfgd.unfold, tfgd.ttranspose, lambda X: tfgd.fold(np.vstack(X), len(X)):
+                with pytest.raises(ValueError, match=r"is \(?inf"):
+                    call(bad)
+
+
+@pytest.mark.parametrize("sizes", [(6, 1, 16), (13, 7, 37), (197, 389, 33)])
+def test_products_in_tiles(sizes, dtype, rng):
+    (rows, inner, columns), tubes = sizes, tubes_for(Tubing((3,)), dtype)
+    a, b = rng.standard_normal((rows, inner, 3)), rng.standard_normal((inner, columns, 3))
+    A, B, Ah, Bh = map(tubes.forward, (a, b, reference.ttranspose(a), reference.ttranspose(b)))
+    expected = reference.tprod(a, b)
+    assert_close(tubes.inverse(tubes.multiply(A, B)), expected)
+    assert_close(tubes.inverse(tubes.multiply(Ah, B, adjoint_a=True)), expected)
+    assert_close(tubes.inverse(tubes.multiply(A, Bh, adjoint_b=True)), expected)
+
+
+@pytest.mark.parametrize("size", [(1, 1), (4, 16), (7, 30), (23, 131)])
+def test_complex_rows(size, dtype, rng):
+    kind = np.result_type(dtype, "F")
+    A, x, y, weights = (
+        rng.standard_normal((*shape, 2)).astype(dtype).view(kind)[..., 0]
+        for shape in (size, size[1:], size[:1], size[:1])
+    )
+    operator, X = tfgd.DenseOperator(A[:, :, None, None]), x[:, None, None]
+    A = A.astype(complex)
+    assert_close(operator.forward(X), A @ x)
+    assert_close(operator.adjoint(y).ravel(), y @ A.conj())
+    residual, gradient = np.empty((1, len(y)), kind), np.zeros((1, len(x)), kind)
+    _core.read_rows(A.astype(kind), 0, x[None], y[None], weights[None], residual, gradient, 2)
+    expected = A @ x - y
+    assert_close(residual[0], expected)
+    assert_close(gradient[0], (weights.view(dtype) * expected.view(float)).view(complex) @ A.conj())
+
+
 @pytest.mark.parametrize("shape", [*SHAPES, (2, 173, 3), (200, 3, 162)])
 def test_dct_on_all_axes(shape, dtype, rng):
     x = rng.standard_normal(shape).astype(dtype)

@@ -47,19 +47,30 @@ cdef inline Matrix advanced(
     return Matrix(m.data + count * (m.stride if downwards else 1) * scalar_bytes(scalar), m.stride)
 
 
+cdef inline bint suits_tiles(const MatrixProduct *job, bint is_double) noexcept nogil:
+    """It takes AVX-512's registers, and tiles that are not mostly padding, to beat BLAS."""
+    cdef int lanes = kernels.batch_width[is_double]
+    return (
+        job.alpha == 1 and job.beta == 0 and job.k > 0 and lanes << is_double == 16
+        and job.n << job.is_complex >= 8 and job.m << job.is_complex >= 6
+    )
+
+
 cdef void gemm(
     Scalar scalar, Form form, Py_ssize_t rows, Py_ssize_t columns, Py_ssize_t inner,
     double alpha, Matrix a, Matrix b, double beta, Matrix c,
 ) noexcept nogil:
     """c = alpha * op(a) op(b) + beta * c, with c of shape (rows, columns)."""
-    cdef MatrixProduct small
+    cdef MatrixProduct job = MatrixProduct(
+        scalar.is_complex, form == ADJOINT_A, form == ADJOINT_B,
+        rows, columns, inner, a.stride, b.stride, c.stride,
+        alpha, beta, a.data, b.data, c.data,
+    )
+    if suits_tiles(&job, scalar.is_double):
+        kernels.tiled_product[scalar.is_double](&job)
+        return
     if <double>rows * columns * inner <= SMALL_PRODUCT:
-        small = MatrixProduct(
-            scalar.is_complex, form == ADJOINT_A, form == ADJOINT_B,
-            rows, columns, inner, a.stride, b.stride, c.stride,
-            alpha, beta, a.data, b.data, c.data,
-        )
-        kernels.small_product[scalar.is_double](&small)
+        kernels.small_product[scalar.is_double](&job)
         return
 
     # Halve whatever is too long. A stride that is too long matters until one row is left.

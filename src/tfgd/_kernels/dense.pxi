@@ -9,12 +9,14 @@ cdef enum:
 
 
 cdef void stream(
-    RowStream job, Py_ssize_t size, Py_ssize_t sides, Py_ssize_t stride, char *scratch
+    RowStream job, Scalar scalar, Py_ssize_t sides, Py_ssize_t stride, char *scratch
 ) noexcept nogil:
-    if sides == 1:
-        kernels.stream_rows[size == 8](&job)
+    if scalar.is_complex:
+        kernels.stream_complex[scalar.is_double](&job)
+    elif sides == 1:
+        kernels.stream_rows[scalar.is_double](&job)
     elif sides > 1:
-        kernels.stream_sides[size == 8](&job, sides, stride, scratch)
+        kernels.stream_sides[scalar.is_double](&job, sides, stride, scratch)
 
 
 def read_rows(
@@ -26,6 +28,9 @@ def read_rows(
     gradient are (k, N); y, weights and residual are (k, m). Without x and residual,
     adds y rows to gradient. Any of y, weights and gradient may be None, but k > 1
     needs both x and gradient.
+
+    With complex rows k is 1, the gradient takes their conjugates, and a weight's two parts
+    are those of the residual's two parts.
     """
     cdef Py_ssize_t count = rows.shape[0], length = rows.shape[1], size = rows.itemsize
     cdef Py_ssize_t sides, m, part, top
@@ -34,7 +39,11 @@ def read_rows(
         raise ValueError(f"rows {first} to {first + count} are outside 0 to {m}")
     if sides > 1 and (x is None or gradient is None):
         raise ValueError("several right-hand sides need both x and gradient")
-    cdef int team = team_size(threads, 4.0 * count * length * sides)
+    cdef Py_ssize_t parts = 1 + (rows.dtype.kind == "c")
+    cdef Scalar scalar = Scalar(size == 8 * parts, parts == 2)
+    if scalar.is_complex and sides != 1:
+        raise ValueError(f"complex rows got {sides} right-hand sides; expected one")
+    cdef int team = team_size(threads, 4.0 * count * length * parts * sides)
     cdef bint by_sides = sides >= MANY_SIDES * team
     cdef Py_ssize_t height = count if by_sides else ceil_div(count, team)
     cdef Py_ssize_t share = ceil_div(sides, PANEL * (team if by_sides else 1)) * PANEL
@@ -66,10 +75,13 @@ def read_rows(
                     shifted(x_data, side * row_bytes), shifted(y_data, at),
                     shifted(weight_data, at), shifted(residual_data, at), target,
                 ),
-                size, min(share, sides - side), m, scratch + part * own_bytes,
+                scalar, min(share, sides - side), m, scratch + part * own_bytes,
             )
         for part in range(team if total != NULL and not by_sides else 0):
-            accumulate(size == 8, sides * length, 1, scratch + part * own_bytes + spare, total)
+            accumulate(
+                scalar.is_double, parts * sides * length, 1, scratch + part * own_bytes + spare,
+                total,
+            )
 
 
 def row_energy(rows, int threads):

@@ -1,8 +1,8 @@
 # Runs pyFFTW's plans without the GIL.
 #
 # pyFFTW offers FFTW.get_fftw_exe() to Cython for this, but its .pxd needs an fftw3.h that the
-# wheel lacks. The method is reached through the class's method table instead, once tubes/fftw.py has
-# checked that table's layout. With any other layout, the public execute() serves.
+# wheel lacks. The method is reached through the class's method table instead, once tubes/fftw.py
+# has checked that table's layout. With any other layout, the public execute() serves.
 
 ctypedef struct PlanCall:
     void (*execute)(void *, void *, void *) noexcept nogil

@@ -34,6 +34,25 @@ cdef extern from "streams.h" nogil:
         void *spectrum
         void *scratch
 
+    enum:
+        SVD, EIGH, QR, SOLVE, NORM, LARGEST_RADIX
+
+    ctypedef struct SliceBatch:
+        int task
+        ptrdiff_t rows, columns, left_width, right_width, n_real, first, count
+        const void *a
+        const void *b
+        void *left
+        void *right
+        void *values
+        void *scratch
+
+    ctypedef struct Transposition:
+        int parts, reverses, conjugates
+        ptrdiff_t rows, columns, n
+        const void *source
+        void *target
+
     ctypedef struct EntryStream:
         ptrdiff_t row_start, row_stop, width, n3, is_complex, n_axes
         const int64_t *lengths
@@ -85,6 +104,12 @@ cdef extern from "streams.h" nogil:
         void (*pack_to_double[2])(const RowPacking *) noexcept nogil
         void (*small_product[2])(const MatrixProduct *) noexcept nogil
         void (*short_tubes[2])(const TubeProduct *) noexcept nogil
+        void (*long_tubes[2])(const TubeProduct *) noexcept nogil
+        int (*decompose_batch[2])(const SliceBatch *) noexcept nogil
+        int batch_width[2]
+        void (*stream_complex[2])(const RowStream *) noexcept nogil
+        void (*tiled_product[2])(const MatrixProduct *) noexcept nogil
+        int (*transpose[2])(const Transposition *) noexcept nogil
         void (*entry_values)(const EntryStream *) noexcept nogil
         void (*entry_products)(const EntryStream *) noexcept nogil
         void (*match_patches)(const PatchSearch *) noexcept nogil

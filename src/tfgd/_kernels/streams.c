@@ -1,4 +1,6 @@
 /* Built once per instruction set, with KERNEL_TABLE naming the export. */
+#include <float.h>
+#include <math.h>
 #include <string.h>
 
 #include "streams.h"
@@ -32,6 +34,12 @@
 #include "sides.h"
 #include "short_tubes.h"
 #include "small_product.h"
+#include "packs.h"
+#include "batches.h"
+#include "complex_rows.h"
+#include "long_tubes.h"
+#include "rearrange.h"
+#include "tiled_product.h"
 #undef REAL
 #undef TYPED
 
@@ -41,6 +49,17 @@
 #include "sides.h"
 #include "short_tubes.h"
 #include "small_product.h"
+#include "packs.h"
+#include "batches.h"
+#include "complex_rows.h"
+#include "long_tubes.h"
+#include "rearrange.h"
+#include "tiled_product.h"
+#undef Pack
+#undef ALL
+#undef PACK
+#undef LANE
+#undef PICK
 
 #include "entries.h"
 #include "vector.h"
@@ -57,6 +76,12 @@ const Kernels KERNEL_TABLE = {
     {pack_to_double_float, pack_to_double_double},
     {small_product_float, small_product_double},
     {short_tubes_float, short_tubes_double},
+    {long_tubes_float, long_tubes_double},
+    {decompose_batch_float, decompose_batch_double},
+    {batch_width_float, batch_width_double},
+    {stream_complex_float, stream_complex_double},
+    {tiled_product_float, tiled_product_double},
+    {transpose_float, transpose_double},
     entry_values,
     entry_products,
     match_patches,

@@ -39,7 +39,7 @@ typedef struct {
 } MatrixProduct;
 
 /* Tubes start to stop of `total`, each of n numbers; see tubes.pxi for the spectrum. */
-enum { RUN_BYTES = 256 };
+enum { RUN_BYTES = 256, LARGEST_RADIX = 256 };
 typedef struct {
     int forward;
     ptrdiff_t n, n_real, total, start, stop;
@@ -47,6 +47,32 @@ typedef struct {
     void *tubes, *spectrum;
     void *scratch; /* 2 * n * RUN_BYTES */
 } TubeProduct;
+
+/* Slices first to first + count of the spectrum a, each of `rows` by `columns`.
+ *
+ *   task    left                      right            values
+ *   SVD     U, or NULL                V, or NULL       singular values, largest first
+ *   EIGH    eigenvectors, or NULL                      eigenvalues of the Hermitian part, likewise
+ *   QR      Q                         R
+ *   SOLVE   a^-1 b, or without b a^-1
+ *   NORM                                               see lapack.pxi, which alone has this task
+ */
+enum { SVD, EIGH, QR, SOLVE, NORM };
+typedef struct {
+    int task;
+    ptrdiff_t rows, columns, left_width, right_width, n_real, first, count;
+    const void *a, *b;
+    void *left, *right, *values;
+    void *scratch; /* on a cache line */
+} SliceBatch;
+
+/* From (rows, columns, n) entries of `parts` numbers to (columns, rows, n). */
+typedef struct {
+    int parts, reverses, conjugates;
+    ptrdiff_t rows, columns, n;
+    const void *source;
+    void *target;
+} Transposition;
 
 /* Observed entries grouped by (row, tube position). Factors are (rows, width,
  * n3): tubes as they are for the FFT (basis NULL), transformed otherwise. */
@@ -107,6 +133,12 @@ typedef struct {
     void (*pack_to_double[2])(const RowPacking *);
     void (*small_product[2])(const MatrixProduct *);
     void (*short_tubes[2])(const TubeProduct *);
+    void (*long_tubes[2])(const TubeProduct *);
+    int (*decompose_batch[2])(const SliceBatch *); /* nonzero if it did not converge */
+    int batch_width[2];                            /* the lanes of a vector */
+    void (*stream_complex[2])(const RowStream *);
+    void (*tiled_product[2])(const MatrixProduct *);
+    int (*transpose[2])(const Transposition *); /* nonzero if every number is finite */
     void (*entry_values)(const EntryStream *);
     void (*entry_products)(const EntryStream *);
     void (*match_patches)(const PatchSearch *);

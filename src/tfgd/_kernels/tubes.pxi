@@ -8,6 +8,7 @@ cdef enum Engine:
     PLANS
     SHORT_MATRIX
     LONG_MATRIX
+    LANE_FFT
 
 cdef enum:
     ALL_LANES = -1
@@ -60,10 +61,12 @@ cdef class TubeKernel:
         self.block = max(16, BLOCK_BYTES // (self.n * self.itemsize) // 16 * 16)
         lanes = np.zeros(threads * sizeof(Lane), np.uint8)
         self.lanes, self.owned = <Lane *>address(lanes, lanes.size, True), [lanes]
-        if recipe.matrices is None:
-            self.make_plans(recipe)
-        else:
+        if recipe.matrices is not None:
             self.take_matrices(recipe.matrices)
+        elif (roots := recipe.roots(LARGEST_RADIX)) is not None:
+            self.take_roots(roots)
+        else:
+            self.make_plans(recipe)
 
     cdef char *own(self, array) except NULL:
         self.owned.append(array)
@@ -76,6 +79,14 @@ cdef class TubeKernel:
             self.matrices[<int>side] = self.own(
                 np.ascontiguousarray(matrices[side], self.dtype).reshape(self.n, self.n)
             )
+        self.make_scratch()
+
+    cdef take_roots(self, roots):
+        self.engine = LANE_FFT
+        self.matrices[0] = self.matrices[1] = self.own(roots.view(np.float64).astype(self.dtype))
+        self.make_scratch()
+
+    cdef make_scratch(self):
         for lane in range(self.threads):
             self.lanes[<int>lane].tubes = self.own(aligned_empty((2 * self.n, RUN_BYTES), np.uint8))
 
@@ -159,12 +170,15 @@ cdef class TubeKernel:
         cdef Matrix basis = matrix(self.matrices[1], n)
         cdef Lane *lane = &self.lanes[thread]
         cdef TubeProduct job
-        if self.engine == SHORT_MATRIX:
+        if self.engine == SHORT_MATRIX or self.engine == LANE_FFT:
             job = TubeProduct(
                 forward, n, self.n_real, total, start, start + count, self.matrices[<int>forward],
                 tubes, spectrum, lane.tubes,
             )
-            kernels.short_tubes[self.is_double](&job)
+            if self.engine == LANE_FFT:
+                kernels.long_tubes[self.is_double](&job)
+            else:
+                kernels.short_tubes[self.is_double](&job)
         elif self.engine == LONG_MATRIX and forward:
             gemm(self.scalar(0), ADJOINT_B, n, count, n, 1, basis, block, 0, planes)
         elif self.engine == LONG_MATRIX:
@@ -185,7 +199,9 @@ cdef class TubeKernel:
     ) noexcept nogil:
         """A caller that is one of several threads names its own lane."""
         cdef Py_ssize_t index
-        cdef double work_each = 20.0 + (self.n / 4.0 if self.engine != PLANS else 0)
+        cdef double work_each = 20.0
+        if self.engine == SHORT_MATRIX or self.engine == LONG_MATRIX:
+            work_each += self.n / 4.0
         cdef int team = team_size(self.threads, work_each * total * self.n)
         if team == 1 or lane != ALL_LANES:
             for index in range(ceil_div(total, self.block)):
@@ -267,9 +283,13 @@ cdef class TubeKernel:
             self.transform(True, source, target, rows * columns)
         return spectrum
 
-    def inverse(self, spectrum):
+    def inverse(self, spectrum, spare=None):
+        """The tensor. It overwrites `spare`, another spectrum, if that is of its size."""
         cdef Py_ssize_t rows = spectrum.shape[1], columns = spectrum.shape[2]
-        tensor = self.empty(rows, columns, self.n)
+        if spare is None or spare.size != spectrum.size:
+            tensor = self.empty(rows, columns, self.n)
+        else:
+            tensor = spare.reshape(rows, columns, self.n)
         cdef char *source = self.data(spectrum, rows, columns)
         cdef char *target = self.data(tensor, rows, columns)
         with nogil:
@@ -341,8 +361,12 @@ cdef class TubeKernel:
             self.expand_into(ADJOINT_B, rows, columns, inner, a, b, scratch, target)
         return out
 
-    def product(self, a, b):
-        """The t-product of two tensors."""
+    cdef bint starts_finite(self, const char *spectrum, Py_ssize_t total) noexcept nogil:
+        """Every entry of a tube enters the first slice, so a scan of it stands for all."""
+        return isfinite(kernels.energy[self.is_double](spectrum, total * (1 + (self.n_real == 0))))
+
+    def product(self, a, b, bint checks=False):
+        """The t-product of two tensors. With `checks`, None if either may not be finite."""
         cdef Py_ssize_t rows = a.shape[0], inner = a.shape[1], columns = b.shape[1]
         cdef Py_ssize_t tube_bytes = self.n * self.itemsize
         cdef Py_ssize_t panel = self.threads * self.panel_rows(rows, columns, inner)
@@ -355,8 +379,14 @@ cdef class TubeKernel:
         cdef char *left = self.data(work, tubes, 1)
         cdef char *right = left + rows * inner * tube_bytes
         cdef char *panels = right + inner * columns * tube_bytes
+        cdef bint is_finite
         with nogil:
             self.transform(True, a_data, left, rows * inner)
             self.transform(True, b_data, right, inner * columns)
-            self.expand_into(PLAIN, rows, columns, inner, left, right, panels, target)
-        return out
+            is_finite = not checks or (
+                self.starts_finite(left, rows * inner)
+                and self.starts_finite(right, inner * columns)
+            )
+            if is_finite:
+                self.expand_into(PLAIN, rows, columns, inner, left, right, panels, target)
+        return out if is_finite else None

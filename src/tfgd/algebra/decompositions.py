@@ -7,20 +7,15 @@ from .. import _checks
 from .._checks import Array
 from ..host.memory import require_memory
 from ..tubes.tubing import Axis
+from . import slicewise
 from .arguments import Transformed, transformed
-from .properties import asymmetry, loose_tolerance, lowest_eigenvalue, slice_ranks
-from .slices import adjoint, balanced_factors, components, descending_eigh
-
-
-def _diagonal(values: Array, rows: int, columns: int) -> Array:
-    matrix = np.zeros((rows, columns), values.dtype)
-    np.fill_diagonal(matrix, values)
-    return matrix
+from .properties import asymmetry, loose_tolerance, lowest, rank_of
+from .randomized import randomized_svd
 
 
 def _require_symmetric(x: Transformed, function: str) -> None:
     _checks.require_square(f"{function}(X)", x.shape)
-    if (defect := asymmetry(x)) > loose_tolerance(x, None):
+    if (defect := asymmetry(x)) > loose_tolerance(x.tubes.dtype):
         raise ValueError(
             f"X differs from its transpose by {defect:.2g} of its size; "
             f"{function} expected a symmetric tensor"
@@ -43,11 +38,7 @@ def tqr(
     with transformed(X, transform, axis) as x:
         if full_matrices:
             _require_room_for_squares(x, x.shape[:1])
-
-        def factor(matrix: Array) -> tuple[Array, Array]:
-            return np.linalg.qr(matrix, mode="complete" if full_matrices else "reduced")
-
-        q, r = zip(*x.tubes.decompose(factor, x.spectrum), strict=True)
+        q, r = slicewise.qr(x.tubes, x.spectrum, full=bool(full_matrices))
         return x.tensor(q), x.tensor(r)
 
 
@@ -56,6 +47,7 @@ def tsvd(
     rank: int | None = None,
     *,
     full_matrices: bool = True,
+    method: str = "exact",
     transform: str | ArrayLike = "fft",
     axis: Axis = 2,
 ) -> tuple[Array, Array, Array]:
@@ -64,22 +56,31 @@ def tsvd(
     With full_matrices=False, U and V have min(n1, n2) columns. With a rank they have
     that many, and the product is the nearest tensor of that tubal rank.
 
+    method="randomized" needs a rank, and is much faster where that is small. Its product is
+    near the nearest, and the nearer the faster the singular values fall. Its seed is fixed.
+
     >>> [part.shape for part in tsvd(np.ones((4, 3, 2)), rank=1)]
     [(4, 1, 2), (1, 1, 2), (3, 1, 2)]
+    >>> U, S, V = tsvd(np.ones((100, 100, 1)), 1, method="randomized")
+    >>> S.round(9)
+    array([[[100.]]])
     """
+    is_exact = _checks.choice("method", method, ("exact", "randomized")) == "exact"
+    if rank is None and not is_exact:
+        raise ValueError("rank is None; expected the rank to keep, for method='randomized'")
     with transformed(X, transform, axis) as x:
+        widths = (min(x.shape[:2]),) * 2
         if rank is not None:
-            rank = _checks.integer("rank", rank, 1, min(x.shape[:2]))
+            widths = (_checks.integer("rank", rank, 1, widths[0]),) * 2
         elif full_matrices:
-            _require_room_for_squares(x, x.shape[:2])
-
-        def factor(matrix: Array) -> tuple[Array, Array, Array]:
-            u, values, vh = np.linalg.svd(matrix, full_matrices=full_matrices and rank is None)
-            u, v = u[:, :rank], adjoint(vh[:rank])
-            return u, _diagonal(values[:rank], u.shape[1], v.shape[1]), v
-
-        u, s, v = zip(*x.tubes.decompose(factor, x.spectrum), strict=True)
-        return x.tensor(u), x.tensor(s), x.tensor(v)
+            _require_room_for_squares(x, widths := x.shape[:2])
+        if is_exact:
+            u, values, v = slicewise.svd(x.tubes, x.spectrum, *widths)
+        else:
+            unit = x.normalise()
+            u, values, v = randomized_svd(x.tubes, x.spectrum, widths[0])
+            values *= unit
+        return x.tensor(u), x.diagonal(values[:, : min(widths)], *widths), x.tensor(v)
 
 
 def teigh(
@@ -91,8 +92,8 @@ def teigh(
     """
     with transformed(X, transform, axis) as x:
         _require_symmetric(x, "teigh")
-        vectors, values = zip(*x.tubes.decompose(descending_eigh, x.spectrum), strict=True)
-        return x.tensor(vectors), x.tensor([np.diag(row) for row in values])
+        vectors, values = slicewise.eigh(x.tubes, x.spectrum)
+        return x.tensor(vectors), x.diagonal(values, *x.shape[:2])
 
 
 def psd_factor(
@@ -106,16 +107,16 @@ def psd_factor(
     with transformed(X, transform, axis) as x:
         _require_symmetric(x, "psd_factor")
         if rank is not None:
-            width = _checks.integer("rank", rank, 1, x.shape[0])
-        elif (lowest := lowest_eigenvalue(x)) < -loose_tolerance(x, None):
+            rank = _checks.integer("rank", rank, 1, x.shape[0])
+        vectors, values = slicewise.eigh(x.tubes, x.spectrum)
+        if rank is None and lowest(values) < -loose_tolerance(x.tubes.dtype):
             raise ValueError(
-                f"X has a T-eigenvalue of {lowest:.2g} times its largest; expected a T-PSD "
-                "tensor, or a rank to get the nearest one"
+                f"X has a T-eigenvalue of {lowest(values):.2g} times its largest; expected a "
+                "T-PSD tensor, or a rank to get the nearest one"
             )
-        else:
-            width = max(1, int(slice_ranks(x, None).max()))
-        factor, _, _ = balanced_factors(x.tubes, x.spectrum, True, lambda v: v[:width], width)
-        return x.tubes.tubing.outward(x.tubes.inverse(factor))
+        width = rank or max(1, rank_of(values, x.tolerance(None)))
+        roots = np.sqrt(np.maximum(values[:, :width], 0))
+        return x.tensor(slicewise.leading(x.tubes, vectors, width, roots))
 
 
 def column_space(
@@ -123,10 +124,9 @@ def column_space(
 ) -> Array:
     """An orthonormal basis (n1, r, n3) of X's column space, where r is the tubal rank."""
     with transformed(X, transform, axis) as x:
-        rank = int(slice_ranks(x, tol).max())
-        parts = x.tubes.decompose(components, x.spectrum)
-        basis = x.tubes.from_slices([left[:, :rank] for left, _, _ in parts], rank)
-        return x.tubes.tubing.outward(x.tubes.inverse(basis))
+        tol, side = x.tolerance(tol), min(x.shape[:2])
+        basis, values, _ = slicewise.svd(x.tubes, x.spectrum, side, side)
+        return x.tensor(slicewise.leading(x.tubes, basis, rank_of(values, tol)))
 
 
 def prox_tnn(
@@ -135,5 +135,9 @@ def prox_tnn(
     """The Z that minimises tau * nuclear_norm(Z) + |Z - X|^2 / 2."""
     tau = _checks.number("tau", tau, allow_zero=True)
     with transformed(X, transform, axis) as x:
-        left, right, _ = balanced_factors(x.tubes, x.spectrum, False, lambda v: v - tau)
-        return x.tubes.tubing.outward(x.tubes.expand(left, right))
+        side = min(x.shape[:2])
+        u, values, v = slicewise.svd(x.tubes, x.spectrum, side, side)
+        values = np.maximum(values - min(tau, float(values.max())), 0)
+        width = max(1, rank_of(values, 0))
+        left = slicewise.leading(x.tubes, u, width, values[:, :width])
+        return x.tubes.tubing.outward(x.tubes.expand(left, slicewise.leading(x.tubes, v, width)))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import nullcontext
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -12,11 +11,8 @@ from .._checks import Array
 from ..host.memory import require_memory
 from ..host.threads import ThreadScope
 from ..tubes.spectra import tubes_for
-from ..tubes.tubing import Axis, Tubing, checked_transform, tube_axes
-from .arguments import folded, transformed
-
-# Multiply-adds that BLAS does on one thread unasked, in about the time that asking takes.
-_TINY_PRODUCT = 1 << 17
+from ..tubes.tubing import Axis, Tubing
+from .arguments import adjoint_entries, entries, paired, require_finite, threads_for, unscanned
 
 
 def tprod(
@@ -34,29 +30,25 @@ def tprod(
     >>> tprod([[[1, 2]]], [[[3, 4]]])  # tubes multiply by circular convolution
     array([[[11., 10.]]])
     """
-    a, b = _checks.number_array("A", A), _checks.number_array("B", B)
-    dtype = np.promote_types(_checks.compute_dtype(a.dtype), _checks.compute_dtype(b.dtype))
-    a, b = _checks.tensor("A", a, dtype), _checks.tensor("B", b, dtype)
-    tubing = Tubing.of(a.shape, transform, axis, "c" in (a.dtype.kind, b.dtype.kind))
-    n1, n2, n = tubing.folded_shape(a.shape)
-    tube_lengths = b.ndim == a.ndim and tuple([b.shape[each] for each in tubing.axes])
-    if tube_lengths != tubing.lengths or b.shape[tubing.order[0]] != n2:
-        raise ValueError(
-            f"B has shape {b.shape}; expected {n2} rows and tubes of length "
-            f"{' x '.join(map(str, tubing.lengths))}, to match A of shape {a.shape}"
-        )
+    a, b = unscanned("A", A), unscanned("B", B)
+    tubing, dtype = paired(a, b, 1, transform, axis)
     left, right = tubing.inward(a, dtype), tubing.inward(b, dtype)
-    nbytes = n1 * right.shape[1] * n * dtype.itemsize + left.nbytes + right.nbytes
+    columns = right.shape[1]
+    nbytes = left.nbytes // len(right) * columns + left.nbytes + right.nbytes
     require_memory(nbytes, "the t-product", "multiply a few rows of A at a time")
-    is_tiny = threads is None and left.size * right.shape[1] <= _TINY_PRODUCT
-    with nullcontext() if is_tiny else ThreadScope(threads):
-        return tubing.outward(tubes_for(tubing, dtype).kernel.product(left, right))
+    with threads_for(left.size * columns) if threads is None else ThreadScope(threads):
+        kernel = tubes_for(tubing, dtype).kernel
+        if (product := kernel.product(left, right, True)) is None:
+            require_finite("A", a, left)
+            require_finite("B", b, right)
+            product = kernel.product(left, right)
+    return tubing.outward(product)
 
 
 def ttranspose(X: ArrayLike, *, transform: str | ArrayLike = "fft", axis: Axis = 2) -> Array:
     """The conjugate transpose, (n2, n1, n3). For the FFT, slices 1 to n3 - 1 also reverse."""
-    tubing, tensor = folded(X, transform, axis)
-    return tubing.outward(tubing.transposed(tensor))
+    tubing, array, tensor = entries(X, transform, axis)
+    return tubing.outward(adjoint_entries(tubing, array, tensor))
 
 
 def tidentity(
@@ -72,23 +64,11 @@ def tidentity(
     kind = _checks.float_dtype("dtype", dtype)
     real, count = _checks.compute_dtype(kind), math.prod(lengths)
     require_memory(n * n * (count + 1) * kind.itemsize, "the identity", "use a smaller n or n3")
-    tubing = Tubing(lengths, checked_transform(transform, count), tube_axes(axis, len(lengths) + 2))
+    tubing = Tubing.of_lengths(lengths, transform, axis)
+    identity = np.zeros((n * n, count), kind)
     if tubing.is_fourier:
-        tube = np.eye(1, count, dtype=real)
+        identity[:: n + 1, 0] = 1
     else:
         with ThreadScope():
-            tube = tubes_for(tubing, real).inverse(np.ones((count, 1, 1), real))
-    return tubing.outward(np.eye(n, dtype=real)[:, :, None] * tube).astype(kind, copy=False)
-
-
-def tinv(X: ArrayLike, *, transform: str | ArrayLike = "fft", axis: Axis = 2) -> Array:
-    """The inverse of X (n, n, n3). A singular X raises numpy.linalg.LinAlgError."""
-    with transformed(X, transform, axis) as x:
-        _checks.require_square("tinv(X)", x.shape)
-        values = x.singular_values()
-        if values.min() <= 4 * np.finfo(values.dtype).eps * values.max():
-            raise np.linalg.LinAlgError(
-                f"X is singular, with singular values from {values.max():.3g} down to "
-                f"{values.min():.3g}; expected an invertible tensor"
-            )
-        return x.tensor(x.tubes.decompose(np.linalg.inv, x.spectrum))
+            identity[:: n + 1] = tubes_for(tubing, real).inverse(np.ones((count, 1, 1), real))[0]
+    return tubing.outward(identity.reshape(n, n, count))

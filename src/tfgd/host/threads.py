@@ -142,6 +142,17 @@ class ThreadScope:
             _blas.release()
 
 
+class OneThread:
+    """A scope for work so small that no BLAS would share it, so none need be told."""
+
+    def __enter__(self) -> None:
+        self._outer = _current.threads
+        _current.threads = self._outer or 1
+
+    def __exit__(self, *exception: object) -> None:
+        _current.threads = self._outer
+
+
 def current_threads() -> int:
     return _current.threads or default_threads()
 

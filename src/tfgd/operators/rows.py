@@ -61,8 +61,11 @@ def read_complex(
     gradient: Array | None,
     threads: int,
 ) -> None:
-    """As _core.read_rows, which sees each right-hand side as two real ones."""
+    """As _core.read_rows, which sees each of several right-hand sides as two real ones."""
     span, sides = slice(first, first + len(rows)), len(x if x is not None else cast(Array, y))
+    if sides == 1:
+        x, y, weights = (v if v is None else native(v, rows.dtype) for v in (x, y, weights))
+        return _core.read_rows(rows, first, x, y, weights, residual, gradient, threads)
 
     def split(values: Array | None) -> Array | None:
         return None if values is None else np.vstack([values[:, span].real, values[:, span].imag])

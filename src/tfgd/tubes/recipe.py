@@ -1,4 +1,4 @@
-"""How the compiled core is to transform one kind of tube: by a matrix, or by FFTW's plans."""
+"""How the compiled core is to transform one kind of tube: by a matrix, its own FFT or FFTW."""
 
 import math
 from functools import reduce
@@ -14,6 +14,8 @@ from .tubing import Tubing
 
 # Up to these many real numbers, a matrix product beats FFTW's scalar transforms.
 _LONGEST_BY_MATRIX = {"fft": 12, "dct": 160}
+# Beyond this, a vector of tubes is far larger than the L2 cache.
+_LONGEST_IN_LANES = 1 << 14
 
 
 def dct_matrix(n: int) -> Array:
@@ -67,7 +69,7 @@ class Recipe:
 
     @cached_property
     def matrices(self) -> tuple[Array, Array] | None:
-        """From planes to a tube, and back. None where FFTW is faster."""
+        """From planes to a tube, and back. None where an FFT is faster."""
         tubing = self._tubing
         if isinstance(tubing.transform, str) and self.n > _LONGEST_BY_MATRIX[tubing.transform]:
             return None
@@ -80,6 +82,22 @@ class Recipe:
         real, pairs = rows[: self.n_real].real, rows[self.n_real :]
         pairs = np.stack([pairs.real, pairs.imag], axis=1).reshape(-1, self.n)
         return np.vstack([real, 2 * pairs]).T / self.gain, np.vstack([real, pairs])
+
+    def roots(self, largest_radix: int) -> Array | None:
+        """The roots of 1 for the core's own FFT. None for the tubes that it leaves to FFTW."""
+        (length, *others), rest = self._tubing.lengths, self._tubing.lengths[0]
+        if others or not self._tubing.is_fourier or self.n > _LONGEST_IN_LANES:
+            return None
+        for radix in range(2, min(length + 1, largest_radix)):
+            while rest % radix == 0:
+                rest //= radix
+        if rest > 1:
+            return None
+        # Whole quarter turns are exact, so only an angle of 45 degrees at most is rounded.
+        quarters, remainder = np.divmod(4 * np.arange(length) + length // 2, length)
+        angles = (remainder - length // 2) * (np.pi / 2 / length)
+        roots: Array = np.array([1, -1j, -1, 1j])[quarters % 4] * np.exp(-1j * angles)
+        return roots
 
     @property
     def scales(self) -> Array:

@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -73,8 +73,22 @@ class Tubing:
         is_complex: bool = False,
     ) -> Self:
         """From the user's arguments, which it checks."""
+        if type(axis) is int and axis == 2 < len(shape):
+            return cls.of_lengths(tuple(shape[2:]), transform, 2, is_complex)
         axes = tube_axes(axis, len(shape))
-        lengths = tuple([shape[each] for each in axes])
+        return cls.of_lengths(tuple([shape[each] for each in axes]), transform, axes, is_complex)
+
+    @classmethod
+    def of_lengths(
+        cls,
+        lengths: tuple[int, ...],
+        transform: str | ArrayLike = "fft",
+        axis: Axis = 2,
+        is_complex: bool = False,
+    ) -> Self:
+        if type(axis) is int and axis == 2 and type(transform) is str:
+            return cast(Self, _with_tubes_last(lengths, transform, is_complex))
+        axes = tube_axes(axis, len(lengths) + 2)
         checked = checked_transform(transform, math.prod(lengths))
         make: Any = _shared if isinstance(checked, str) else cls
         tubing: Self = make(lengths, checked, axes, is_complex)
@@ -128,12 +142,21 @@ class Tubing:
     def unfolded(self, tensor: Array) -> Array:
         return self.moved_back(tensor.reshape(*tensor.shape[:2], *self.grid))
 
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether the user's layout is the kernels' own."""
+        return self.axes == (2,) and len(self.grid) == 1
+
     def inward(self, array: Array, dtype: np.dtype[Any]) -> Array:
         """From the user's own numbers, real or complex, to what a kernel reads."""
+        if self.is_plain:
+            return _checks.native(array, dtype)
         parts = _checks.as_parts(array) if self.is_complex else array
         return _checks.native(self.folded(parts), dtype)
 
     def outward(self, tensor: Array) -> Array:
+        if self.is_plain and tensor.ndim == 3:
+            return np.ascontiguousarray(tensor)
         parts = np.ascontiguousarray(self.unfolded(tensor))
         return _checks.from_parts(parts) if self.is_complex else parts
 
@@ -154,3 +177,9 @@ class Tubing:
 
 
 _shared = lru_cache(64)(Tubing)
+
+
+@lru_cache(64)
+def _with_tubes_last(lengths: tuple[int, ...], transform: str, is_complex: bool) -> Tubing:
+    """The usual case, which a small call cannot afford to check again."""
+    return Tubing.of_lengths(lengths, transform, tuple(range(2, 2 + len(lengths))), is_complex)
