@@ -18,6 +18,7 @@ from .algebra.properties import (
 )
 from .algebra.solving import tinv, tlstsq, tpinv, tsolve
 from .api.complete import complete
+from .api.compress import compress
 from .api.fill import fill
 from .api.recover import recover
 from .api.robust_pca import robust_pca
@@ -45,6 +46,7 @@ __all__ = [
     "check_adjoint",
     "column_space",
     "complete",
+    "compress",
     "condition_number",
     "datasets",
     "fill",

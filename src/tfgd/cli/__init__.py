@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from tfgd.cli import complete, demo, info, recover
+from tfgd.cli import complete, compress, demo, info, recover
 from tfgd.cli.arguments import parse_arguments
 from tfgd.cli.console import EXIT_FAILED, EXIT_INTERRUPTED, Console
 
@@ -10,6 +10,8 @@ _COMMANDS = {
     "recover": recover.run,
     "complete": complete.run,
     "robust-pca": complete.run,
+    "compress": compress.compress,
+    "decompress": compress.decompress,
     "demo": demo.run,
     "info": info.run,
 }

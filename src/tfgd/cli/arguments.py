@@ -154,6 +154,30 @@ def _add_solver_flags(parser: argparse.ArgumentParser, methods: list[str]) -> No
     add("--seed", type=_seed, metavar="N", help="the seed of the solver's random choices")
 
 
+def _add_compress_flags(parser: argparse.ArgumentParser) -> None:
+    add, either = parser.add_argument, parser.add_mutually_exclusive_group(required=True)
+    add("input", type=Path, metavar="IN", help="in any format that complete reads, with no gaps")
+    add("-o", "--output", type=Path, required=True, metavar="OUT", help="a .npz file")
+    either.add_argument("--ratio", type=float, help="10 keeps a tenth of the numbers")
+    either.add_argument("--tol", type=float, help="the relative error that is allowed")
+    add(
+        "--transform",
+        default="auto",
+        metavar="NAME",
+        help="auto (default), fft, dct, or an orthogonal matrix's file",
+    )
+    add("--var", metavar="NAME", help="the data's name in its file")
+    add("--decimal", choices=["point", "comma"], help="a table's decimal mark, if ambiguous")
+    add("--threads", type=int, metavar="N", help="default: as shown by tfgd info")
+    parser.set_defaults(index=[], mask=None, mask_var=None)
+
+
+def _add_decompress_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("input", type=Path, metavar="IN", help="a file from compress, or any saved result")
+    add("-o", "--output", type=Path, required=True, metavar="OUT", help="as for complete")
+
+
 def _build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="tfgd",
@@ -183,6 +207,8 @@ def _build_parser() -> argparse.ArgumentParser:
         "--outliers", type=Path, metavar="FILE", help="write them, as an array, image or video"
     )
     robust.set_defaults(denoise=True)
+    _add_compress_flags(add_command("compress", "store an array, image or video in fewer numbers"))
+    _add_decompress_flags(add_command("decompress", "turn a compressed file back into an array"))
     add_command("demo", "solve a small synthetic problem")
     add_command("info", "show versions, the instruction set and threads")
     return parser

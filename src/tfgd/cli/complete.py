@@ -56,7 +56,7 @@ def _read_named(arguments: Namespace, suffix: str) -> tuple[str, Any]:
     return name, data if scipy.sparse.issparse(data) else Picture(data)
 
 
-def _read_data(arguments: Namespace) -> tuple[str, Any]:
+def read_data(arguments: Namespace) -> tuple[str, Any]:
     """The data's name in its file, and the data as a `Picture` or a sparse array."""
     path, suffixes = arguments.input, NAMED_SUFFIXES + PICTURE_SUFFIXES + TEXT_SUFFIXES
     suffix = "" if path.is_dir() else require_suffix(path, "IN", suffixes)
@@ -123,7 +123,7 @@ def _left_empty(
 
 def run(arguments: Namespace, console: Console) -> int:
     check_destinations(arguments, arguments.mask)
-    name, data = _read_data(arguments)
+    name, data = read_data(arguments)
     if scipy.sparse.issparse(data):
         return _complete_sparse(data, arguments, console)
     observed = find_observed(arguments, name, data)

@@ -33,7 +33,7 @@ _SAME_NAME = (
 _SAVED_DETAILS = ("rank", "converged", "n_iter")
 
 
-def _transform_file(arguments: Namespace) -> Path | None:
+def transform_file(arguments: Namespace) -> Path | None:
     name = arguments.transform
     if name in (None, "fft", "dct"):
         return None
@@ -53,7 +53,7 @@ def check_destinations(arguments: Namespace, other_input: Path | None) -> None:
         require_suffix(arguments.expected_error, "--expected-error", ARRAY_SUFFIXES)
     if arguments.outliers:
         require_suffix(arguments.outliers, "--outliers", OUTPUT_SUFFIXES)
-    taken = [path for path in (arguments.input, other_input, _transform_file(arguments)) if path]
+    taken = [path for path in (arguments.input, other_input, transform_file(arguments)) if path]
     for flag, path in (
         ("-o", arguments.output),
         ("--plot", arguments.plot),
@@ -70,21 +70,25 @@ def dense(array: Any) -> Any:
     return array.toarray() if hasattr(array, "toarray") else array
 
 
+def read_transform(path: Path) -> Any:
+    _, matrix = read_array(
+        path,
+        None,
+        flag="a file of its own",
+        role="a square matrix",
+        fits=[lambda _, shape: len(shape) == 2 and shape[0] == shape[1] > 1],
+    )
+    return dense(matrix)
+
+
 def _options(arguments: Namespace) -> dict[str, Any]:
     """The flags that were given, as the library's keywords; its own defaults fill the rest."""
     options = {name: getattr(arguments, name) for name in _SAME_NAME}
     options["rng"] = arguments.seed
     options["progress"] = sys.stderr.isatty() if arguments.progress is None else arguments.progress
     options["transform"] = arguments.transform
-    if path := _transform_file(arguments):
-        _, matrix = read_array(
-            path,
-            None,
-            flag="a file of its own",
-            role="a square matrix",
-            fits=[lambda _, shape: len(shape) == 2 and shape[0] == shape[1] > 1],
-        )
-        options["transform"] = dense(matrix)
+    if path := transform_file(arguments):
+        options["transform"] = read_transform(path)
     return {name: value for name, value in options.items() if value is not None}
 
 

@@ -20,7 +20,8 @@ from ..host.threads import ThreadScope
 from ..operators.mask import positions_of_parts
 from ..tubes.spectra import Tubes, tubes_for
 from ..tubes.tubing import Transform, Tubing
-from . import result_file
+from . import projection, result_file
+from .ragged import Packed
 
 HISTORY_DTYPE = np.dtype(
     [("residual", "f8"), ("change", "f8"), ("rank", "i8"), ("passes", "i8"), ("seconds", "f8")]
@@ -79,6 +80,8 @@ class Result:
     _kept: tuple[Array, Array] | None = field(default=None, repr=False)
     # The lower bounds and the upper, each of which broadcasts against those axes.
     _bounds: Array | None = field(default=None, repr=False)
+    # What the factors were unpacked from, and what is saved in their place.
+    _packed: Packed | None = field(default=None, repr=False)
 
     @property
     def rank(self) -> int:
@@ -156,6 +159,23 @@ class Result:
                 *(np.broadcast_to(end, shape)[*indices] for end in self._inner_bounds)
             )
         return values[()]
+
+    def project(self, data: Any, mask: Any = None) -> Array:
+        """New lateral slices, filled from the fitted column space with no new fit.
+
+        `data` and `mask` are as in `complete`, with any number of columns, or without that axis
+        for one slice. Observed entries are kept if this result kept its own.
+
+        >>> import tfgd
+        >>> fitted = tfgd.compress(np.outer([1.0, 2, 3], [1, 5, 2, 4]), tol=1e-9)
+        >>> fitted.project([10, 20, np.nan]).round(6)
+        array([10., 20., 30.])
+        """
+        return projection.project(self, data, mask, warn)
+
+    @cached_property
+    def _column_space(self) -> projection.ColumnSpace:
+        return projection.ColumnSpace.of(self._tubing, self.factors)
 
     def save(self, path: StrPath) -> None:
         """Write an .npz archive under exactly this name, for `tfgd.load_result`."""

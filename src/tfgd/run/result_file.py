@@ -13,8 +13,9 @@ from .._checks import Array, Shape
 from ..host.atomic import StrPath, atomic_path
 from ..host.memory import require_memory
 from ..tubes.tubing import Tubing
+from .ragged import unpacked
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _SUMMARY = (
     "shape",
     "method",
@@ -48,8 +49,8 @@ def write(path: StrPath, fields: Mapping[str, Any], state: Mapping[str, Any] | N
     arrays = {
         "format_version": FORMAT_VERSION,
         "summary": json.dumps({name: fields[name] for name in _SUMMARY}),
-        **_fit_arrays(fields["_fit"]),
         **{name: fields[name] for name in ("slice_ranks", "history", "transform")},
+        **(fields["_packed"].arrays() if fields["_packed"] else _fit_arrays(fields["_fit"])),
         **{_STATE_PREFIX + name: value for name, value in (state or {}).items()},
     }
     arrays |= {name: fields[key] for name, key in _OPTIONAL.items() if fields[key] is not None}
@@ -102,10 +103,11 @@ def _fields(arrays: dict[str, Array]) -> dict[str, Any]:
     transform = transform if transform.ndim else transform.item()
     tubing = Tubing.of(shape, transform, fields["axis"])
     fields["transform"], fields["axis"] = tubing.transform, tubing.axis
-    fields["_fit"], fields["slice_ranks"] = (
-        _checked_fit(arrays, shape, tubing),
-        arrays["slice_ranks"],
-    )
+    if "packed" in arrays:
+        fields |= unpacked(arrays, shape, tubing)
+    else:
+        fields["_fit"] = _checked_fit(arrays, shape, tubing)
+        fields["slice_ranks"] = arrays["slice_ranks"]
     fields["history"] = arrays["history"].view(np.recarray)
     fields |= {key: arrays.get(name) for name, key in _OPTIONAL.items()}
     if "kept_positions" in arrays:
