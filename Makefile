@@ -36,6 +36,7 @@ lint: $(VENV)/with-test $(VENV)/checkers
 
 bench: $(VENV)/with-bench
 	$(BIN)/python -m bench.kernels
+	$(BIN)/python -m bench.algebra
 
 # cmfrec builds from source, and needs the isolated environment that INSTALL turns off.
 bench-all: bench
@@ -43,6 +44,7 @@ bench-all: bench
 	$(BIN)/python -m bench.solver
 	$(BIN)/python -m bench.throughput
 	$(BIN)/python -m bench.samples
+	$(BIN)/python -m bench.compression $(DATA)
 	$(BIN)/python -m bench.robust $(DATA)
 	$(BIN)/python -m bench.instruments $(DATA)
 	$(BIN)/python -m bench.completion $(DATA)

@@ -4,7 +4,7 @@ from . import _load_core, datasets, reference  # noqa: F401
 from ._version import __version__
 from .algebra.decompositions import column_space, prox_tnn, psd_factor, teigh, tqr, tsvd
 from .algebra.matrices import bcirc, bdiag, fold, unfold
-from .algebra.product import tidentity, tinv, tprod, ttranspose
+from .algebra.product import tidentity, tprod, ttranspose
 from .algebra.properties import (
     condition_number,
     is_f_diagonal,
@@ -16,7 +16,9 @@ from .algebra.properties import (
     spectral_norm,
     tubal_rank,
 )
+from .algebra.solving import tinv, tlstsq, tpinv, tsolve
 from .api.complete import complete
+from .api.compress import compress
 from .api.fill import fill
 from .api.recover import recover
 from .api.robust_pca import robust_pca
@@ -50,6 +52,7 @@ __all__ = [
     "check_adjoint",
     "column_space",
     "complete",
+    "compress",
     "condition_number",
     "datasets",
     "fill",
@@ -71,8 +74,11 @@ __all__ = [
     "teigh",
     "tidentity",
     "tinv",
+    "tlstsq",
+    "tpinv",
     "tprod",
     "tqr",
+    "tsolve",
     "tsvd",
     "ttranspose",
     "tubal_rank",
