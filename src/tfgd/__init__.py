@@ -21,6 +21,7 @@ from .api.complete import complete
 from .api.compress import compress
 from .api.fill import fill
 from .api.recover import recover
+from .api.recover_many import recover_many
 from .api.robust_pca import robust_pca
 from .operators.blur import BlurOperator
 from .operators.convert import check_adjoint
@@ -30,6 +31,7 @@ from .operators.mask import MaskOperator
 from .operators.nonuniform import NonuniformFourierOperator
 from .operators.public import Operator
 from .operators.random_transform import RandomTransformOperator
+from .operators.rank_one import RankOneOperator
 from .operators.snapshot import SnapshotOperator
 from .priors.public import Prior
 from .run.result import RecoveryWarning, Result, load_result
@@ -43,6 +45,7 @@ __all__ = [
     "Operator",
     "Prior",
     "RandomTransformOperator",
+    "RankOneOperator",
     "RecoveryWarning",
     "Result",
     "SnapshotOperator",
@@ -67,6 +70,7 @@ __all__ = [
     "prox_tnn",
     "psd_factor",
     "recover",
+    "recover_many",
     "reference",
     "robust_pca",
     "singular_values",

@@ -130,6 +130,9 @@ class FgdStep:
     ) -> None: ...
     def advance(self, gradient: _Array) -> float: ...
 
+class Rules:
+    def __init__(self, settings: dict[str, float]) -> None: ...
+
 class Iteration:
     tensor: _Array | None
     fall: float
@@ -138,12 +141,14 @@ class Iteration:
     bound: int
     is_revised: bool
     has_stepped: bool
-    edge_share: float
+    edge_scale: float
+    is_lowered: bool
     frozen: bool
     reason: str | None
-    is_exact: bool
+    may_stop_falsely: bool
     def __init__(
         self,
+        rules: Rules,
         tubes: TubeKernel,
         start: Any,
         m: float,
@@ -156,6 +161,8 @@ class Iteration:
     ) -> None: ...
     def move_to(self, factors: Any) -> None: ...
     def look_again(self) -> None: ...
+    def has_spent_edge(self, energy: float) -> bool: ...
+    def lower_edge(self, is_false: bool | None = None) -> bool: ...
     def observe(self, fit: Any) -> None: ...
     def observe_block(
         self, gradient: _Array, energy: float, rows: float, may_review: bool
@@ -167,3 +174,24 @@ class Iteration:
     def stay(self) -> str | None: ...
 
 def plan(iterations: list[Iteration]) -> None: ...
+
+class Solve:
+    gain: float
+    y_unit: float
+    reads: int
+    n_iter: int
+    unknowns: int
+    residual: float
+    energy: float
+    gradient_energy: float
+    weakest: float
+    colour: float
+    is_doubted: bool
+    reason: str | None
+    def __init__(
+        self, iteration: Iteration, rows: _Array, y: _Array, max_iter: int, sampled: int
+    ) -> None: ...
+    def factors(self, unit: float) -> tuple[_Array, _Array, _Array]: ...
+    def write_history(self, history: _Array) -> None: ...
+
+def solve_all(solves: list[Solve]) -> None: ...

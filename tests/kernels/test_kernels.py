@@ -10,6 +10,7 @@ import scipy.fft
 import tfgd
 from tfgd import _core, reference
 from tfgd.algebra.entries import EntryPattern
+from tfgd.priors.low_rank.rules import RULES
 from tfgd.run.start import spectral_factors
 from tfgd.tubes.spectra import dct_all, tubes_for
 from tfgd.tubes.tubing import Tubing
@@ -225,7 +226,9 @@ def test_iteration(shape, psd, review, rng):
     G = (G + reference.ttranspose(G)) / 2 if psd else G
     energy, bound = 0.2, min(rank + 1, full)
     start = spectral_factors(tubes, X, rank, psd)
-    iteration = _core.Iteration(tubes.kernel, start, m, bound, 0, 1e-16, 1, False, None)
+    iteration = _core.Iteration(
+        RULES.compiled, tubes.kernel, start, m, bound, 0, 1e-16, 1, False, None
+    )
     misfit = SimpleNamespace(value=energy / 2, energy=energy, spread=energy)
     iteration.observe(SimpleNamespace(misfit=misfit, gradient=G))
     _core.plan([iteration])

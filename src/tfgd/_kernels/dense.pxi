@@ -5,18 +5,34 @@
 
 cdef enum:
     PANEL = 16  # sides
+    TURN_BYTES = 24576
     MANY_SIDES = 32  # for each thread, which then takes its own sides and all of the rows
 
 
 cdef void stream(
     RowStream job, Scalar scalar, Py_ssize_t sides, Py_ssize_t stride, char *scratch
 ) noexcept nogil:
-    if scalar.is_complex:
-        kernels.stream_complex[scalar.is_double](&job)
-    elif sides == 1:
-        kernels.stream_rows[scalar.is_double](&job)
-    elif sides > 1:
+    if sides > 1 and job.x != NULL and job.gradient != NULL and not scalar.is_complex:
         kernels.stream_sides[scalar.is_double](&job, sides, stride, scratch)
+        return
+    # The sides take turns on a block of rows, while it is in cache.
+    cdef Py_ssize_t size = scalar_bytes(scalar), row_bytes = job.length * size, top = 0, side, at
+    cdef Py_ssize_t height = job.count if sides == 1 else 4 * ceil_div(TURN_BYTES, 4 * row_bytes)
+    cdef RowStream turn
+    while top < job.count:
+        for side in range(sides):
+            at = (side * stride + top) * size
+            turn = RowStream(
+                <char *>job.rows + top * row_bytes, min(height, job.count - top), job.length,
+                shifted(<char *>job.x, side * row_bytes), shifted(<char *>job.y, at),
+                shifted(<char *>job.weights, at), shifted(<char *>job.residual, at),
+                shifted(<char *>job.gradient, side * row_bytes),
+            )
+            if scalar.is_complex:
+                kernels.stream_complex[scalar.is_double](&turn)
+            else:
+                kernels.stream_rows[scalar.is_double](&turn)
+        top += height
 
 
 def read_rows(
@@ -26,10 +42,9 @@ def read_rows(
 
     Writes residual = x rows^T - y and adds (weights * residual) rows to gradient. x and
     gradient are (k, N); y, weights and residual are (k, m). Without x and residual,
-    adds y rows to gradient. Any of y, weights and gradient may be None, but k > 1
-    needs both x and gradient.
+    adds y rows to gradient. Any of y, weights and gradient may be None.
 
-    With complex rows k is 1, the gradient takes their conjugates, and a weight's two parts
+    With complex rows, the gradient takes their conjugates, and a weight's two parts
     are those of the residual's two parts.
     """
     cdef Py_ssize_t count = rows.shape[0], length = rows.shape[1], size = rows.itemsize
@@ -37,12 +52,8 @@ def read_rows(
     sides, m = (y if residual is None else residual).shape
     if first < 0 or first + count > m:
         raise ValueError(f"rows {first} to {first + count} are outside 0 to {m}")
-    if sides > 1 and (x is None or gradient is None):
-        raise ValueError("several right-hand sides need both x and gradient")
     cdef Py_ssize_t parts = 1 + (rows.dtype.kind == "c")
     cdef Scalar scalar = Scalar(size == 8 * parts, parts == 2)
-    if scalar.is_complex and sides != 1:
-        raise ValueError(f"complex rows got {sides} right-hand sides; expected one")
     cdef int team = team_size(threads, 4.0 * count * length * parts * sides)
     cdef bint by_sides = sides >= MANY_SIDES * team
     cdef Py_ssize_t height = count if by_sides else ceil_div(count, team)

@@ -1,9 +1,8 @@
 # A whole iteration of the default solver, from a gradient to the next tensor to evaluate.
 #
-# priors/low_rank/descent.py drives it, and reference.iteration is its twin.
+# priors/low_rank/descent.py and solve.pxi drive it.
 
 cdef enum:
-    LONGEST_REVIEW_GAP = 4
     REBALANCE_EVERY = 40
 
 cdef enum Reason:
@@ -11,12 +10,9 @@ cdef enum Reason:
     EXACT
     NOISE
     TOLERANCE
+    STALLED
 
-cdef double EXACT_RESIDUAL = 1e-10
-cdef double SETTLED_GAIN = 0.1  # of the squared residual: what the last step gained
-# The steps after the last may change the squared error by the first share of its floor, and the
-# squared residual by the second.
-cdef double EXCESS_ERROR = 0.025, EXCESS_RESIDUAL = 0.003
+cdef tuple REASONS = (None, "exact", "noise", "tol", "stalled")
 
 
 cdef inline double ratio(double size, double reference) noexcept nogil:
@@ -24,7 +20,7 @@ cdef inline double ratio(double size, double reference) noexcept nogil:
 
 
 @cython.final
-cdef class Iteration(RankSearch):
+cdef class Iteration(LoweredEdge):
     """`observe` a fit, then `plan`; evaluate the `trial`; then `accept` or `shorten` it."""
 
     cdef readonly object tensor  # the trial's, unless the gradient is sparse
@@ -32,7 +28,7 @@ cdef class Iteration(RankSearch):
     cdef readonly double change  # from the point to the trial, relative
     cdef readonly Py_ssize_t unknowns  # of the trial
     cdef readonly bint is_revised, has_stepped
-    cdef public double edge_share
+    cdef Rules owned_rules
     cdef QuasiNewton stepper
     cdef FactorAlgebra kept  # holds the point
     cdef Pair *point
@@ -53,22 +49,23 @@ cdef class Iteration(RankSearch):
     cdef object given_array
 
     def __init__(
-        self, TubeKernel tubes, start, double m, rank, tol, double epsilon, seed, has_mask, screen
+        self, Rules rules not None, TubeKernel tubes, start, double m, rank, tol, double epsilon,
+        seed, has_mask, screen,
     ):
         """`epsilon` is the operator's. With a `screen`, ranks change only once steps die out."""
         if not tubes.is_double:
             raise ValueError("a kernel got float32 tubes; expected float64")
         Spectra.__init__(self, tubes)
         self.stepper, self.kept = QuasiNewton(tubes), FactorAlgebra(tubes)
-        self.held = Spectra(tubes)
+        self.held, self.owned_rules, self.rules = Spectra(tubes), rules, &rules.settings
         self.m, self.seed, self.has_mask, self.screen = m, seed, has_mask, screen
         self.bound = rank or min(start.left.shape[1], start.right.shape[1])
         self.seeks_elbow, self.tol = rank is None, -1 if tol is None else tol
         self.drops = np.zeros((self.slices, self.bound + 1), np.intc)
         # Components below this share of the largest are rounding error.
         self.resolution, self.rounding = max(1e-9, 16 * epsilon), 4 * epsilon
-        self.level = self.last_fall = INFINITY
-        self.scale = self.edge_share = self.review_gap = 1
+        self.level = self.last_fall = self.score_to_beat = INFINITY
+        self.scale = self.edge_scale = self.review_gap = 1
         self.move_to(start)
 
     def move_to(self, factors):
@@ -76,9 +73,34 @@ cdef class Iteration(RankSearch):
         self.hold(self.from_factors(factors))
         self.stepper.point, self.tensor = NULL, None
 
-    def look_again(self):
+    cdef int restart_at(self, Pair *a) except -1 nogil:
+        """At a pair that another holds."""
+        self.forget_trial()
+        self.stepper.point = NULL
+        return self.hold(a)
+
+    cdef void review_afresh(self) noexcept nogil:
         self.stepper.point, self.next_review = NULL, 0
         self.clear_drops()
+
+    def look_again(self):
+        """After the loss has changed."""
+        self.review_afresh()
+        self.is_lowered, self.score_to_beat = False, INFINITY
+
+    def has_spent_edge(self, double energy):
+        return self.spends_edge(self.point, energy)
+
+    def lower_edge(self, is_false=None):
+        """True if an attempt begins or goes on. The caller may know if the level `is_false`."""
+        if self.is_lowered:
+            self.review_afresh()
+            return self.next_edge()
+        if is_false is None:
+            is_false = self.may_hide_signal(self.point, self.energy)
+        if self.start_lowering(self.point, self.energy, is_false):
+            self.review_afresh()
+        return self.is_lowered
 
     cdef void forget_trial(self) noexcept nogil:
         self.trial_point = self.added = NULL
@@ -131,17 +153,18 @@ cdef class Iteration(RankSearch):
             self.plan_from_block()
         else:
             self.plan_from_all_rows()
-        self.lane = self.stepper.lane = ALL_LANES
         return 0
 
     cdef int plan_from_all_rows(self) except -1 nogil:
         cdef Revision revision = Revision(NULL, NULL, 0)
-        cdef bint is_settled = self.last_fall * self.stiffness <= SETTLED_GAIN * self.energy
-        self.find_edges(self.point, self.spread, self.m, self.edge_share)
+        cdef bint is_settled = (
+            self.last_fall * self.stiffness <= self.rules.settled_gain * self.energy
+        )
+        self.find_edges(self.point, self.spread, self.m, self.edge_share())
         if self.count >= self.next_review and self.screen is None:
             self.review_under_mask(SETTLED if is_settled else MOVING, &revision)
             # Reviews thin out while they change nothing.
-            self.review_gap = min(2 * self.review_gap, LONGEST_REVIEW_GAP)
+            self.review_gap = min(2 * self.review_gap, self.rules.longest_review_gap)
             if revision.kept != NULL:
                 self.review_gap = 1
             self.next_review = self.count + self.review_gap
@@ -178,7 +201,7 @@ cdef class Iteration(RankSearch):
         return self.fit.entry_edge
 
     cdef int review_under_mask(self, Stage stage, Revision *revision) except -1 nogil:
-        self.entry_edge = self.edge_share * self.mask_edge() if self.has_mask else 0
+        self.entry_edge = self.edge_share() * self.mask_edge() if self.has_mask else 0
         return self.review(self.point, stage, revision)
 
     cdef double *column_sizes(self) except NULL nogil:
@@ -253,7 +276,7 @@ cdef class Iteration(RankSearch):
         return 0
 
     cdef bint fits_exactly(self) noexcept nogil:
-        return sqrt(self.energy) <= max(EXACT_RESIDUAL, self.rounding) * self.length
+        return sqrt(self.energy) <= max(self.rules.exact_residual, self.rounding) * self.length
 
     cdef Reason reason_to_stop(self) noexcept nogil:
         if self.tol >= 0:
@@ -264,17 +287,21 @@ cdef class Iteration(RankSearch):
         cdef double rate = max(min(0.95, ratio(self.fall, self.last_fall)), min(2 * share, 0.7))
         # Under an uneven operator a step sees little of what its weak directions still hold.
         cdef double to_come = self.fall * rate / (1 - rate) * self.stiffness ** 2
-        cdef double negligible = min(EXCESS_ERROR * share, EXCESS_RESIDUAL) * self.energy
-        return NOISE if to_come <= negligible else GOES_ON
+        cdef double negligible = min(self.rules.excess_error * share, self.rules.excess_residual)
+        return NOISE if to_come <= negligible * self.energy else GOES_ON
+
+    cdef bint may_be_false(self) noexcept nogil:
+        return self.stop == NOISE or (self.stop == TOLERANCE and not self.fits_exactly())
 
     @property
     def reason(self):
         """Why the planned step is the last, or None."""
-        return (None, "exact", "noise", "tol")[<int>self.stop]
+        return REASONS[<int>self.stop]
 
     @property
-    def is_exact(self):
-        return self.fits_exactly()
+    def may_stop_falsely(self):
+        """Whether what the planned stop leaves could be signal."""
+        return self.may_be_false()
 
     def trial(self):
         """Its left and right spectra, and its ranks."""
@@ -282,11 +309,14 @@ cdef class Iteration(RankSearch):
             raise RuntimeError("no step has been planned")
         return self.to_arrays(self.trial_point)
 
-    def does_harm(self, double value):
-        """Given the loss at the trial."""
+    cdef inline bint harms(self, double value) noexcept nogil:
         return not value + self.penalty <= self.ceiling
 
-    def shorten(self, double value):
+    def does_harm(self, double value):
+        """Given the loss at the trial."""
+        return self.harms(value)
+
+    cdef int shorten_move(self, double value) except -1 nogil:
         """To the parabola's minimum, or further if that is far off."""
         cdef double excess = value + self.penalty - self.ceiling, share = 0.01
         if isfinite(excess):
@@ -295,12 +325,15 @@ cdef class Iteration(RankSearch):
             )
         self.share *= min(0.5, share)
         self.stepper.rescale_move(min(0.5, share))
-        self.form_trial()
+        return self.form_trial()
+
+    def shorten(self, double value):
+        self.shorten_move(value)
         if self.tensor is not None:
             self.take_gradient(self.given_array)  # a new tensor: a reader may hold the last one
             self.expand()
 
-    def accept(self, double response):
+    cdef int accept_move(self, double response) except -1 nogil:
         """After a revision, `response` is the squared change of the residual."""
         self.last_fall = INFINITY if self.is_revised else self.fall
         if not self.is_revised:
@@ -314,18 +347,25 @@ cdef class Iteration(RankSearch):
             # Columns drift towards each other, while the ridge takes them for singular vectors.
             self.trial_point = self.balanced(self.components(self.trial_point))
         self.hold(self.trial_point)
-        self.fit = self.given_array = None
         self.forget_trial()
+        return 0
 
-    def stay(self):
-        """No step along the direction lowers the loss. Returns why to stop, or None."""
+    def accept(self, double response):
+        self.accept_move(response)
+        self.fit = self.given_array = None
+
+    cdef Reason stay_put(self) noexcept nogil:
         self.stepper.point = NULL  # under tol=0 the run goes on, from a fresh direction
         self.count += 1
         if self.tol == 0:
-            return None
+            return GOES_ON
         if sqrt(self.energy) <= 25 * self.rounding:
-            return "exact"
-        return "noise" if self.fall <= EXCESS_RESIDUAL * self.energy else "stalled"
+            return EXACT
+        return NOISE if self.fall <= self.rules.excess_residual * self.energy else STALLED
+
+    def stay(self):
+        """No step along the direction lowers the loss. Returns why to stop, or None."""
+        return REASONS[<int>self.stay_put()]
 
 
 def plan(list iterations):

@@ -3,17 +3,13 @@
 # Away from the estimate's own row and column spaces, the gradient of a residual that is only
 # noise is a random matrix in each slice. Its singular values end at a known edge.
 
-# The edge wavers by size^(-2/3) (Tracy-Widom). These multiples let about one noise component in
-# a thousand pass.
-cdef double MARGIN_GENERAL = 1.1, MARGIN_PSD = 1.7
-
-
 cdef inline double stiffness_of(double scale) noexcept nogil:
     """The curvature that a learnt step length shows beyond that of a Gaussian operator."""
     return max(1.0, 0.3 / scale)
 
 
 cdef class NoisyGradient(FactorAlgebra):
+    cdef const Settings *rules
     cdef object fit  # see priors/low_rank/models.py
     cdef Spectrum *gradient  # NULL where only the fit can multiply by it
     cdef double gradient_energy
@@ -52,11 +48,12 @@ cdef class NoisyGradient(FactorAlgebra):
             self.gradient_energy / unfitted, max(crowding * spread / count, repeated)
         )
         cdef double size = share * sqrt(variance * self.tubes.gain / (1 + is_psd))
+        cdef double margin = self.rules.margin_psd if is_psd else self.rules.margin_general
         self.edges, self.margins = self.numbers(self.slices), self.numbers(self.slices)
         for index in range(self.slices):
             rows, columns = max(n1 - a.ranks[index], 1), max(n2 - a.ranks[index], 1)
             self.edges[index] = (sqrt(rows) + sqrt(columns)) * size
-            self.margins[index] = (MARGIN_PSD if is_psd else MARGIN_GENERAL) / cbrt(rows * columns)
+            self.margins[index] = margin / cbrt(rows * columns)
         self.curvature = max(0.1, 1 - fitted / count)
         return 0
 

@@ -2,13 +2,6 @@
 
 cdef enum:
     FIRST_PROBES = 6
-    # A component on the edge could come and go for ever. Dropped twice at one noise level, it
-    # next stays unless it withers; dropped three times, it does not return.
-    DROPS_TO_STAY = 2
-    DROPS_TO_BAN = 3
-    ALWAYS_LOW_RANK = 6
-
-cdef double WITHERED = 0.05, NEW_LEVEL = 0.8, ELBOW = 4, NEGLIGIBLE = 0.01
 
 cdef enum Stage:
     STREAMING  # drops nothing
@@ -56,7 +49,7 @@ cdef class RankSearch(NoisyGradient):
         cdef Py_ssize_t index
         for index in range(self.slices):
             edge = max(edge, self.edges[index])
-        if edge < NEW_LEVEL * self.level:
+        if edge < self.rules.new_level * self.level:
             self.level = edge
             self.clear_drops()
         if stage != STREAMING and self.largest(a.ranks):
@@ -91,8 +84,8 @@ cdef class RankSearch(NoisyGradient):
                 value, slope = parts.values[index * width + column], slopes[index * width + column]
                 if column >= self.bound:
                     stands_out = False
-                elif self.drops[index, column + 1] >= DROPS_TO_STAY:
-                    stands_out = value > WITHERED * self.edges[index]
+                elif self.drops[index, column + 1] >= self.rules.drops_to_stay:
+                    stands_out = value > self.rules.withered * self.edges[index]
                 else:  # by the gradient along it, were it not there
                     stands_out = curvature * value - slope > self.bar(
                         index, 1 if stage == FINAL else 0.25
@@ -109,7 +102,9 @@ cdef class RankSearch(NoisyGradient):
     cdef int bound_if_nearly_low_rank(self, Pair *parts) except -1 nogil:
         """A search that passes half of the full rank is cut where its values fall away."""
         cdef Py_ssize_t at, width = parts.left.width
-        cdef Py_ssize_t half = max(min(parts.left.rows, parts.right.rows) // 2, ALWAYS_LOW_RANK)
+        cdef Py_ssize_t half = max(
+            min(parts.left.rows, parts.right.rows) // 2, self.rules.always_low_rank
+        )
         cdef double *values = self.numbers(width)
         for at in range(self.slices * width):
             values[at % width] = max(values[at % width], parts.values[at])
@@ -117,10 +112,10 @@ cdef class RankSearch(NoisyGradient):
             return 0
         # An elbow drops further than the whole tail after it; a mean alone does not make one.
         for at in range(half, 0, -1):
-            if values[at - 1] / values[at] >= max(ELBOW, values[at] / values[half]):
+            if values[at - 1] / values[at] >= max(self.rules.elbow, values[at] / values[half]):
                 self.bound = at
                 return 0
-        if values[half] < NEGLIGIBLE * values[0]:
+        if values[half] < self.rules.negligible * values[0]:
             self.bound = half
         return 0
 
@@ -142,7 +137,8 @@ cdef class RankSearch(NoisyGradient):
                 if (
                     taken[index] < (1 if self.stiffness > 1 else width)
                     and taken[index] < full - basis.ranks[index]
-                    and rank <= self.bound and self.drops[index, rank] < DROPS_TO_BAN
+                    and rank <= self.bound
+                    and self.drops[index, rank] < self.rules.drops_to_ban
                 ):
                     value = found.values[index * width + taken[index]]
                     if value > max(top, self.bar(index, 1)):
@@ -171,15 +167,20 @@ cdef class RankSearch(NoisyGradient):
         return 0
 
     @cython.final
+    cdef inline double uniform(self) noexcept nogil:
+        """From -1 to 1."""
+        self.seed = self.seed * 6364136223846793005ULL + 1442695040888963407ULL  # Knuth's
+        return <int64_t>self.seed / 2.0 ** 63
+
+    @cython.final
     cdef Spectrum *first_block(self, Py_ssize_t rows, Py_ssize_t width) except NULL nogil:
         """Random, or the last probes with a little of that, since some may be zero."""
         cdef Spectrum *block = self.new(rows, width, False)
         cdef Py_ssize_t at
         cdef bint is_warm = self.probes != NULL and self.probes.width == width
-        cdef double size = (1e-4 / sqrt(<double>rows) if is_warm else 1) / 2.0 ** 63
+        cdef double size = 1e-4 / sqrt(<double>rows) if is_warm else 1
         for at in range(self.size(block)):
-            self.seed = self.seed * 6364136223846793005ULL + 1442695040888963407ULL  # Knuth's
-            block.data[at] = size * <int64_t>self.seed + (self.probes.data[at] if is_warm else 0)
+            block.data[at] = size * self.uniform() + (self.probes.data[at] if is_warm else 0)
         return block
 
     @cython.final

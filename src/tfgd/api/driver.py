@@ -87,7 +87,7 @@ def _so_far(runs: list[Run]) -> list[Result]:
     return results
 
 
-def drive(runs: list[Run], *, as_list: bool) -> list[Result]:
+def drive(runs: list[Run], *, as_list: bool, label: str = "") -> list[Result]:
     """Ctrl-C, and any exception during the solve, carries the estimates so far as `result`."""
     method, open_runs = runs[0].options.method, [run for run in runs if not run.was_finished]
     try:
@@ -108,5 +108,5 @@ def drive(runs: list[Run], *, as_list: bool) -> list[Result]:
         raise
     for column, found in enumerate(warnings):
         for doubt in found:
-            warn(f"column {column} of y: " * as_list + doubt)
+            warn(label + f"column {column} of y: " * as_list + doubt)
     return [_result(run) for run in runs]

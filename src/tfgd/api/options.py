@@ -148,15 +148,19 @@ def _checked_bounds(name: str, bounds: Any) -> tuple[float, float]:
     return low, high
 
 
-def checked_options(
-    operator: NativeOperator, methods: Sequence[str], rank: int | None, options: SharedOptions
-) -> Options:
-    given: dict[str, Any] = {**_DEFAULTS, **options}
-    if unknown := sorted(given.keys() - _DEFAULTS.keys()):
+def require_known(options: SharedOptions) -> None:
+    if unknown := sorted(options.keys() - _DEFAULTS.keys()):
         raise TypeError(
             f"got an unexpected keyword argument {unknown[0]!r}; "
             f"expected one of {', '.join(_DEFAULTS)}"
         )
+
+
+def checked_options(
+    operator: NativeOperator, methods: Sequence[str], rank: int | None, options: SharedOptions
+) -> Options:
+    given: dict[str, Any] = {**_DEFAULTS, **options}
+    require_known(options)
 
     def unless_none(name: str, check: Callable[..., Any], *limits: Any, **how: Any) -> Any:
         return None if given[name] is None else check(name, given[name], *limits, **how)

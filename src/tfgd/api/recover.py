@@ -1,59 +1,18 @@
 """tfgd.recover."""
 
-import time
 from typing import Any, TypeVar, Unpack, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._checks import FLOAT64, Array, Shape
+from .. import _checks, _core
+from .._checks import Shape
 from ..host.threads import ThreadScope
-from ..operators.base import NativeOperator
-from ..operators.convert import as_operator
-from ..operators.parts import in_parts
-from ..problem.adjoint import with_checked_adjoint
-from ..problem.scaled import ScaledOperator
-from ..problem.weights import checked_weights
-from ..run.result import Result, warn
-from .driver import drive, make_runs
-from .options import SharedOptions, checked_options, shows_shared_options
+from ..run.result import Result
+from .options import SharedOptions, shows_shared_options
+from .recovery import Recovery
 
 _Scalar = TypeVar("_Scalar", bound=np.generic)
-
-
-def real_equations(
-    A: Any, y: Any, shape: Shape | None, order: str, real: bool, weights: Any = None
-) -> tuple[NativeOperator, Array, Array | None, bool]:
-    """A real operator, its measurements and their weights, and whether those are complex parts."""
-    values = _checks.number_array("y", y)
-    is_complex = values.dtype.kind == "c"
-    operator = as_operator(A, shape, order, is_complex)
-    given, own = values.shape, operator._measured_shape
-    if weights is not None:
-        is_by_row = np.shape(weights) == (operator.m,) and given[:1] == (operator.m,)
-        shaped = np.reshape(weights, (-1, 1)[: values.ndim]) if is_by_row else weights
-        weights = checked_weights(shaped, given, "y")
-        values = np.where(weights > 0, values, np.zeros((), values.dtype))
-    if given[:1] == (operator.m,) and values.ndim <= 2:
-        pass
-    elif given == own or (given == operator._given_shape and values.size == operator.m):
-        flat: Any = "C" if own else order
-        values, weights = values.ravel(flat), None if weights is None else weights.ravel(flat)
-    else:
-        raise ValueError(
-            f"y has shape {given}; expected ({operator.m},) or ({operator.m}, k), one row for each "
-            "of A's measurements" + f", or A's own shape, {own}" * (own is not None)
-        )
-    if weights is not None and not weights.any(axis=0).all():
-        raise ValueError("weights is zero for a whole column of y; expected some above zero")
-    finite = _checks.finite_array("y", values, FLOAT64)
-    if operator.dtype.kind != "c" and (real or not is_complex):
-        # Any imaginary part is only noise.
-        return operator, np.ascontiguousarray(finite.real), weights, False
-    parts = np.stack([finite.real, finite.imag], axis=1).reshape(-1, *values.shape[1:])
-    weights = None if weights is None else weights.repeat(2, axis=0)
-    return in_parts(operator, values, real), parts, weights, True
 
 
 @overload
@@ -128,29 +87,8 @@ def recover(
     >>> result.rank, result.stop_reason
     (2, 'exact')
     """
-    started = time.perf_counter()
     with ThreadScope(options.get("threads")):
-        operator, values, weights, in_pairs = real_equations(
-            A, y, shape, order, _checks.flag("real", real), options.get("weights")
-        )
-        checked = checked_options(operator, ("auto", "fgd", "tnn", "irtnn"), rank, options)
-        if operator.symmetric and not checked.is_packable:
-            raise ValueError(
-                "A was prepared with symmetric=True and sees only the symmetric part of a "
-                "tensor; expected psd=True, with the default transform and axis"
-            )
-        if checked.method != "auto":
-            operator = operator._for_many_reads()
-        scaled = ScaledOperator(operator, checked)
-        if not isinstance(A, NativeOperator) and any(
-            hasattr(A, name) for name in ("adjoint", "rmatvec", "ishape")
-        ):
-            scaled = with_checked_adjoint(scaled, warn)
-        if checked.loss.is_likelihood:
-            used = np.ones(values.shape, bool) if weights is None else weights > 0
-            found = checked.loss.checked("y", values[used] + 0j if in_pairs else values[used])
-            values = np.zeros(values.shape)
-            values[used] = found
-        runs = make_runs(scaled, values, weights, started, has_complex_values=in_pairs)
-        results = drive(runs, as_list=values.ndim == 2)
-    return results if values.ndim == 2 else results[0]
+        recovery = Recovery(A, y, rank, shape, order, _checks.flag("real", real), options, {})
+        if recovery.descent is not None:
+            _core.solve_all([recovery.descent.solve])
+        return recovery.finish()

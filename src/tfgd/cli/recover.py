@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 import tfgd
 from tfgd._checks import from_parts
-from tfgd.api.recover import real_equations
+from tfgd.api.recovery import real_equations
 from tfgd.cli.console import Console
 from tfgd.cli.solving import check_destinations, dense, solve_and_write
 from tfgd.cli.summary import format_shape

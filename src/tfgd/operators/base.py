@@ -34,6 +34,8 @@ class NativeOperator(Operator):
     _stored_bytes = 0  # what one read moves, where rows are stored and can be read in parts
     _reads_per_gradient = 2
     _is_remote = False  # each read, however small, costs a round trip
+    _acts_on_factors = False  # it has `_forward_factors` and `_adjoint_times`
+    _is_hermitian = False  # M*(y) is, for real y
 
     @cached_property
     def _given_shape(self) -> Shape:
@@ -70,6 +72,35 @@ class NativeOperator(Operator):
         tensor, ridge = self._tensor("b", b), _checks.number("ridge", ridge)
         solved = self._applied(lambda side: self._solve_normal(side, ridge), tensor)
         return None if solved is None else self._as_given(solved)
+
+    def forward_factors(self, L: ArrayLike, R: ArrayLike) -> Array:
+        """M(L * R^T)."""
+        left = self._factor("L", L, 0)
+        right = self._factor("R", R, 1, left.shape[1])
+        if not (self._acts_on_factors and left.dtype == right.dtype == self.dtype):
+            return super().forward_factors(left, right)
+        with ThreadScope():
+            return self._forward_factors(left, right)
+
+    def adjoint_times(self, y: ArrayLike, F: ArrayLike, transposed: bool = False) -> Array:
+        """M*(y) * F, or M*(y)^T * F."""
+        values, transposed = self._measurements(y), _checks.flag("transposed", transposed)
+        factor = self._factor("F", F, 1 - transposed)
+        if self._acts_on_factors and values.dtype == factor.dtype == self.dtype:
+            with ThreadScope():
+                product = self._adjoint_times(values, factor, transposed)
+        else:
+            product = super().adjoint_times(values, factor, transposed)
+        return product.reshape(len(product), *np.shape(F)[1:])
+
+    def _factor(self, name: str, value: ArrayLike, side: int, width: int | None = None) -> Array:
+        array = _checks.number_array(name, value)
+        shape, rows, tubes = _checks.padded(array.shape), self.shape[side], self.shape[2:]
+        if array.ndim < 2 or shape != (rows, width or shape[1], *tubes):
+            expected = ", ".join(map(str, (rows, width or "r", *self._given_shape[2:])))
+            raise ValueError(f"{name} has shape {array.shape}; this operator expected ({expected})")
+        finite = self._finite(name, array).reshape(shape)
+        return finite.astype(np.result_type(finite, self.dtype), copy=False)
 
     def _applied(self, function: Callable[[Array], _Outcome], argument: Array) -> _Outcome:
         with ThreadScope():
@@ -120,6 +151,16 @@ class NativeOperator(Operator):
             weighted = (weights.view(real) * residuals.view(real)).view(self.dtype)
         return residuals, stacked([self._adjoint(values) for values in weighted])
 
+    def _forward_factors(self, left: Array, right: Array) -> Array:
+        raise NotImplementedError
+
+    def _adjoint_times(self, values: Array, factor: Array, transposed: bool) -> Array:
+        raise NotImplementedError
+
+    def _identity_image(self) -> Array | None:
+        """M(I), if the identity is known to be the direction in which M is largest."""
+        return None
+
     def _solve_normal(self, b: Array, ridge: float) -> Array | None:
         """`solve_normal`, for a checked b of `shape`, which it leaves as it is."""
         return None
@@ -138,6 +179,10 @@ class NativeOperator(Operator):
     def _sample_rows(self, count: int) -> Array | None:
         """About `count` evenly spaced rows, as tensors."""
         return None
+
+    def _all_rows(self) -> Array | None:
+        """In order, as tensors."""
+        return self._sample_rows(self.m)
 
     def _row_energy(self) -> Array | None:
         """Each row's sum of squares."""
@@ -158,7 +203,7 @@ def stacked(arrays: list[Array]) -> Array:
 
 
 def evenly_spaced(m: int, count: int) -> Array:
-    return np.linspace(0, m - 1, min(count, m)).astype(int)
+    return np.arange(min(count, m)) * (m - 1) // max(min(count, m) - 1, 1)
 
 
 def part_range(m: int, part: Part | None) -> range:

@@ -28,6 +28,11 @@ def _unless_flat(shape: Any) -> Shape | None:
     return tuple(map(int, shape)) if len(shape) > 1 else None
 
 
+def _has_own(A: Any, name: str) -> bool:
+    method = getattr(A, name, None)
+    return method is not None and getattr(method, "__func__", None) is not getattr(Operator, name)
+
+
 class _Foreign(NativeOperator):
     def _call(self, method: str, function: Any, argument: Array, size: int) -> Array:
         with host_blas():
@@ -119,6 +124,7 @@ class UserOperator(_Foreign):
         self.dtype = _dtype_of(A, is_complex)
         self._source, self._size = A, math.prod(shape)
         self.m = int(A.m) if hasattr(A, "m") else np.size(self._image(np.zeros(shape)))
+        self._acts_on_factors = _has_own(A, "forward_factors") and _has_own(A, "adjoint_times")
 
     @cached_property
     def _measured_shape(self) -> Shape | None:
@@ -138,6 +144,21 @@ class UserOperator(_Foreign):
         values = values.reshape(self._measured_shape or self.m)
         return self._call("adjoint", self._source.adjoint, values, self._size).reshape(self.shape)
 
+    def _as_factor(self, factor: Array) -> Array:
+        return factor.reshape(*factor.shape[:2], *self._given_shape[2:])
+
+    def _forward_factors(self, left: Array, right: Array) -> Array:
+        with host_blas():
+            image = self._source.forward_factors(self._as_factor(left), self._as_factor(right))
+        return self._checked_output("forward_factors", image, self.m)
+
+    def _adjoint_times(self, values: Array, factor: Array, transposed: bool) -> Array:
+        shape = (self.shape[transposed], *factor.shape[1:])
+        values = values.reshape(self._measured_shape or self.m)
+        with host_blas():
+            product = self._source.adjoint_times(values, self._as_factor(factor), transposed)
+        return self._checked_output("adjoint_times", product, math.prod(shape)).reshape(shape)
+
     def _solve_normal(self, b: Array, ridge: float) -> Array | None:
         if not hasattr(self._source, "solve_normal"):
             return None
@@ -156,9 +177,9 @@ class UserOperator(_Foreign):
     def _gradients(
         self, tensors: Array, y: Array, weights: Array | None = None, part: Part | None = None
     ) -> tuple[Array, Array]:
-        fused = getattr(self._source, "gradient", None)
-        is_fused = fused is not None and getattr(fused, "__func__", None) is not Operator.gradient
-        if not is_fused or (weights is not None and np.ptp(real_view(weights))):
+        if not _has_own(self._source, "gradient") or (
+            weights is not None and np.ptp(real_view(weights))
+        ):
             return super()._gradients(tensors, y, weights)
         residuals, gradients, measured = [], [], self._measured_shape or (self.m,)
         for tensor, target in zip(tensors, y, strict=True):

@@ -6,6 +6,7 @@ from .. import _checks
 from .._cached import cached_property
 from .._checks import Array, Shape
 from .base import NativeOperator, Part, stacked
+from .subset import RowSubset
 
 
 def in_parts(whole: NativeOperator, y: Array, real: bool) -> NativeOperator:
@@ -23,6 +24,7 @@ class InParts(NativeOperator):
         self._row_gain = None if real else whole._row_gain
         self._stored_bytes, self._is_remote = whole._stored_bytes, whole._is_remote
         self._reads_per_gradient = whole._reads_per_gradient
+        self._acts_on_factors = whole._acts_on_factors and whole.dtype.kind == "c"
 
     @cached_property
     def _measured_shape(self) -> Shape | None:
@@ -65,6 +67,14 @@ class InParts(NativeOperator):
         )
         return self._parts(residuals).reshape(y.shape), self._own_tensors(gradients)
 
+    def _forward_factors(self, left: Array, right: Array) -> Array:
+        whole = self._whole._forward_factors(*(self._tensors(f[None])[0] for f in (left, right)))
+        return self._parts(whole).ravel()
+
+    def _adjoint_times(self, values: Array, factor: Array, transposed: bool) -> Array:
+        whole_values, whole_factor = self._values(values[None])[0], self._tensors(factor[None])[0]
+        return self._own_tensors(self._whole._adjoint_times(whole_values, whole_factor, transposed))
+
     def gram_diagonal(self) -> Array | None:
         given = self._whole.gram_diagonal() if self.has_parts else None
         return None if given is None else np.broadcast_to(np.real(given), self._whole.m).repeat(2)
@@ -92,6 +102,11 @@ class InParts(NativeOperator):
         rows = np.concatenate([rows.conj(), 1j * rows.conj()])
         return _checks.as_parts(rows) if self.has_parts else rows.real
 
+    def _all_rows(self) -> Array | None:
+        if (rows := self._sample_rows(self.m)) is None:
+            return None
+        return np.stack(np.split(rows, 2), axis=1).reshape(rows.shape)
+
     def _row_energy(self) -> Array | None:
         energy = self._whole._row_energy()
         return None if energy is None else energy.repeat(2) / (1 if self.has_parts else 2)
@@ -101,3 +116,19 @@ class InParts(NativeOperator):
 
     def _compact(self, symmetric: bool, scale: float) -> NativeOperator:
         return InParts(self._whole._compact(False, scale), not self.has_parts)
+
+
+class RealParts(RowSubset):
+    """Without the imaginary parts, which Hermitian rows do not give a Hermitian tensor."""
+
+    def __init__(self, parts: InParts) -> None:
+        super().__init__(parts, np.arange(1, parts.m, 2))
+        self._parts, self._given_shape = parts, parts._given_shape
+        self._is_hermitian = parts._whole._is_hermitian
+
+    def _sample_rows(self, count: int) -> Array | None:
+        rows = self._parts._sample_rows(2 * count)
+        return None if rows is None else rows[: len(rows) // 2]
+
+    def _identity_image(self) -> Array | None:
+        return self._parts._whole._identity_image()

@@ -12,6 +12,7 @@ class RowSubset(NativeOperator):
         self.shape, self.m, self.dtype = whole.shape, len(self._kept), whole.dtype
         self.has_parts = whole.has_parts
         self._row_gain, self._reads_per_gradient = whole._row_gain, whole._reads_per_gradient
+        self._acts_on_factors, self._is_hermitian = whole._acts_on_factors, whole._is_hermitian
 
     def _padded(self, values: Array) -> Array:
         padded = np.zeros((*values.shape[:-1], self._whole.m), self.dtype)
@@ -30,6 +31,16 @@ class RowSubset(NativeOperator):
         weights = self._padded(np.ones_like(y) if weights is None else weights)
         residuals, gradients = self._whole._gradients(tensors, self._padded(y), weights)
         return residuals.take(self._kept, axis=1), gradients
+
+    def _forward_factors(self, left: Array, right: Array) -> Array:
+        return self._whole._forward_factors(left, right).take(self._kept)
+
+    def _adjoint_times(self, values: Array, factor: Array, transposed: bool) -> Array:
+        return self._whole._adjoint_times(self._padded(values), factor, transposed)
+
+    def _identity_image(self) -> Array | None:
+        image = self._whole._identity_image()
+        return None if image is None else image.take(self._kept)
 
     def _row_energy(self) -> Array | None:
         energy = self._whole._row_energy()

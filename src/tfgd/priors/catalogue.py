@@ -31,13 +31,17 @@ PRIORS: dict[str, Sequence[Competitor]] = {
 }
 
 
+def built_in(priors: Sequence[object], psd: bool) -> list[Competitor]:
+    names = ["low_rank" if psd else name for name in priors if isinstance(name, str)]
+    named = [each for name in names for each in PRIORS[name]]
+    return [each for each in _IN_ORDER if each in named]
+
+
 def competitors_of(options: Options, plan: Plan | None) -> list[Competitor]:
     """Those that the plan uses, or else all that `prior` stands for. The user's own come last."""
     own = [prior for prior in options.prior if not isinstance(prior, str)]
     if plan is None:
-        names = ["low_rank" if options.psd else n for n in options.prior if isinstance(n, str)]
-        named = [each for name in names for each in PRIORS[name]]
-        return [*(each for each in _IN_ORDER if each in named), *map(as_competitor, own)]
+        return [*built_in(options.prior, options.psd), *map(as_competitor, own)]
     known = {(c.name, c.model): c for c in (*_IN_ORDER, *map(as_competitor, (*plan._own, *own)))}
     used = {(stage.prior, stage.model) for stage in plan.stages}
     if missing := used - known.keys():

@@ -8,15 +8,18 @@ import numpy as np
 from .. import _checks
 from .._cached import cached_property
 from .._checks import FLOAT64, Array
+from ..algebra.factors import Factors
 from ..algebra.norms import norm, rms
 from ..host.memory import require_memory
 from ..operators.base import NativeOperator
 from ..tubes.spectra import tubes_for
 from .options import Options
 
-_SAMPLED_ROWS = _ROW_PROBES = 24
+SAMPLED_ROWS = _ROW_PROBES = 24
+_PROBE_RANK = 8  # its measurements are then nearly Gaussian
 _SAMPLED_ENTRIES = 1 << 21
 _SAME_ROW = 8  # roundings, by which the images of two copies may differ
+_ROUNDINGS = 100  # of a long sum, at most
 _DIGIT = 1 << 12  # times a gain, float32 still tells such whole numbers apart
 _ORTHOGONAL = 1e-3  # the relative size of what M M* may hold off its diagonal
 
@@ -42,17 +45,40 @@ class Probes:
     def __init__(self, operator: NativeOperator, options: Options, reads: Reads) -> None:
         self._operator, self._options, self._reads = operator, options, reads
         self._shape = options.tubing.folded_shape(operator.shape)
-        self._size = math.prod(self._shape)
+        self._size, tubing = math.prod(self._shape), options.tubing
+        self.acts_on_factors = (
+            operator._acts_on_factors and tubing.is_fourier and tubing.is_in_order
+        )
 
     @cached_property
     def sample(self) -> Array | None:
         """A few rows, flattened, as the model sees them."""
-        count = min(_SAMPLED_ROWS, max(2, _SAMPLED_ENTRIES // self._size))
+        count = min(SAMPLED_ROWS, max(2, _SAMPLED_ENTRIES // self._size))
         rows = self._operator._sample_rows(count)
         if rows is None:
             return None
         rows = symmetrised(self._options.tubing.folded(rows), self._operator, self._options)
         return rows.reshape(len(rows), -1).astype(FLOAT64, copy=False)
+
+    def _factors(self, number: int) -> Factors:
+        """Of a random tensor of norm 1; with psd a symmetric one, with as much below zero as above."""
+        rng, (n1, n2, n3) = np.random.default_rng(_checks.OWN_SEED + 1 + 10 * number), self._shape
+        tubes = tubes_for(self._options.tubing, FLOAT64)
+        left, right = (rng.standard_normal((n, _PROBE_RANK, n3)) for n in (n1, n2))
+        if self._options.psd:
+            right = np.roll(left, _PROBE_RANK // 2, axis=1)
+        ranks = np.full(tubes.n_slices, _PROBE_RANK)
+        factors = Factors(tubes, tubes.forward(left), tubes.forward(right), ranks)
+        root = math.sqrt(factors.norm())
+        return factors.mapped(lambda spectrum: spectrum / root)
+
+    def _image(self, number: int) -> Array:
+        if not self.acts_on_factors:
+            return self._read(self._operator._forward, self._tensor(number))
+        factors, unfolded = self._factors(number), self._options.tubing.unfolded
+        left, right = (unfolded(factors.tubes.inverse(f)) for f in (factors.left, factors.right))
+        right = _checks.native(right, self._operator.dtype)
+        return self._read(lambda side: self._operator._forward_factors(side, right), left)
 
     def _tensor(self, number: int = 0) -> Array:
         """A random tensor of norm 1, in the operator's layout."""
@@ -62,7 +88,11 @@ class Probes:
             "complete(method='auto') on sparse entries works without forming the tensor",
         )
         rng = np.random.default_rng(_checks.OWN_SEED + 1 + 10 * number)
-        probe = rng.standard_normal(self._shape)
+        probe = (
+            self._factors(number).tensor()
+            if self.acts_on_factors
+            else rng.standard_normal(self._shape)
+        )
         if self._options.psd:
             probe += self._options.tubing.transposed(probe)
         probe *= 1 / norm(probe)
@@ -75,7 +105,7 @@ class Probes:
     @cached_property
     def probe_image(self) -> Array:
         """M of a random tensor of norm 1."""
-        return self._read(self._operator._forward, self._tensor())
+        return self._image(0)
 
     def gain(self) -> float:
         """|M(X)| / |X| on average."""
@@ -93,13 +123,13 @@ class Probes:
         """Each row's sum of squares, roughly and up to a factor, without seeing the rows."""
         energy = (self.probe_image / gain) ** 2
         for number in range(1, _ROW_PROBES):
-            energy += (self._read(self._operator._forward, self._tensor(number)) / gain) ** 2
+            energy += (self._image(number) / gain) ** 2
         return energy
 
     def single_entries(self) -> tuple[Array, Array] | None:
         """Each row's flat position and gain, if none sees more than one entry."""
         operator, shape = self._operator, self._operator.shape
-        if operator._row_gain is not None or operator.symmetric:
+        if operator._row_gain is not None or operator.symmetric or self.acts_on_factors:
             return None
         if self.sample is not None and np.count_nonzero(self.sample) > 2 * len(self.sample):
             return None
@@ -116,6 +146,11 @@ class Probes:
         positions = positions.clip(max=self._size - 1)
         mismatch = gains * self._tensor().take(positions) - self.probe_image
         return (positions, gains) if norm(mismatch) <= rounding * norm(self.probe_image) else None
+
+    def gives_real_values(self) -> bool:
+        """Of an operator in parts: whether the imaginary ones are only rounding."""
+        real, imaginary = self.probe_image.reshape(-1, 2).T
+        return rms(imaginary) <= _ROUNDINGS * float(np.finfo(self._operator.dtype).eps) * rms(real)
 
     def adjoint_factor(self, *, from_values: bool = False) -> float:
         """c, if the operator's adjoint is c times the true one. The two ways then agree."""

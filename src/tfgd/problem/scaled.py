@@ -51,6 +51,7 @@ class ScaledOperator:
         self.m, self.size, self.dtype = operator.m, math.prod(self.shape), operator.dtype
         self.probes = Probes(operator, options, self.reads)
         self.positions = operator._positions if isinstance(operator, MaskOperator) else None
+        self.acts_on_factors = self.probes.acts_on_factors
         self.gain = self.probes.gain()
         if not 0 < self.gain < math.inf:
             raise ValueError(
@@ -105,6 +106,20 @@ class ScaledOperator:
         tensor = self.operator._adjoint(_checks.native(values, self.dtype))
         tensor /= self.gain
         return np.ascontiguousarray(self.tubing.folded(tensor))
+
+    def _factor(self, tensor: Array) -> Array:
+        return _checks.native(self.tubing.unfolded(tensor), self.dtype)
+
+    def forward_factors(self, left: Array, right: Array) -> Array:
+        self.reads.add()
+        image = self.operator._forward_factors(self._factor(left), self._factor(right))
+        return np.divide(image, self.gain, dtype=np.float64)
+
+    def adjoint_times(self, values: Array, factor: Array, transposed: bool) -> Array:
+        self.reads.add()
+        values = _checks.native(values, self.dtype)
+        product = self.operator._adjoint_times(values, self._factor(factor), transposed)
+        return self.tubing.folded(product) / self.gain
 
     def gradient(self, tensor: Array, y: Array) -> tuple[Array, Array]:
         residuals, gradients = self.gradients([tensor], y[None])

@@ -21,6 +21,15 @@ CONVERGED = {
 _EXACT = 1e-6  # a relative error
 
 
+def converged_message(reason: str, n_iter: int) -> str:
+    return f"converged after {n_iter} iterations: {CONVERGED[reason]}"
+
+
+def least_squares_error(noise: float, unknowns: int, m: int, size: int) -> float:
+    """Of each of `size` entries, under a Gaussian operator of gain 1."""
+    return noise * math.sqrt(unknowns / max(1 - unknowns / m, 1 / m) / size)
+
+
 class Deferred(NamedTuple):
     """Factors or a whole tensor, formed only if a result, a callback or a checkpoint asks."""
 
@@ -80,7 +89,7 @@ class Report:
     def message(self) -> str:
         reason = self.stop_reason
         if reason in CONVERGED:
-            return f"converged after {self.n_iter} iterations: {CONVERGED[reason]}"
+            return converged_message(reason, self.n_iter)
         if reason == "running":
             return f"at iteration {self.n_iter}"
         advice = self.found.advice
@@ -125,9 +134,9 @@ class Report:
         if errors is None:
             if self.found.noise_level is None or not isinstance(self.estimate, Factors):
                 return None
-            unknowns = self.estimate.freedom
-            variance = unknowns / max(1 - unknowns / scaled.m, 1 / scaled.m) / scaled.size
-            errors = np.full((1,) * len(scaled.grid), self.found.noise_level * math.sqrt(variance))
+            noise, unknowns = self.found.noise_level, self.estimate.freedom
+            error = least_squares_error(noise, unknowns, scaled.m, scaled.size)
+            errors = np.full((1,) * len(scaled.grid), error)
         errors = scaled.tubing.moved_back(
             np.multiply(errors, self.problem.unit, dtype=scaled.dtype)
         )
@@ -160,7 +169,7 @@ class Report:
             noise *= (
                 given.y_unit
                 * math.sqrt(given.weight_unit)
-                * math.sqrt(1 + options.tubing.is_complex)
+                * math.sqrt(1 + (options.tubing.is_complex and self.given.has_complex_values))
             )
         return Result(
             shape=self.problem.options.given_shape,

@@ -15,7 +15,7 @@ from ..problem.problem import Problem
 from .checkpoint import Checkpoint
 from .report import CONVERGED, Deferred, Given, Report
 from .result import Result
-from .start import checked_init
+from .start import Start, checked_init
 
 MAX_ITER = 1000  # of method="auto", in each of its phases
 
@@ -35,6 +35,7 @@ class Run(Report):
         self.options, self.max_iter = problem.options, 0
         self._state: Callable[[], Mapping[str, Any]] = dict
         self._watch: Callable[[Run], None] | None = None
+        self._reached: Start | None = None
         self.resumed: Mapping[str, Array] = {}
         self.earlier: Result | None = None  # what the checkpoint holds
         self.init, self._started = checked_init(init, problem.scaled), started
@@ -120,6 +121,14 @@ class Run(Report):
         """`unit` takes their product to the units of `init`."""
         root, inverse = math.sqrt(unit), factors.tubes.inverse
         self.init = root * inverse(factors.left), root * inverse(factors.right)
+
+    def continue_from(self, factors: Start, history: Array) -> None:
+        """Take over a descent. Unlike `init`, its factors are not a wish of the user's."""
+        self._reached, self.history = factors, history.tolist()
+
+    def next_start(self) -> Start:
+        start, self._reached = self._reached or self.init, None
+        return start
 
     def begin(self, estimate: Factors | Deferred, *, tol: float, max_iter: int) -> None:
         """Set the start, and the method's defaults for the user's two limits."""

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from .._checks import FLOAT64
 from ..algebra.factors import Factors
 from ..host.memory import fits_in_memory, format_bytes, require_memory
 from ..priors.base import Blended, Competitor, Standalone, label
-from ..priors.catalogue import competitors_of
+from ..priors.catalogue import built_in, competitors_of
 from ..priors.degenerate import end_if_degenerate
 from ..problem.holdout import FEWEST_MEASUREMENTS, Split
 from ..problem.problem import Problem
@@ -144,17 +145,33 @@ def _within_memory(run: Run, competitors: Sequence[Competitor]) -> Sequence[Comp
     return [each for each in competitors if each not in blended]
 
 
-def _adopt(
-    run: Run, stages: tuple[Stage, ...], view: View, scores: Scores, plan: Plan | None
-) -> None:
-    own = tuple(prior for prior in run.options.prior if not isinstance(prior, str))
-    plan = plan or Plan(len(run.options.given_shape), view, stages, own)
+def _by_prior(scores: Scores) -> Scores:
     for name in {name.partition(":")[0].partition(" (")[0] for name in scores} - {"view"}:
         found = [score for key, score in scores.items() if key.startswith(name)]
         scores = scores | {
             name: min((s for s in found if not isinstance(s, str)), default=found[0])
         }
-    run.update(plan=plan, prior=plan.prior, scores=scores, smooth_axes=view.ordered)
+    return scores
+
+
+def _not_needed(competitors: Sequence[Competitor], name: str) -> Scores:
+    reason = f"not needed: {name} explains all the measurements"
+    scores = Scores(dict.fromkeys(map(label, competitors), reason))
+    return scores | {name: "it explains all the measurements, so none was held out"}
+
+
+@cache
+def unchallenged(priors: tuple[str, ...], psd: bool, name: str, ndim: int) -> tuple[Plan, Scores]:
+    """What is reported when this prior's first look ends the run."""
+    return Plan(ndim, View(), (Stage(name),)), _by_prior(_not_needed(built_in(priors, psd), name))
+
+
+def _adopt(
+    run: Run, stages: tuple[Stage, ...], view: View, scores: Scores, plan: Plan | None
+) -> None:
+    own = tuple(prior for prior in run.options.prior if not isinstance(prior, str))
+    plan = plan or Plan(len(run.options.given_shape), view, stages, own)
+    run.update(plan=plan, prior=plan.prior, scores=_by_prior(scores), smooth_axes=view.ordered)
 
 
 def _doubt(run: Run, unexplained: float) -> None:
@@ -216,9 +233,7 @@ def select(runs: list[Run]) -> None:
         if isinstance(each, Standalone) and (open_runs := [r for r in is_fresh if r.running]):
             with suppress(Stopped):
                 each.first_look(open_runs, planned(options.plan, each), len(competitors) > 1)
-            reason = f"not needed: {each.name} explains all the measurements"
-            scores = Scores(dict.fromkeys(map(label, competitors), reason))
-            scores[each.name] = "it explains all the measurements, so none was held out"
+            scores = _not_needed(competitors, each.name)
             for run in open_runs:
                 if not run.running and run.stop_reason not in ("max_iter", "callback"):
                     _adopt(run, (Stage(each.name),), View(), scores, options.plan)

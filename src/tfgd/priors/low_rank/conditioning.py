@@ -10,9 +10,8 @@ from ..._checks import FLOAT64, OWN_SEED, Array
 from ...algebra.norms import norm
 from ...problem.scaled import ScaledOperator
 from .loss import Loss, Spike
+from .rules import RULES
 
-_UNEVEN = 4  # the ratio of row energies that is worth weights
-_SPIKE = 4  # times the mean of the operator's squared singular values
 _POWER_STEPS = 2
 _EVIDENCE = 10  # in log-likelihood, to change the weights
 
@@ -47,7 +46,7 @@ class Conditioner:
             sample = sample / scaled.gain
             gram = sample @ sample.T
             energy = gram.diagonal()
-            may_be_uneven = energy.max() >= _UNEVEN * energy.min() or any(
+            may_be_uneven = energy.max() >= RULES.uneven * energy.min() or any(
                 map(_has_heavy_tails, sides)
             )
             cosines = gram / np.sqrt(np.outer(energy, energy) + 1e-300)
@@ -56,12 +55,12 @@ class Conditioner:
             chance = energy.sum() * (1 + scaled.options.psd)
             may_have_spike = (
                 np.linalg.eigvalsh(cosines)[-1] > 2 * even_edge - 1
-                or np.sum(sample.sum(axis=1) ** 2) > _SPIKE * chance
+                or np.sum(sample.sum(axis=1) ** 2) > RULES.spike * chance
             )
         if may_be_uneven and (rows := _row_energy(scaled)) is not None:
             if not 0 < rows.max() < math.inf:
                 raise ValueError("A's entries are too large or small to square; rescale them")
-            if rows.max() >= _UNEVEN * rows.min():
+            if rows.max() >= RULES.uneven * rows.min():
                 self._energy = rows / rows.mean()
         self._may_have_spike = may_have_spike
         self.is_even = self._energy is None and not may_have_spike
@@ -114,9 +113,12 @@ class Conditioner:
             leverage = weights * self._energy / np.mean(weights * self._energy)
         return replace(loss, weights=weights / curvature, leverage=leverage, spike=spike)
 
-    def _spike(self, weights: Array, probe: Array) -> Spike | None:
-        """The top singular pair by power steps, from the constant tensor, where a mean lies."""
+    def _top_pair(self, weights: Array) -> tuple[Array, Array | None]:
+        """M(V) for the top singular vector V, and M*(weights M(V)) if a model will need that."""
         scaled = self._scaled
+        if scaled.acts_on_factors and (image := scaled.operator._identity_image()) is not None:
+            return image / (scaled.gain * math.sqrt(scaled.shape[0])), None
+        # By power steps from the constant tensor, where a mean lies.
         tensor = scaled.symmetrised(
             1 + np.random.default_rng(OWN_SEED + 2).standard_normal(scaled.shape)
         )
@@ -125,13 +127,17 @@ class Conditioner:
                 [tensor / (norm(tensor) or 1)], np.zeros((1, scaled.m)), weights[None]
             )
             tensor = scaled.symmetrised(gradients[0].astype(FLOAT64))
-        image = images[0].astype(FLOAT64)
+        return images[0].astype(FLOAT64), tensor
+
+    def _spike(self, weights: Array, probe: Array) -> Spike | None:
+        scaled, (image, tensor) = self._scaled, self._top_pair(weights)
         length = math.sqrt(weights @ image**2)
         if not length:
             return None
-        direction, top = image / length, (norm(tensor) / length) ** 2
+        direction, top = image / length, (length if tensor is None else norm(tensor) / length) ** 2
         rest = probe - (weights * direction) @ probe * direction
         typical = float(weights @ rest**2) * max(1, scaled.size / scaled.m)
-        if not top > _SPIKE * typical > 1e-20 * top:
+        if not top > RULES.spike * typical > 1e-20 * top:
             return None
-        return Spike(direction, typical / (top - typical), tensor / length)
+        gradient = np.zeros(()) if tensor is None else tensor / length
+        return Spike(direction, typical / (top - typical), gradient)

@@ -17,10 +17,9 @@ from ...problem.scaled import ScaledOperator
 from ...run.run import Run
 from .conditioning import Conditioner
 from .loss import Loss
-from .lowered_edge import LoweredEdge
 from .models import Fit, Request
+from .rules import RULES
 
-_BACKTRACKS = 7
 _REWEIGHTINGS = 3
 
 # A Request is answered with its Fit, and an Iteration with None once it is planned.
@@ -35,6 +34,7 @@ def new_iteration(
     options, epsilon = scaled.options, float(np.finfo(scaled.dtype).eps)
     seed, has_mask = int(options.rng.integers(2**63)), scaled.positions is not None
     return _core.Iteration(
+        RULES.compiled,
         start.tubes.kernel,
         start,
         scaled.m,
@@ -58,7 +58,7 @@ class Descent:
     ) -> None:
         self._run, self._loss, self._conditioner = run, loss, conditioner
         self._iteration, self._factors, self._unknowns = iteration, start, start.freedom
-        self._lowered, self._reweightings = LoweredEdge(run.problem.scaled), 0
+        self._reweightings = 0
 
     def steps(self, goes_on: Watch | None = None) -> Steps:
         run, iteration = self._run, self._iteration
@@ -68,10 +68,9 @@ class Descent:
         self.fit: Fit = yield Request(self._loss, self._factors, iteration.tensor)
         while run.running and (goes_on is None or goes_on(run, self.fit)):
             self.fit.accept()
-            if self._lowered.is_spent(self._factors, self.fit):
+            if iteration.has_spent_edge(self.fit.misfit.energy):
                 self._lower_again()
                 continue
-            iteration.edge_share = self._lowered.edge_share
             iteration.observe(self.fit)
             yield iteration
             yield from self._settle(reason) if (reason := iteration.reason) else self._take()
@@ -86,7 +85,7 @@ class Descent:
             point = self._trial()
             fit: Fit = yield Request(self._loss, point, iteration.tensor)
             is_harmful = iteration.does_harm(fit.misfit.value)
-            if not is_harmful or backtracks == _BACKTRACKS:
+            if not is_harmful or backtracks == RULES.backtracks:
                 break
             iteration.shorten(fit.misfit.value)
             backtracks += 1
@@ -103,16 +102,17 @@ class Descent:
     def _settle(self, reason: str) -> Steps:
         """The ranks are right and the steps have died out. End, unless the floor may be false."""
         iteration = self._iteration
-        if reason == "noise" or (reason == "tol" and not iteration.is_exact):
-            if self._lowered.is_on:
+        if iteration.may_stop_falsely:
+            if iteration.is_lowered:
                 return self._lower_again()
-            if self._lowered.begin(self._factors, self.fit, iteration.bound):
-                return iteration.look_again()
+            if iteration.lower_edge():
+                self._earlier = self._factors, self.fit
+                return None
             if self._reweightings < _REWEIGHTINGS and (
                 loss := self._conditioner.refit(self._loss, self.fit.residual)
             ):
                 self._reweightings += 1
-                self._loss, self._lowered = loss, LoweredEdge(self._run.problem.scaled)
+                self._loss = loss
                 self.fit = yield Request(loss, self._factors, None)
                 return iteration.look_again()
         # So short a step needs no check, and no read.
@@ -120,9 +120,8 @@ class Descent:
         self._record(iteration.change, iteration.fall, reason)
 
     def _lower_again(self) -> None:
-        self._iteration.look_again()
-        if (earlier := self._lowered.lower_or_give_up()) is not None:
-            self._factors, self.fit = earlier
+        if not self._iteration.lower_edge():
+            self._factors, self.fit = self._earlier
             self._unknowns = self._factors.freedom
             self._iteration.move_to(self._factors)
             self._iteration.frozen = True

@@ -6,25 +6,23 @@ from dataclasses import replace
 import numpy as np
 
 from ..._checks import OWN_SEED, Array
-from ...algebra.factors import Factors
 from ...algebra.norms import norm
 from ...run.run import Run
 from ..layout import MOST_CHANNELS
 from .cautious import descend_cautiously
 from .models import Fit
-from .noise import CLEAR_GAP, error_edge
+from .noise import stands_clear
+from .rules import RULES
+from .scarcity import finish_if_scarce, note_scarcity
 from .solver import descend
 from .tubings import better_tubings
 
 _SMOOTH = 0.5  # the correlation of neighbours in an estimate
-_BY_CHANCE = 5  # standard deviations
-_MOSTLY_UNFITTED, _FITTED = 0.5, 1e-6  # relative residuals
-_SIZEABLE, _UNFITTED = 0.15, 0.9  # likewise
-_REPEATED, _UNEVEN = 2, 1.2  # how much larger than white noise's the gradient may be
+BY_CHANCE = 5  # standard deviations
+_MOSTLY_UNFITTED = 0.5  # a relative residual
+SIZEABLE, _UNFITTED = 0.15, 0.9  # likewise
+REPEATED, _UNEVEN = 2, 1.2  # how much larger than white noise's the gradient may be
 _WINDOW, _SLOW = 2, 0.6  # iterations, and the share of the residual that they leave
-# Iterations, and the residual that they reach. Spare components slow a descent to a crawl.
-_BRISK_FIT, _BRISK_RESIDUAL = 30, 1e-10
-_PERTURBATION, _RETURNED = 0.05, 1e-3  # of each factor entry; of the weakest component
 
 
 def _neighbour_correlation(field: Array, axis: int) -> float:
@@ -52,15 +50,8 @@ def _gradient(run: Run, fit: Fit) -> Array:
 
 def _coloured_axes(field: Array) -> list[int]:
     """Noise leaves a white gradient, and a picture's unfitted detail does not."""
-    bar = _BY_CHANCE / math.sqrt(field.size)
+    bar = BY_CHANCE / math.sqrt(field.size)
     return [axis for axis in _long_axes(field) if _neighbour_correlation(field, axis) > bar]
-
-
-def _stands_clear(factors: Factors, noise: float | None) -> bool:
-    values = factors.components().values
-    return noise is not None and bool(
-        (values[values > 0] > CLEAR_GAP * error_edge(factors, noise)).all()
-    )
 
 
 def _leaves_structure(run: Run, fit: Fit) -> bool:
@@ -75,7 +66,7 @@ def _leaves_structure(run: Run, fit: Fit) -> bool:
         return False
     if _coloured_axes(_gradient(run, fit).reshape(grid)):
         return True
-    is_clear = run.stop_reason != "exact" and _stands_clear(factors, run.found.noise_level)
+    is_clear = run.stop_reason != "exact" and stands_clear(factors, run.found.noise_level)
     return bool(smooth) and not is_clear
 
 
@@ -89,14 +80,16 @@ def _is_worth_going_on(run: Run, fit: Fit) -> bool:
 
 def has_fitted_exactly(run: Run) -> bool:
     """Whether an earlier descent on an operator's measurements did, and was doubted."""
-    return run.problem.positions is None and any(row[0] <= _FITTED for row in run.history)
+    return run.problem.positions is None and any(row[0] <= RULES.fitted for row in run.history)
 
 
 def _may_be_overfit(run: Run) -> bool:
     """Whether an exact fit may owe that to spare components, where rows depend on one another."""
-    if run.history[-1][0] > _FITTED or not run.factors.rank:
+    if run.history[-1][0] > RULES.fitted or not run.factors.rank:
         return False
-    is_slow = run.n_iter > _BRISK_FIT and run.history[_BRISK_FIT][0] > _BRISK_RESIDUAL
+    is_slow = (
+        run.n_iter > RULES.brisk_fit and run.history[RULES.brisk_fit][0] > RULES.exact_residual
+    )
     return is_slow or run.factors.freedom > run.problem.scaled.probes.n_distinct
 
 
@@ -113,10 +106,10 @@ def _is_determined(run: Run) -> bool:
     if factors.freedom >= scaled.probes.n_distinct:
         return False
     values, negated = factors.components().values, replace(factors, right=-factors.right)
-    near = _RETURNED * values[values > 0].min()
+    near = RULES.returned * values[values > 0].min()
     again = Run(run.problem.with_options(callback=None, max_iter=run.n_iter))
     perturbed = factors.mapped(
-        lambda spectrum: spectrum * rng.normal(1, _PERTURBATION, spectrum.shape)
+        lambda spectrum: spectrum * rng.normal(1, RULES.perturbation, spectrum.shape)
     )
     again.start_from(perturbed, 1 / scaled.gain)
 
@@ -145,18 +138,20 @@ def stop_if_undetermined(run: Run) -> None:
 def _residual_is_signal(run: Run, fit: Fit) -> bool:
     """Signal makes a larger gradient than noise of the same size, and more so where rows repeat."""
     scaled, residual = run.problem.scaled, run.history[-1][0]
-    if run.stop_reason != "noise" or residual <= _FITTED:
+    if run.stop_reason != "noise" or residual <= RULES.fitted or scaled.acts_on_factors:
         return False
-    bar = 1 + _REPEATED * scaled.size / scaled.m
+    bar = 1 + REPEATED * scaled.size / scaled.m
     unfitted, is_as_asked = scaled.size - run.factors.freedom, run.factors.rank == run.options.rank
-    if residual > _SIZEABLE and unfitted > 0 and not is_as_asked:
-        by_chance = _BY_CHANCE * math.sqrt(2 / unfitted + 2 / scaled.m)
+    if residual > SIZEABLE and unfitted > 0 and not is_as_asked:
+        by_chance = BY_CHANCE * math.sqrt(2 / unfitted + 2 / scaled.m)
         bar = min(bar, (_UNEVEN + by_chance) * unfitted / scaled.m)
     return norm(_gradient(run, fit)) ** 2 > bar * fit.misfit.spread
 
 
 def _fits_other_tubes(run: Run, fit: Fit) -> bool:
-    if run.history[-1][0] <= _SIZEABLE and _stands_clear(run.factors, run.found.noise_level):
+    if run.problem.scaled.acts_on_factors:
+        return False
+    if run.history[-1][0] <= SIZEABLE and stands_clear(run.factors, run.found.noise_level):
         return False
     is_exact = run.stop_reason == "exact"
     rough = run.factors.tensor() - _gradient(run, fit)
@@ -171,11 +166,15 @@ def _is_open(run: Run, fit: Fit, is_smooth: bool) -> bool:
 
 def explain(runs: list[Run], has_rivals: bool) -> None:
     """Descend on all measurements. A run that this does not explain is left running."""
+    has_rivals = has_rivals and not runs[0].problem.scaled.acts_on_factors  # they form tensors
     descents = descend(runs, _is_worth_going_on if has_rivals else None)
     for run, descent in zip(runs, descents, strict=True):
-        if not run.n_iter or run.stop_reason in ("max_iter", "callback"):
+        if not run.n_iter or run.stop_reason == "callback":
             continue
         is_smooth = has_rivals and _leaves_structure(run, descent.fit)
+        may_finish = run.options.rank or not is_smooth or run.factors.rank <= 1
+        if (may_finish and finish_if_scarce(run)) or run.stop_reason == "max_iter":
+            continue
         if _is_open(run, descent.fit, is_smooth):
             run.update(notes=(), is_rough=not is_smooth)
             run.go_on(run.factors)
@@ -186,4 +185,5 @@ def explain(runs: list[Run], has_rivals: bool) -> None:
                 "tensor's rank; measure more, or pass a higher rank if the rows outnumber the "
                 "entries"
             )
+        note_scarcity(run)
         run.recount_reads()

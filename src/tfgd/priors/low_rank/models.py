@@ -10,6 +10,7 @@ from ..._checks import FLOAT64, Array
 from ...algebra.entries import EntryPattern
 from ...algebra.factors import Factors
 from ...problem.scaled import ScaledOperator
+from .factor_model import FactorGradient
 from .loss import Loss, Misfit
 from .noise import MaskEdge
 from .reader import Reader
@@ -42,7 +43,7 @@ class SparseGradient:
         return self.scale**2 * float(self.values @ self.values)
 
 
-Gradient = Array | SparseGradient  # of the loss, by the tensor
+Gradient = Array | SparseGradient | FactorGradient  # of the loss, by the tensor
 
 
 class Fit:
@@ -133,7 +134,30 @@ class EntryModel:
         return fits
 
 
-def make_model(scaled: ScaledOperator, sides: int) -> TensorModel | EntryModel:
+class FactorModel:
+    """For an operator that acts on the factors."""
+
+    def __init__(self, scaled: ScaledOperator) -> None:
+        self._scaled = scaled
+
+    def in_order(self, y: Array) -> Array:
+        return y
+
+    def evaluate(self, requests: list[Request]) -> list[Fit]:
+        fits, scaled = [], self._scaled
+        for loss, factors, _ in requests:
+            sides = factors.mapped(factors.tubes.inverse)
+            residual = scaled.forward_factors(sides.left, sides.right) - loss.y
+            fits.append(Fit(loss, residual, partial(FactorGradient, scaled), None))
+        return fits
+
+
+Model = TensorModel | EntryModel | FactorModel
+
+
+def make_model(scaled: ScaledOperator, sides: int) -> Model:
+    if scaled.acts_on_factors:
+        return FactorModel(scaled)
     positions, share = scaled.positions, scaled.m / scaled.size
     # An entry costs about n3 times what it does within a whole tensor.
     if positions is not None and (share * scaled.shape[2] <= 4 or share < 0.1):

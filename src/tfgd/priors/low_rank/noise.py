@@ -18,6 +18,13 @@ def error_edge(factors: Factors, miss: float) -> float:
     return (math.sqrt(n1) + math.sqrt(n2)) * miss * math.sqrt(factors.tubes.gain)
 
 
+def stands_clear(factors: Factors, noise: float | None) -> bool:
+    values = factors.components().values
+    return noise is not None and bool(
+        (values[values > 0] > CLEAR_GAP * error_edge(factors, noise)).all()
+    )
+
+
 class MaskEdge:
     """Under a mask the gradient is large in the rows where the error is, which raises the edge.
 

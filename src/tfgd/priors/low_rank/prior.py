@@ -56,7 +56,7 @@ def _finalist(trial: Trial, start: Array | None, *, from_nothing: bool) -> Final
     if not fits:
         return None
     best, stages = min(fits, key=lambda fit: holdout.score(fit.predicted)), (Stage(LowRank.name),)
-    if exact := descents.reweighted(best):
+    if exact := descents.exactly(best):
         return Finalist(stages, None, exact, is_conclusive=True)
     # An offset, or one large variable, stands clear of the error and explains nothing.
     explains = (

@@ -10,7 +10,7 @@ from ...run.start import given_factors
 from .conditioning import Conditioner
 from .descent import Descent, Steps, Watch, new_iteration
 from .loss import Loss
-from .models import EntryModel, Fit, Request, TensorModel, make_model
+from .models import Fit, Model, Request, TensorModel, make_model
 from .streaming import StreamingStart
 
 # Right-hand sides share a block's read, but each pays for its own step. These are bytes of a block
@@ -50,7 +50,7 @@ def _stream(
         run.show(start.factors)
 
 
-def run_in_step(model: TensorModel | EntryModel, descents: list[Steps]) -> None:
+def run_in_step(model: Model, descents: list[Steps]) -> None:
     """All plans are made together, and once none is due, all reads."""
     plans: dict[Steps, _core.Iteration] = {}
     reads: dict[Steps, Request] = {}
@@ -97,7 +97,7 @@ def descend(runs: list[Run], goes_on: Watch | None = None) -> list[Descent]:
     scaled, options = runs[0].problem.scaled, runs[0].options
     tubes = scaled.tubes(FLOAT64)
     zero = Factors.zero(tubes, *scaled.shape[:2], options.psd)
-    given = [given_factors(run.init, scaled, tubes, run.problem.unit) for run in runs]
+    given = [given_factors(run.next_start(), scaled, tubes, run.problem.unit) for run in runs]
     for run, start in zip(runs, given, strict=True):
         run.show(start.truncated(options.rank) if start else zero)
     model = make_model(scaled, len(runs))

@@ -19,7 +19,8 @@ from .diagnosis import has_fitted_exactly, stop_if_undetermined
 from .levels import Levels
 from .locality import trailing_local
 from .noise import CLEAR_GAP, error_edge
-from .reweighting import exact_fit
+from .scarcity import note_scarcity
+from .second_order import exact_fit
 from .solver import descend
 from .trimming import Lines
 
@@ -30,7 +31,7 @@ _BRISK_PROGRESS = 0.3  # spare components slow a descent to a crawl
 _CLEARLY_BETTER, _FAR_BEHIND = 0.95, 1.3
 _POLISHES = 3
 _OVERFIT = 0.2  # the noise level that the fit claims, over the held-out error
-_ENOUGH = 4  # entries for each unknown, with which descent does as well as reweighting
+_ENOUGH = 4  # entries for each unknown, with which descent does as well as Gauss-Newton
 
 Solver = Callable[[list[Run]], object]
 
@@ -169,8 +170,8 @@ class Descents:
         is_better = free.error < (_CLEARLY_BETTER if is_sound else 1) * cautious.error
         return free if is_better else cautious
 
-    def reweighted(self, attempt: Attempt) -> Callable[[], None] | None:
-        """Ends the run, if reweighting fits barely enough entries where descent has failed.
+    def exactly(self, attempt: Attempt) -> Callable[[], None] | None:
+        """Ends the run, if Gauss-Newton fits barely enough entries where descent has failed.
 
         None can be spared for judging, so only an exact fit counts.
         """
@@ -239,3 +240,4 @@ class Descents:
                 )
         if self.was_exact:
             stop_if_undetermined(run)
+        note_scarcity(run)

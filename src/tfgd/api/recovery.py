@@ -1,0 +1,134 @@
+"""One problem of `recover`, from its arguments to its result."""
+
+import time
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._checks import FLOAT64, Array, Shape
+from ..operators.base import NativeOperator
+from ..operators.convert import as_operator
+from ..operators.dense import DenseOperator
+from ..operators.parts import InParts, RealParts, in_parts
+from ..priors.low_rank.compiled import CompiledDescents, suits_options
+from ..priors.low_rank.prior import LowRank
+from ..problem.adjoint import with_checked_adjoint
+from ..problem.options import Options
+from ..problem.scaled import ScaledOperator
+from ..problem.weights import checked_weights
+from ..run.result import Result, warn
+from ..selection.select import unchallenged
+from .driver import drive, make_runs
+from .options import SharedOptions, checked_options
+
+
+def real_equations(
+    A: Any, y: Any, shape: Shape | None, order: str, real: bool, weights: Any = None
+) -> tuple[NativeOperator, Array, Array | None, bool]:
+    """A real operator, its measurements and their weights, and whether those are complex parts."""
+    values = _checks.number_array("y", y)
+    is_complex = values.dtype.kind == "c"
+    operator = as_operator(A, shape, order, is_complex)
+    given, own = values.shape, operator._measured_shape
+    if weights is not None:
+        is_by_row = np.shape(weights) == (operator.m,) and given[:1] == (operator.m,)
+        shaped = np.reshape(weights, (-1, 1)[: values.ndim]) if is_by_row else weights
+        weights = checked_weights(shaped, given, "y")
+        values = np.where(weights > 0, values, np.zeros((), values.dtype))
+    if given[:1] == (operator.m,) and values.ndim <= 2:
+        pass
+    elif given == own or (given == operator._given_shape and values.size == operator.m):
+        flat: Any = "C" if own else order
+        values, weights = values.ravel(flat), None if weights is None else weights.ravel(flat)
+    else:
+        raise ValueError(
+            f"y has shape {given}; expected ({operator.m},) or ({operator.m}, k), one row for each "
+            "of A's measurements" + f", or A's own shape, {own}" * (own is not None)
+        )
+    if weights is not None and not weights.any(axis=0).all():
+        raise ValueError("weights is zero for a whole column of y; expected some above zero")
+    finite = _checks.finite_array("y", values, FLOAT64)
+    if operator.dtype.kind != "c" and (real or not is_complex):
+        # Any imaginary part is only noise.
+        return operator, np.ascontiguousarray(finite.real), weights, False
+    parts = np.stack([finite.real, finite.imag], axis=1).reshape(-1, *values.shape[1:])
+    weights = None if weights is None else weights.repeat(2, axis=0)
+    return in_parts(operator, values, real), parts, weights, True
+
+
+class Recovery:
+    """If it has a compiled `descent`, the caller runs that before `finish`.
+
+    `shared` keeps the checked options from one small problem to the next, for whom checking them
+    costs as much as ten iterations. With `copy`, a descent does not rely on the user's arrays.
+    """
+
+    def __init__(
+        self,
+        A: Any,
+        y: Any,
+        rank: int | None,
+        shape: Shape | None,
+        order: str,
+        real: bool,
+        options: SharedOptions,
+        shared: dict[Any, CompiledDescents],
+        *,
+        copy: bool = False,
+    ) -> None:
+        self._started, self._rank, self._given = time.perf_counter(), rank, options
+        operator, self._y, self._weights, self._in_pairs = real_equations(
+            A, y, shape, order, real, options.get("weights")
+        )
+        self._operator = operator
+        self._is_foreign = not isinstance(A, NativeOperator | np.ndarray) and any(
+            hasattr(A, name) for name in ("adjoint", "rmatvec", "ishape")
+        )
+        self._options: Options | None = None
+        if (key := (operator.shape, operator._given_shape)) not in shared:
+            self._options = checked = self._checked()
+            if suits_options(checked):
+                found = unchallenged(checked.prior, checked.psd, LowRank.name, len(key[1]))
+                shared[key] = CompiledDescents(operator.shape, checked, *found)
+        self.descent = shared[key].of(operator, self._y, copy=copy) if key in shared else None
+        if self.descent is not None and copy:
+            assert isinstance(operator, DenseOperator)
+            self._y = self.descent.y
+            self._operator = DenseOperator._from_rows(self.descent.rows, operator._layout)
+            self._operator._given_shape = operator._given_shape
+
+    def _checked(self) -> Options:
+        methods = ("auto", "fgd", "tnn", "irtnn")
+        return checked_options(self._operator, methods, self._rank, self._given)
+
+    def finish(self, label: str = "") -> Result | list[Result]:
+        """`label` starts each warning."""
+        if self.descent is not None and (result := self.descent.result()):
+            return result
+        operator, values, weights = self._operator, self._y, self._weights
+        checked = self._options or self._checked()
+        if operator.symmetric and not checked.is_packable:
+            raise ValueError(
+                "A was prepared with symmetric=True and sees only the symmetric part of a "
+                "tensor; expected psd=True, with the default transform and axis"
+            )
+        if checked.method != "auto":
+            operator = operator._for_many_reads()
+        scaled = ScaledOperator(operator, checked)
+        in_pairs = self._in_pairs
+        if checked.psd and isinstance(operator, InParts) and scaled.probes.gives_real_values():
+            scaled, values, in_pairs = scaled.derived(RealParts(operator)), values[::2], False
+            weights = None if weights is None else weights[::2]
+        if self._is_foreign:
+            scaled = with_checked_adjoint(scaled, lambda message: warn(label + message))
+        if checked.loss.is_likelihood:
+            used = np.ones(values.shape, bool) if weights is None else weights > 0
+            found = checked.loss.checked("y", values[used] + 0j if in_pairs else values[used])
+            values = np.zeros(values.shape)
+            values[used] = found
+        runs = make_runs(scaled, values, weights, self._started, has_complex_values=in_pairs)
+        if self.descent is not None:
+            self.descent.hand_over(runs[0])
+        results = drive(runs, as_list=values.ndim == 2, label=label)
+        return results if values.ndim == 2 else results[0]

@@ -1,0 +1,156 @@
+"""A whole descent in the compiled core, for a small dense operator. See _kernels/solve.pxi.
+
+It stands for the first look at such a problem. Where its outcome leaves any of the questions of
+diagnosis.py open, that goes on from it.
+"""
+
+import math
+
+import numpy as np
+
+from ... import _core
+from ..._checks import FLOAT64, OWN_SEED, Array
+from ...algebra.factors import Factors, freedom
+from ...operators.base import NativeOperator
+from ...operators.dense import DenseOperator
+from ...problem.holdout import FEWEST_MEASUREMENTS
+from ...problem.options import Options
+from ...problem.probes import SAMPLED_ROWS
+from ...run.plan import Plan
+from ...run.report import CONVERGED, converged_message, least_squares_error
+from ...run.result import HISTORY_DTYPE, Result
+from ...run.run import MAX_ITER, Run
+from ...tubes.spectra import tubes_for
+from .diagnosis import BY_CHANCE, REPEATED, SIZEABLE
+from .noise import CLEAR_GAP
+from .rules import RULES
+from .scarcity import SCARCE
+
+# Beyond this, a read outlasts Python's share of an iteration, and is worth several threads.
+MOST_BYTES = 1 << 24
+_RECORD = np.dtype((np.record, HISTORY_DTYPE))
+
+
+def suits_options(options: Options) -> bool:
+    """Whether they ask for least squares under the default rules, with nobody watching."""
+    unused = (
+        *(options.plan, options.bounds, options.init, options.tol, options.max_iter),
+        *(options.callback, options.checkpoint, options.weights, options.noise),
+    )
+    return (
+        all(option is None for option in unused)
+        and (options.method, options.loss.name) == ("auto", "squared")
+        and options.prior in (("auto",), ("low_rank",))
+        and options.tubing.is_plain
+        and not options.progress
+    )
+
+
+class CompiledDescents:
+    """What the problems of one shape, and of options that suit, have in common."""
+
+    def __init__(
+        self, shape: tuple[int, ...], options: Options, plan: Plan, scores: dict[str, float | str]
+    ) -> None:
+        self.options, self.plan, self.scores = options, plan, scores
+        self.tubes, (n1, n2, _) = tubes_for(options.tubing, FLOAT64), shape
+        self.zero, self.size = Factors.zero(self.tubes, n1, n2, options.psd), math.prod(shape)
+        self.has_rivals = options.prior == ("auto",) and not options.psd
+        self.edge = (math.sqrt(n1) + math.sqrt(n2)) * math.sqrt(self.tubes.gain)
+        self._sides, self._freedoms = (n1, n2), dict[int, int]()
+
+    def freedom(self, rank: int) -> int:
+        if rank not in self._freedoms:
+            full = min(rank, *self._sides)
+            self._freedoms[rank] = freedom(self.tubes, *self._sides, full, self.options.psd)
+        return self._freedoms[rank]
+
+    def of(self, operator: NativeOperator, y: Array, *, copy: bool) -> "CompiledDescent | None":
+        """With `copy`, it holds rows of its own."""
+        rows = operator._plain_rows() if isinstance(operator, DenseOperator) else None
+        fewest = max(FEWEST_MEASUREMENTS, self.freedom(self.options.rank or 1))
+        if rows is None or rows.nbytes > MOST_BYTES or y.ndim > 1 or len(y) < fewest:
+            return None
+        return CompiledDescent(self, *((rows.copy(), y.copy()) if copy else (rows, y)))
+
+
+class CompiledDescent:
+    """`_core.solve_all` runs its `solve`."""
+
+    def __init__(self, shared: CompiledDescents, rows: Array, y: Array) -> None:
+        self._shared, self.rows, self.y, m = shared, rows, y, len(y)
+        self._epsilon = float(np.finfo(rows.dtype).eps)
+        iteration = _core.Iteration(
+            *(RULES.compiled, shared.tubes.kernel, shared.zero, m, shared.options.rank, None),
+            *(self._epsilon, OWN_SEED, False, None),
+        )
+        self.solve = _core.Solve(iteration, rows, y, MAX_ITER, min(SAMPLED_ROWS, m))
+
+    def _noise(self) -> float | None:
+        spare = len(self.y) - self.solve.unknowns
+        return self.solve.residual / math.sqrt(spare) if spare > 0 else None
+
+    def _is_beyond_doubt(self, rank: int) -> bool:
+        solve, shared, m = self.solve, self._shared, len(self.y)
+        if solve.is_doubted or (noise := self._noise()) is None or not rank:
+            return False
+        if solve.residual <= RULES.fitted:  # then copies of a row have one measurement
+            sizes = np.sort(np.abs(self.y))
+            rounding = max(100 * solve.residual, 8 * self._epsilon) * solve.y_unit / math.sqrt(m)
+            if np.count_nonzero(sizes[1:] - sizes[:-1] > rounding) < solve.unknowns:
+                return False
+        return solve.reason == "exact" or (
+            solve.residual <= SIZEABLE
+            and solve.weakest > CLEAR_GAP * shared.edge * noise
+            and m >= SCARCE * shared.freedom(shared.options.rank or rank)
+            and m >= shared.freedom(shared.options.rank or rank + 1)
+            and solve.gradient_energy <= (1 + REPEATED * shared.size / m) * solve.energy
+            and not (shared.has_rivals and solve.colour > BY_CHANCE / math.sqrt(shared.size))
+        )
+
+    def _history(self) -> Array:
+        history = np.ndarray.__new__(np.recarray, self.solve.n_iter, _RECORD)
+        self.solve.write_history(history)
+        return history
+
+    def result(self) -> Result | None:
+        """None unless low rank explains the measurements beyond doubt."""
+        solve, shared, dtype = self.solve, self._shared, self.rows.dtype
+        if solve.reason not in CONVERGED:
+            return None
+        options, unit = shared.options, solve.y_unit / solve.gain
+        left, right, ranks = solve.factors(unit)
+        if not self._is_beyond_doubt(max(ranks.tolist())):
+            return None
+        noise = self._noise()
+        assert noise is not None
+        error = unit * least_squares_error(noise, solve.unknowns, len(self.y), shared.size)
+        left = left.astype(dtype, copy=False)
+        return Result(
+            shape=options.given_shape,
+            slice_ranks=ranks[shared.tubes.slice_of_frequency],
+            method=options.method,
+            prior=shared.plan.stages[0].prior,
+            plan=shared.plan,
+            scores=dict(shared.scores),
+            converged=True,
+            stop_reason=solve.reason,
+            message=converged_message(solve.reason, solve.n_iter),
+            n_iter=solve.n_iter,
+            n_passes=solve.reads,
+            history=self._history(),  # type: ignore[arg-type]
+            noise_level=noise * solve.y_unit,
+            holdout_error=None,
+            expected_error=np.array(error, dtype, ndmin=len(options.given_shape)),
+            transform=options.tubing.transform,
+            axis=options.tubing.axis,
+            _fit=(left, left if options.psd else right.astype(dtype, copy=False)),
+        )
+
+    def hand_over(self, run: Run) -> None:
+        """A descent that reached a noise level need not be made again."""
+        solve = self.solve
+        run.problem.scaled.reads.add(solve.reads)
+        if solve.reason == "noise" and solve.unknowns and solve.residual > RULES.fitted:
+            run.continue_from(solve.factors(solve.y_unit / solve.gain)[:2], self._history())
+            run.estimate_noise(solve.residual, solve.unknowns)

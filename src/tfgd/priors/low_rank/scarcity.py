@@ -1,0 +1,87 @@
+"""With barely enough measurements, a descent can end at a false minimum that looks like noise."""
+
+import math
+
+import scipy.special
+
+from ...algebra.factors import Factors, freedom
+from ...run.run import Run
+from .noise import stands_clear
+from .second_order import tries
+
+# Measurements for each unknown, below which false minima are common. Entries say less than
+# Gaussian measurements do.
+SCARCE, _SCARCE_ENTRIES = 1.5, 2
+_DOUBTFUL = 0.05  # a relative error
+_MOSTLY_UNFITTED = 0.5  # a relative residual
+_CHANCE = 1e-3
+_BETTER, _SAME = 0.5, 0.02  # a residual over another; the relative difference of two
+
+
+def _unknowns(run: Run, rank: int) -> int:
+    n1, n2, _ = run.problem.scaled.shape
+    return freedom(run.factors.tubes, n1, n2, min(rank, n1, n2), run.options.psd)
+
+
+def _largest_error(factors: Factors, residual: float, m: int) -> float:
+    """Relative, by cross-validation. A few spare measurements can be fitted well by chance."""
+    if (spare := m - factors.freedom) <= 0:
+        return math.inf
+    return residual * m / math.sqrt(spare * scipy.special.chdtri(spare, 1 - _CHANCE))
+
+
+def _is_scarce(run: Run, rank: int) -> bool:
+    """At full rank the problem is linear, and has no false minimum."""
+    scaled, limit = run.problem.scaled, SCARCE if run.problem.positions is None else _SCARCE_ENTRIES
+    return rank < min(scaled.shape[:2]) and scaled.m < limit * _unknowns(run, rank)
+
+
+def _likely_rank(run: Run) -> int:
+    rank = run.factors.rank
+    return rank if rank and stands_clear(run.factors, run.found.noise_level) else rank + 1
+
+
+def finish_if_scarce(run: Run) -> bool:
+    """After a descent on an operator's measurements. True if Gauss-Newton has done far better."""
+    problem, options, m = run.problem, run.options, run.problem.scaled.m
+    is_cut_short = run.stop_reason == "max_iter" and options.max_iter is None
+    if not (is_cut_short or run.stop_reason in ("noise", "tol", "stalled")):
+        return False
+    residual, rank = run.history[-1][0], options.rank or _likely_rank(run)
+    if not options.rank and residual > _MOSTLY_UNFITTED and not _is_scarce(run, rank):
+        rank += 1
+    if problem.noise or problem.loss.name != "squared" or not _is_scarce(run, rank):
+        return False
+    is_sure = _largest_error(run.factors, residual, m) < _DOUBTFUL
+    if is_sure and not is_cut_short and (run.factors.ranks.min() == rank or not options.rank):
+        return False
+    while rank and _unknowns(run, rank) >= m:
+        rank -= 1
+    before = math.inf
+    for found in tries(problem, rank) if rank else ():
+        is_sure = _largest_error(found.factors, found.residual, m) < _DOUBTFUL
+        if found.is_exact or (is_sure and found.residual < _BETTER * residual):
+            run.update(notes=(), advice="", expected_error=None)
+            run.estimate_noise(found.residual, found.factors.freedom)
+            reason = "exact" if found.is_exact else "noise"
+            run.record(found.factors, found.residual, 0.0, reason=reason)
+            return True
+        if is_sure or abs(found.residual - before) < _SAME * found.residual:
+            break
+        before = found.residual
+    return False
+
+
+def note_scarcity(run: Run) -> None:
+    if run.stop_reason not in ("noise", "tol") or run.found.notes:
+        return
+    m, rank = run.problem.scaled.m, _likely_rank(run)
+    if run.options.rank and rank > run.factors.rank:
+        rank = run.options.rank
+    error = max(_largest_error(run.factors, run.history[-1][0], m), run.found.holdout_error or 0)
+    if _is_scarce(run, rank) and error >= _DOUBTFUL:
+        run.note(
+            f"too few measurements to tell noise from a false minimum: there are {m}, tubal rank "
+            f"{rank} has {_unknowns(run, rank)} degrees of freedom, and the relative error may be "
+            f"{min(error, 1):.2g} or more; measure more"
+        )
