@@ -94,5 +94,5 @@ const Kernels KERNEL_TABLE = {
     filter_groups,
     subtract_noise,
     filter_blocks,
-    transpose,
+    transpose_plane,
 };

@@ -25,7 +25,7 @@ INLINE void transpose_tiles(ptrdiff_t rows, ptrdiff_t columns, const float *in, 
         }
 }
 
-static void transpose(ptrdiff_t rows, ptrdiff_t columns, const float *in, float *out) {
+static void transpose_plane(ptrdiff_t rows, ptrdiff_t columns, const float *in, float *out) {
     UNROLL for (int side = 2; side <= 4; side++) {
         if (columns == side) {
             transpose_entries(1, rows, side, in, out);
