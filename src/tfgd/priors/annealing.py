@@ -1,7 +1,8 @@
-"""The loop that patch priors share: denoise, return to the measurements, and lower the noise.
+"""The loop that patch priors share: a data step, a denoiser, and a lower sigma.
 
 This is plug-and-play ADMM (Venkatakrishnan, Bouman and Wohlberg, 2013). Its sigma is the noise
-that the denoiser removes, and follows the held-out error, so no unit or noise level is given.
+that the denoiser removes, and follows the held-out error. The measurements' own noise then fixes
+their weight, so no unit or penalty is given.
 """
 
 import copy
@@ -10,20 +11,20 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from .._checks import Array
 from ..run.plan import Settings
 from .constraint import Constraint, EntryConstraint
+from .noise import Noise
 from .task import Model, Task
 
 # Of a noisy tensor, its noise's standard deviation, and the last estimate.
 Denoiser = Callable[[Array, float, Array], Array]
 
 _BRISK = 0.96  # what a step leaves of the held-out error
-_TRIAL_STEPS, _NOISE_STEPS = 2, 3
-_NOISE_SHARES = 0.5, 0.7, 0.85  # of the held-out error
+_TRIAL_STEPS, _NOISE_STEPS = 2, 4
+_FIRST_NOISE = 0.6  # of the held-out error
 _REHEATED = 0.3  # in the data's standard deviations; 0.15 leaves some aliasing
+_TIE, _AVERAGED = 1.01, 5
 _CLOSE = 1.03  # a rival's error over the leader's
 _NO_HELP = 0.6  # of the first sigma; a model that is still behind its start there gives up
 
@@ -44,52 +45,76 @@ class Annealed(Model):
         self.settings = settings
         self._lacks_lines = task.has_wide_gaps and not isinstance(task.training, EntryConstraint)
         self.denoise, self.schedule = denoise, schedule
-        self.estimate, self.dual = task.start, np.zeros_like(task.start)
-        self.sigma, self.noise, self.error = schedule.first * task.error, 0.0, task.error
+        self.estimate, self._state, self._model = (
+            task.start,
+            task.training.new_state(),
+            task.noise_model,
+        )
+        self._latest, self._averaged = task.start, 0
+        self.sigma, self.error = schedule.first * task.error, task.error
+        self._noise = (
+            self._model.learn(task.start, task.training) if self._model.is_needed else None
+        )
+
+    @property
+    def noise(self) -> float:  # type: ignore[override]
+        return self._noise.level if self._noise else 0.0
 
     @property
     def interpolates(self) -> bool:
         return not self.noise
 
     @property
-    def is_under_way(self) -> bool:
+    def _is_cooling(self) -> bool:
         return self.sigma > self.schedule.last * self.error
+
+    @property
+    def is_under_way(self) -> bool:
+        return self._is_cooling or bool(self._noise and self._averaged < _AVERAGED)
 
     def restart(self, estimate: Array) -> None:
         """Missing lines alias, which only a slow fall from a high sigma undoes. The held-out
         lines are too few to say how high."""
-        self.estimate = estimate
+        self.estimate = self._latest = estimate
         if self._lacks_lines:
             self.sigma, old = max(self.schedule.first * self.error, _REHEATED), self.schedule
             self.schedule = replace(old, last=old.last / 4, cooling=math.sqrt(old.cooling))
 
-    def fork(
-        self, denoise: Denoiser | None = None, noise: float = 0, **settings: Any
-    ) -> "Annealed":
-        """From the same state, with another denoiser or allowing for noise."""
+    def fork(self, denoise: Denoiser | None = None, **settings: Any) -> "Annealed":
+        """From the same state, with another denoiser or with noise=True."""
         other = copy.copy(self)
         vars(other).update(
-            dual=self.dual.copy(),
+            _state=self._state.copy(),
+            _noise=Noise(_FIRST_NOISE * self.error) if settings.get("noise") else self._noise,
             denoise=denoise or copy.copy(self.denoise),
-            noise=noise,
-            settings={**self.settings, **settings}
-            | ({"noise": round(noise / self.error, 2)} if noise else {}),
+            settings={**self.settings, **settings},
         )
         return other
 
     def _iterate(self, constraint: Constraint) -> None:
-        noisy = constraint.step(self.estimate, self.dual, (self.noise / self.sigma) ** 2)
-        self.estimate = self.denoise(noisy, self.sigma, self.estimate)
+        variances: Array | float = 0.0
+        if self._noise:
+            constraint, variances = self._model.data_term(constraint, self._latest, self._noise)
+        noisy = constraint.step(self._latest, self._state, variances / self.sigma**2)
+        self.estimate = constraint.bounded(self.denoise(noisy, self.sigma, self._latest))
+        self._latest = self.estimate
 
     def step(self, constraint: Constraint) -> None:
-        self.sigma *= self.schedule.cooling ** (1 if self.is_under_way else 3)
-        self.sigma = max(self.sigma, 1e-3 * self.error)  # under tol=0 the steps never end
+        if self._is_cooling or not self._noise:
+            self.sigma *= self.schedule.cooling ** (1 if self._is_cooling else 3)
+            self.sigma = max(self.sigma, 1e-3 * self.error)  # under tol=0 the steps never end
+            return self._iterate(constraint)
+        # Under noise a lower sigma gains nothing. The mean evens out the patches' shifting grid.
+        mean, self._averaged = self.estimate, self._averaged + 1
         self._iterate(constraint)
+        self.estimate = mean + (self._latest - mean) / self._averaged
 
     def train(self, task: Task, steps: int) -> "Annealed":
         for _ in range(steps):
             self._iterate(task.training)
             self.error = task.judge(self.estimate)
+            if self._noise:
+                self._noise = self._model.learn(self.estimate, task.training)
         return self
 
 
@@ -131,7 +156,7 @@ def best_of(task: Task, options: Mapping[str, tuple[Denoiser, Schedule]]) -> Ann
 
 def anneal(model: Annealed, task: Task) -> None:
     """Lower sigma whenever the held-out error stops falling briskly."""
-    doubtful = 0 if task.is_required else _NO_HELP * model.sigma
+    doubtful = 0 if task.is_required or model.noise else _NO_HELP * model.sigma
     while model.sigma > model.schedule.tuned * model.error:
         earlier = model.error
         if not model.train(task, 1).error < _BRISK * earlier:
@@ -140,19 +165,17 @@ def anneal(model: Annealed, task: Task) -> None:
             return
 
 
-def with_noise(
-    start: Annealed, task: Task, levels: Iterable[float] | None = None, tie: float = 1
-) -> Annealed:
-    """Allow for ever more noise, while its held-out error is under `tie` times the other's."""
-    if task.planned:
-        noise = task.planned[0].get("noise", 0) * start.error
-        return start.fork(noise=noise).train(task, _NOISE_STEPS) if noise else start
-    best = start
-    for level in [share * start.error for share in _NOISE_SHARES] if levels is None else levels:
-        rival = start.fork(noise=level)
-        if not rival.train(task, _NOISE_STEPS).error < tie * best.error:
-            break
-        best = rival
-    if best is not start and not best.error < tie * start.train(task, _NOISE_STEPS).error:
-        return start  # more steps alone did it
-    return best
+def with_noise(start: Annealed, task: Task) -> Annealed:
+    """Where a model may interpolate, one that learns a noise competes with it."""
+    is_open = not start.noise and task.noise_model.level is None
+    if not is_open or (task.planned and not task.planned[0].get("noise")):
+        return start
+    rival = start.fork(noise=True).train(task, _NOISE_STEPS)
+    # An exact fit puts an operator's noise into the answer, where held-out rows do not see it.
+    tie = 1 if isinstance(task.training, EntryConstraint) else _TIE
+    if task.planned or (
+        rival.error < tie * start.error
+        and rival.error < tie * start.train(task, _NOISE_STEPS).error
+    ):
+        return rival
+    return start

@@ -2,7 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -16,6 +17,19 @@ RELAXATION = 1.5  # ADMM's dual step; it converges below the golden ratio
 _CORRELATED = 0.1
 
 
+class State:
+    """What ADMM carries from one data step to the next."""
+
+    def __init__(self, dual: Array, images: tuple[Array, ...] = ()) -> None:
+        self.dual, self.images = dual, images
+
+    def remember(self, *images: Array) -> None:
+        self.images = images
+
+    def copy(self) -> "State":
+        return State(self.dual.copy(), self.images)
+
+
 @dataclass(frozen=True)
 class Constraint(ABC):
     """values = A X + noise where mask is 1. A's rows have a mean energy of 1."""
@@ -23,6 +37,15 @@ class Constraint(ABC):
     shape: Shape
     values: Array
     mask: Array
+    bounds: tuple[Array, Array] | None = field(default=None, kw_only=True)  # of the tensor
+    in_pairs: bool = field(default=False, kw_only=True)  # the values are complex numbers' parts
+    # Whether the values' weights are much alike from place to place in the tensor.
+    is_stationary: bool = field(default=True, kw_only=True)
+
+    @property
+    def projects(self) -> bool:
+        """Whether `misfit` is exact."""
+        return True
 
     @abstractmethod
     def image(self, tensor: Array) -> Array:
@@ -33,8 +56,8 @@ class Constraint(ABC):
         """The least change that makes the estimate agree with the values."""
 
     @abstractmethod
-    def step(self, estimate: Array, dual: Array, ridge: float = 0.0) -> Array:
-        """ADMM's return to the values: moves the dual, and gives the prior's next input.
+    def step(self, estimate: Array, state: State, ridge: Array | float = 0.0) -> Array:
+        """ADMM's data step: moves the dual, and gives the prior's next input.
 
         The ridge is the noise's variance over that which the prior removes.
         """
@@ -56,6 +79,12 @@ class Constraint(ABC):
         """Whether `step` leaves the same noise along the axis. Patches would take it for signal."""
         return False
 
+    def new_state(self) -> State:
+        return State(np.zeros(self.shape, np.float32))
+
+    def bounded(self, estimate: Array) -> Array:
+        return estimate if self.bounds is None else estimate.clip(*self.bounds)
+
     def residual(self, estimate: Array) -> Array:
         difference: Array = self.values - self.image(estimate)
         difference *= self.mask
@@ -71,12 +100,12 @@ class Constraint(ABC):
         return replace(self, values=self.image(tensor))
 
 
-def correlated_axes(field: Array) -> list[int]:
+def correlated_axes(field: Array, size: Callable[[float], float] = abs) -> list[int]:
     bar = (_CORRELATED + 4 / math.sqrt(field.size)) * np.vdot(field, field)
     return [
         axis
         for axis, length in enumerate(field.shape)
-        if length > 1 and abs(np.vdot(field, np.roll(field, 1, axis))) > bar
+        if length > 1 and size(float(np.vdot(field, np.roll(field, 1, axis)))) > bar
     ]
 
 
@@ -89,9 +118,12 @@ class EntryConstraint(Constraint):
     def misfit(self, estimate: Array) -> Array:
         return self.residual(estimate)
 
-    def step(self, estimate: Array, dual: Array, ridge: float = 0.0) -> Array:
+    def step(self, estimate: Array, state: State, ridge: Array | float = 0.0) -> Array:
+        values, mask = self.values, self.mask
+        if isinstance(ridge, np.ndarray):
+            values, mask, ridge = values - ridge * state.dual, mask / (1 + ridge), 0.0
         return _core.constraint_step(
-            self.values, self.mask, estimate, dual, RELAXATION, ridge, current_threads()
+            values, mask, estimate, state.dual, RELAXATION, ridge, current_threads()
         )
 
     @cached_property

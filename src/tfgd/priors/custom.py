@@ -166,10 +166,7 @@ def _tune_denoiser(denoise: Callable[[Array, float], Array], task: Task) -> Iter
             clean = denoise(noisy, sigma)
         return checked_estimate(name_of(denoise), clean, noisy.shape, np.iscomplexobj(noisy))
 
-    task = replace(task, is_required=True)  # it may need long to show what it can do
-    if task.start is None:
-        start = task.training.misfit(np.zeros(task.training.shape, np.float32))
-        task = replace(task, start=start, error=task.judge(start))
+    task = replace(task.started(), is_required=True)  # it may need long to show what it can do
     standard = task.standardised(checked)
     model = best_of(
         task, {name: (lambda x, sigma, _: standard(x, sigma), s) for name, s in _SCHEDULES.items()}

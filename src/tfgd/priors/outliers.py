@@ -74,13 +74,15 @@ def _by_kriging(
     for index in range(LEARNING_STEPS + _LEARNT_FROM):
         if index and index % 2 == 0:
             # The dual holds a value's own effect on the fit: this is its leave-one-out residual.
-            left_out = kriging.estimate - kriging.mean_gain * kriging.dual
+            dual = kriging.state.dual
+            left_out = kriging.estimate - kriging.mean_gain * dual
             residual = np.abs(constraint.residual(left_out))
             clipped = residual if typical is None else np.minimum(residual, _CLIP * typical)
             typical = mean(clipped) / density
             threshold = (_FIRST_THRESHOLD + _RISE * index) * typical + _LEAST_THRESHOLD
             inliers = replace(constraint, mask=mask * (residual <= threshold))
-            kriging.dual = inliers.of_tensor(kriging.dual).misfit(np.zeros_like(kriging.dual))
+            kriging.state.remember()
+            dual[...] = inliers.of_tensor(dual.copy()).misfit(np.zeros_like(dual))
         kriging.learning_step(inliers, index)
         yield kriging.estimate, inliers.mask > 0
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import MappingProxyType
 from typing import TypeVar
 
@@ -13,6 +13,7 @@ from ..run.monitor import Monitor
 from ..run.plan import Settings, Stage
 from ..tubes.spectra import Tubes
 from .constraint import Constraint
+from .noise import NoiseModel
 
 Option = TypeVar("Option")
 
@@ -51,6 +52,7 @@ class Task:
     """For models that are blended. Each starts from the best blend of those before it."""
 
     training: Constraint
+    noise_model: NoiseModel
     smooth_axes: Sequence[int]
     has_wide_gaps: bool  # along a smooth axis
     tubes: Tubes
@@ -66,6 +68,13 @@ class Task:
     earlier: Sequence[Model] = ()
     planned: Sequence[Settings] = ()  # the settings to use; with none, they are searched
     is_required: bool = False  # the user named this prior, so it must not give up
+
+    def started(self) -> "Task":
+        """With least squares as the start, if it has none."""
+        if self.start is not None:
+            return self
+        start = self.training.misfit(np.zeros(self.training.shape, np.float32))
+        return replace(self, start=start, error=self.judge(start))
 
     def chosen(self, options: Iterable[tuple[Settings, Option]]) -> list[tuple[Settings, Option]]:
         """Those in the plan; or all, if it has none of them."""
@@ -87,6 +96,7 @@ class Trial:
     rival: float = np.inf  # the best held-out score so far, of a fit that explains the data
     start: Array | None = None  # that fit's tensor
     start_error: float = 0.0  # its expected norm
+    unexplained: float = 1.0  # its held-out error over that of the mean
 
 
 @dataclass(frozen=True)

@@ -35,9 +35,18 @@ class Holdout:
         self.problem, self.split, self.variables = problem, split, variables
         self.indices, labels = split.indices, variables.labels[split.indices]
         self.values, self._means = problem.y[self.indices], variables.means[labels]
-        self.weights = 1 / variables.units[labels]
+        self.emphasis = np.ones(len(labels))
         if problem.weights is not None:
-            self.weights = self.weights * np.sqrt(problem.weights[self.indices])
+            self.emphasis = np.sqrt(problem.weights[self.indices])
+        elif (
+            problem.positions is None
+            and problem.scaled.gram_diagonal is None
+            and not problem.loss.is_likelihood
+        ):
+            # The few largest of overlapping rows, as at the centre of k-space, would decide alone.
+            self.emphasis = (1 + len(problem.y) * self.values**2) ** -0.5
+            self.emphasis /= rms(self.emphasis)
+        self.weights = self.emphasis / variables.units[labels]
         self.counted = np.ones(len(labels), bool) if counted is None else counted[self.indices]
         self.harmless = _HARMLESS * spread(self.values) if problem.loss.is_robust else 0.0
 
@@ -87,8 +96,7 @@ class Holdout:
 
     def error(self, predicted: Array) -> float:
         """As `score`, but in the units of y at weight 1."""
-        weights = 1 if self.problem.weights is None else self.problem.weights[self.indices]
-        return rms((np.sqrt(weights) * self.residual(predicted))[self._judges(predicted)])
+        return rms((self.emphasis * self.residual(predicted))[self._judges(predicted)])
 
     def is_exact(self, error: float) -> bool:
         """Under a robust loss, the smallest outliers blur anything finer than harmless."""

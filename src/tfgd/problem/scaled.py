@@ -106,6 +106,12 @@ class ScaledOperator:
         tensor /= self.gain
         return np.ascontiguousarray(self.tubing.folded(tensor))
 
+    def solve_normal(self, tensor: Array, ridge: float) -> Array | None:
+        """See Operator.solve_normal."""
+        b = self._outward([tensor], 1, self.operator)[0]
+        solved = self.operator._solve_normal(b, ridge * self.gain**2)
+        return None if solved is None else self.tubing.folded(solved) * self.gain**2
+
     def gradient(self, tensor: Array, y: Array) -> tuple[Array, Array]:
         residuals, gradients = self.gradients([tensor], y[None])
         return residuals[0], gradients[0]

@@ -29,7 +29,7 @@ def _convex(gram: Array, chosen: Array) -> tuple[float, Array]:
     return float(weights @ gram @ weights), weights
 
 
-def blend_weights(gram: Array, ridge: float) -> Array:
+def blend_weights(gram: Array, ridge: Array | float) -> Array:
     """From the products of the fits' errors. The ridge evens out what a small sample cannot tell.
 
     A fit that adds little leaves, since each costs time.

@@ -13,6 +13,8 @@ from .._checks import FLOAT32, FLOAT64, Array
 from ..algebra.factors import Factors
 from ..algebra.norms import rms
 from ..priors.base import Blended
+from ..priors.layout import Layout
+from ..priors.noise import level_from_patches
 from ..priors.outliers import inlier_steps, is_filled_picture, with_texture
 from ..priors.task import Finalist, Model, Task
 from ..problem.holdout import Holdout, Split
@@ -28,6 +30,7 @@ from .standardised import StandardEntries, Standardised, StandardMeasurements
 from .views import Reading
 
 _MOST_KEPT = 5  # of the models that one family offers
+_DOUBT = 12  # one over the variance of a weight that could be anything from 0 to 1
 _NEAR = 1.15  # held-out errors
 _SETTLED = 0.06  # a step this share of the held-out error is not worth another
 _WINDOW = 5  # steps
@@ -92,9 +95,18 @@ class Ensemble:
         self.holdout = Holdout(problem, split, reading.variables, reading.counted)
         self.standard = _standardised(self.holdout, problem.y, reading.counted, reading.view.power)
         scaled, options = problem.scaled, problem.options
+        noise, axes = self.standard.noise_model(), _axes(self.holdout, reading)
+        is_denoised = problem.positions is not None and not monitor.run.given.kept
+        if (
+            is_denoised
+            and len(axes) > 1
+            and not (noise.is_needed or noise.level == 0 or problem.loss.is_robust)
+        ):
+            noise = replace(noise, level=level_from_patches(noise.full, Layout(scaled.grid, axes)))
         self._task = Task(
             self.standard.training,
-            _axes(self.holdout, reading),
+            noise,
+            axes,
             bool(set(split.gap_axes) & set(reading.view.ordered)),
             scaled.tubes(FLOAT32),
             copy.deepcopy(rng),  # so that views differ by themselves alone
@@ -112,7 +124,7 @@ class Ensemble:
 
     def _misses(self, model: Model) -> Array:
         holdout = self.holdout
-        misses = holdout.weights * (self.standard.predicted(model.estimate) - holdout.values)
+        misses = holdout.weights * holdout.residual(self.standard.predicted(model.estimate))
         return np.asarray(misses[holdout.counted])
 
     def _blended(self, members: list[Member], required: str | None) -> Blend:
@@ -132,10 +144,15 @@ class Ensemble:
             misses @ misses.T,
             1 / (misses.shape[1] + 1 if copies is None else len(np.unique(copies))),
         )
+        # Noise can drown the difference between models. A later one then has the benefit of it.
+        is_earlier = np.array([each.family is not members[-1].family for each in members])
+        ridge = ridge + _DOUBT / len(self.holdout.values) * is_earlier * bool(
+            members[-1].model.noise
+        )
         weights = blend_weights(gram, ridge)
         if required and weights[is_own].sum() <= 0.5:
             weights = np.zeros(len(members))
-            weights[is_own] = blend_weights(gram[np.ix_(is_own, is_own)], ridge)
+            weights[is_own] = blend_weights(gram[np.ix_(is_own, is_own)], ridge[is_own])
         kept = np.flatnonzero(weights)
         return Blend([members[index] for index in kept], weights[kept].tolist())
 
@@ -219,7 +236,7 @@ class Ensemble:
             return fit
 
         def answer() -> Factors | Deferred:
-            fit = self.blend.weighed(finished)
+            fit = full.bounded(self.blend.weighed(finished))
             if run.problem.loss.is_robust and is_filled_picture(full, task.smooth_axes):
                 fit = with_texture(fit, full)
             return (

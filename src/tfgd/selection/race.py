@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._checks import Array
 from ..algebra.norms import rms
 from ..priors.base import Blended, Competitor, Standalone, label
 from ..priors.custom import name_of
@@ -49,12 +50,12 @@ def _is_better(rival: Ensemble, leader: Ensemble) -> bool:
     rival's units then counts too.
     """
     holdout, predictions = leader.holdout, (rival.predicted, leader.predicted)
-    new, old = ((holdout.weights * (each - holdout.values)) ** 2 for each in predictions)
+    new, old = ((holdout.weights * holdout.residual(each)) ** 2 for each in predictions)
     counted, copies = holdout.counted, holdout.split.copies
     if leader.reading.view.faults and not rival.reading.view.faults:
         # Spikes are signal if they can be predicted, or help to predict the rest.
         return bool(new[~counted].sum() < old[~counted].sum() / 2 or counted @ (new - old) < 0)
-    gains = (old - new) * counted
+    gains: Array = (old - new) * counted
     gains = gains if copies is None else np.bincount(copies, gains)
     if abs(gains.sum()) > 2 * math.sqrt(gains @ gains):
         return bool(gains.sum() > 0)
@@ -132,10 +133,16 @@ class _Race:
         ensemble, lead = self._ensemble, self._lead
         is_plain = not (lead.view.ordered or lead.variables.are_uneven or self._split.gap_axes)
         trial = Trial(self._monitor, is_plain, planned(self._plan, prior))
-        if ensemble and self._holdout.unexplained(ensemble.predicted) < NEARLY_ALL:
+        if (
+            ensemble
+            and ensemble.blend.members
+            and (unexplained := self._holdout.unexplained(ensemble.predicted)) < NEARLY_ALL
+        ):
             start, error = ensemble.tensor()
             rival = self._monitor.holdout.score(ensemble.predicted)
-            trial = replace(trial, rival=rival, start=start, start_error=error)
+            trial = replace(
+                trial, rival=rival, start=start, start_error=error, unexplained=unexplained
+            )
         found = prior.finalists(trial)
         if isinstance(found, str):
             self._scores[label(prior)] = found

@@ -145,7 +145,8 @@ def _held_entries(problem: Problem, positions: Array, reading: Reading) -> Split
     gaps, unordered = ~seen, sorted(set(range(seen.ndim)) - set(reading.view.ordered))
     for axis in unordered:
         gaps &= _has_any(seen, axis)
-    axes = correlated_axes(np.subtract(gaps, gaps.mean(), dtype=FLOAT32))
+    # Gaps that alternate with what is known, as in a colour mosaic, are not wide.
+    axes = correlated_axes(np.subtract(gaps, gaps.mean(), dtype=FLOAT32), float)
     if axes:
         fixed = variables.axis if reading.is_table else None
         held = _copied_gaps(seen, gaps, axes, max(_size(count), count // _ONE_IN_WIDE), rng, fixed)

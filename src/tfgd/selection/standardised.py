@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from ..algebra.entries import moved_positions
 from ..algebra.factors import Factors, quick_factors
 from ..algebra.norms import rms
 from ..priors.constraint import Constraint, EntryConstraint
+from ..priors.layout import Layout
+from ..priors.noise import NoiseModel
 from ..priors.operator_constraint import OperatorConstraint, UnitRows
 from ..problem.holdout import Holdout
 from ..run.report import Deferred
@@ -75,6 +78,14 @@ class _Scale:
         return np.asarray((self.inverse(standard + _STEP, at) - self.inverse(standard, at)) / _STEP)
 
 
+def _laid_out(
+    shape: tuple[int, ...], places: Array, values: Array | float, elsewhere: float = 0
+) -> Array:
+    laid = np.full(shape, elsewhere, FLOAT32)
+    laid.put(places, values)
+    return laid
+
+
 class Standardised(ABC):
     """Of y, which stands in for the problem's, only what is `counted` is used."""
 
@@ -84,9 +95,55 @@ class Standardised(ABC):
     y_scale: float  # and in y
     size = 1.0  # of an entry with its mean put back, in standard deviations
 
-    def __init__(self, holdout: Holdout) -> None:
-        self._holdout, self.held = holdout, self.places[holdout.indices]
+    def __init__(self, holdout: Holdout, zeros: Array | None = None) -> None:
+        """`zeros` flags the entries that must stay zero."""
+        problem, self._holdout, self.held = holdout.problem, holdout, self.places[holdout.indices]
+        if problem.options.bounds is not None or zeros is not None:
+            ends = (
+                np.array(problem.options.bounds or (-np.inf, np.inf))
+                / problem.first_unit
+                * problem.scaled.gain
+            )
+            low, high = (
+                self._standard(np.where(zeros, 0, end) if zeros is not None else end)
+                for end in ends
+            )
+            self.full = replace(self.full, bounds=(low, high))
         self.training = self.full.without(self.held)
+
+    def noise_model(self) -> NoiseModel:
+        problem, (slopes, offsets) = self._holdout.problem, self._to_y
+        model, laid_out = (
+            NoiseModel(self.full, self.held),
+            partial(_laid_out, self.full.values.shape, self.places),
+        )
+        if problem.weights is not None or (problem.noise and np.ptp(slopes)):
+            weights = (
+                1 if problem.weights is None else np.where(problem.weights > 0, problem.weights, 1)
+            )
+            model = replace(model, variances=laid_out((self.y_scale / slopes) ** 2 / weights, 1))
+        if problem.noise is not None:
+            return replace(model, level=problem.noise / self.y_scale)
+        if not problem.loss.is_likelihood:
+            return (
+                model if self.full.projects else replace(model, offset=laid_out(offsets / slopes))
+            )
+        places, unit = self.places, slopes if model.variances is None else self.y_scale
+
+        def likelihood(image: Array) -> tuple[Array, Array]:
+            targets, variances = problem.linearised(image.take(places) * slopes + offsets)
+            return laid_out((targets - offsets) / slopes), laid_out(variances / unit**2, 1)
+
+        return replace(model, level=1.0, likelihood=likelihood)
+
+    @property
+    @abstractmethod
+    def _to_y(self) -> tuple[Array | float, Array]:
+        """On a linear scale, the slopes and offsets from the values to y."""
+
+    @abstractmethod
+    def _standard(self, tensor: Array) -> Array:
+        """As `estimate`, for any array that broadcasts against the grid."""
 
     @abstractmethod
     def predicted(self, estimate: Array) -> Array:
@@ -96,8 +153,8 @@ class Standardised(ABC):
     def tensor(self, estimate: Array) -> Array:
         """In the solver's units, and with its three axes."""
 
-    @abstractmethod
-    def estimate(self, tensor: Array) -> Array: ...
+    def estimate(self, tensor: Array) -> Array:
+        return self._standard(tensor.reshape(self.full.shape))
 
     def misses(self, predicted: Array) -> Array:
         """In the estimate's own scale."""
@@ -106,7 +163,7 @@ class Standardised(ABC):
     def error(self, estimate: Array) -> float:
         """On the held-out measurements, in the estimate's own scale."""
         misses = self.full.image(estimate).take(self.held) - self.full.values.take(self.held)
-        counted = self._holdout.counted
+        misses, counted = misses * self._holdout.emphasis, self._holdout.counted
         return max(rms(misses[counted]), 1e-5) if counted.any() else 1.0  # what float32 resolves
 
     def residual(self, constraint: Constraint, estimate: Array) -> float:
@@ -164,9 +221,14 @@ class StandardEntries(Standardised):
         tensor *= self._gain
         return tensor.reshape(*tensor.shape[:2], -1)
 
-    def estimate(self, tensor: Array) -> Array:
-        tensor = tensor.reshape(self.full.shape)
+    def _standard(self, tensor: Array) -> Array:
         return np.asarray(self._scale.forward(tensor / self._gain, self._at), FLOAT32, order="C")
+
+    @property
+    def _to_y(self) -> tuple[Array | float, Array]:
+        labels = self._holdout.variables.labels
+        zero = np.zeros(len(labels))
+        return self._scale.slope(zero, labels), self._scale.inverse(zero, labels)
 
     def misses(self, predicted: Array) -> Array:
         found = self._scale.forward(predicted, self._held_at)
@@ -180,7 +242,8 @@ class StandardEntries(Standardised):
 class StandardMeasurements(Standardised):
     def __init__(self, holdout: Holdout, counted: Array) -> None:
         scaled, y = holdout.problem.scaled, holdout.problem.y
-        rows = UnitRows(scaled)
+        rows, weights = UnitRows(scaled), holdout.problem.weights
+        counted = counted if weights is None else counted & (weights > 0)
         self.places, constant = np.arange(scaled.m), scaled.forward(np.ones(scaled.grid))
         seen = (constant * counted).astype(FLOAT64)
         is_seen = rms(seen) * rows.factor > _UNSEEN_MEAN
@@ -188,23 +251,30 @@ class StandardMeasurements(Standardised):
         values = (y - self._centre * constant) * counted * rows.factor
         size = rms(values) or 1.0
         raw = OperatorConstraint(
-            scaled.grid, (values / size).astype(FLOAT32), counted.astype(FLOAT32), rows
+            scaled.grid,
+            (values / size).astype(FLOAT32),
+            counted.astype(FLOAT32),
+            rows,
+            in_pairs=scaled.tubing.is_complex,
         )
         spread = rms(raw.misfit(np.zeros(scaled.grid, FLOAT32))) / math.sqrt(raw.share) or 1.0
         self.full, self.scale = replace(raw, values=raw.values / spread), size * spread
         self.y_scale, self.size = self.scale / rows.factor, math.hypot(self._centre / self.scale, 1)
-        self._offset = self._centre * constant[holdout.indices].astype(FLOAT64)
-        super().__init__(holdout)
+        self._offsets = self._centre * constant.astype(FLOAT64)
+        super().__init__(holdout, rows.unseen(Layout(scaled.grid, [])))
 
     def predicted(self, estimate: Array) -> Array:
         image = self.full.image(estimate).take(self.held).astype(FLOAT64)
-        return np.asarray(image * self.y_scale + self._offset)
+        return np.asarray(image * self.y_scale + self._offsets[self.held])
 
     def tensor(self, estimate: Array) -> Array:
         tensor = np.multiply(estimate, self.scale, dtype=FLOAT64)
         tensor += self._centre
         return tensor.reshape(*tensor.shape[:2], -1)
 
-    def estimate(self, tensor: Array) -> Array:
-        tensor = tensor.reshape(self.full.shape)
+    def _standard(self, tensor: Array) -> Array:
         return np.asarray((tensor - self._centre) / self.scale, FLOAT32, order="C")
+
+    @property
+    def _to_y(self) -> tuple[Array | float, Array]:
+        return self.y_scale, self._offsets

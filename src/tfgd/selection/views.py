@@ -74,16 +74,22 @@ def survey(problem: Problem, is_rough: bool = False) -> list[View]:
             views.append(View(tuple(a for a in views[0].ordered if a != table.axis), table.axis))
     views.append(with_order(long))  # few entries show no order to a survey
     lead = replace(views[0], faults=True)
-    faults = not read(problem, lead).counted.all()
+    faults = not problem.loss.is_likelihood and not read(problem, lead).counted.all()
     return [replace(view, faults=faults) for view in dict.fromkeys(views)]
 
 
 def variants(reading: Reading, problem: Problem) -> Iterator[View]:
     """The next doubts about a view that has won so far."""
     view = reading.view
-    if problem.loss.is_robust:
+    if problem.loss.is_robust or problem.loss.is_likelihood:
         return
     if view.faults and view.power == 1:
         yield replace(view, faults=False)
-    if view.power and reading.variables.are_skewed:
+    # A given noise model is about the values as they are.
+    if (
+        view.power
+        and reading.variables.are_skewed
+        and problem.weights is None
+        and not problem.noise
+    ):
         yield replace(view, power=view.power - 0.5)

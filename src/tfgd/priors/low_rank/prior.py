@@ -6,7 +6,6 @@ from functools import partial
 
 from ..._checks import FLOAT64, Array
 from ...algebra.factors import Factors
-from ...algebra.norms import norm
 from ...host.memory import fits_in_memory
 from ...problem.holdout import Holdout
 from ...run.monitor import Monitor
@@ -36,11 +35,6 @@ def _given_start(run: Run) -> Factors | None:
     given = given_factors(run.init, problem.scaled, problem.scaled.tubes(FLOAT64), problem.unit)
     start = given and given.truncated(run.options.rank)
     return start if start and start.freedom <= problem.scaled.m else None
-
-
-def _is_poor(start: Array | None, trial: Trial) -> bool:
-    """Whether it is too rough to show a low rank."""
-    return start is None or trial.start_error > _EXPLAINED * norm(start - start.mean())
 
 
 def _finalist(trial: Trial, start: Array | None, *, from_nothing: bool) -> Finalist | None:
@@ -79,7 +73,7 @@ def _under(tubing: Tubing, trial: Trial, start: Array | None) -> Finalist | None
     monitor = Monitor(inner, Holdout(problem, holdout.split, holdout.variables))
     start = None if start is None else tubing.folded(given.unfolded(start)) / unit
     with inner.watched(lambda _: trial.monitor.keep()):
-        from_nothing = _is_poor(start, trial) or bool(trial.planned)
+        from_nothing = trial.unexplained > _EXPLAINED or bool(trial.planned)
         found = _finalist(replace(trial, monitor=monitor), start, from_nothing=from_nothing)
     if found is None:
         return None
@@ -131,7 +125,11 @@ class LowRank(Standalone):
                 yield planned
                 return
         # An operator has had its descent from nothing already, in the first look.
-        is_new = problem.positions is not None or _is_poor(start, trial) or has_fitted_exactly(run)
+        is_new = (
+            problem.positions is not None
+            or trial.unexplained > _EXPLAINED
+            or has_fitted_exactly(run)
+        )
         if best := _finalist(trial, start, from_nothing=is_new):
             yield best
         can_form = scaled.m > _SPARSE * scaled.size and fits_in_memory(

@@ -7,6 +7,7 @@ then close to the truth plus white noise of variance t, so its power estimates S
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -14,7 +15,8 @@ import numpy as np
 from ..._checks import FLOAT32, Array
 from ...algebra.modes import multiplied
 from ...algebra.norms import rms
-from ..constraint import Constraint, EntryConstraint
+from ..constraint import Constraint, EntryConstraint, State
+from ..noise import Noise, NoiseModel
 from ..separable import (
     LONGEST_BY_MATRIX,
     Basis,
@@ -36,7 +38,7 @@ _FLAT_BELOW = 0.01  # the roughness at which the first spectrum levels off
 _MEAN_WEIGHT = 10  # of the mean along an unordered axis, over all its other coefficients
 _LARGEST_MEAN_GAIN = 0.8  # a gain of 1 would leave no noise to learn from
 _START_WIDTHS, _START_COUNT = (81, 27, 9, 3), 0.3
-_SAMPLED_VARIANCES = 1 << 15
+_SAMPLED_VARIANCES, _SAMPLED_NOISE = 1 << 15, 2048
 _ENTRIES_PER_ANGLE = 4  # the least for learning an axis's basis
 
 
@@ -70,13 +72,25 @@ class _SimulatedDraw:
 
     def __init__(self, shape: Sequence[int], rng: np.random.Generator) -> None:
         self._draw = rng.standard_normal(shape, np.float32)
-        self._dual = np.zeros(shape, FLOAT32)
+        self._state, self._rng = State(np.zeros(shape, FLOAT32)), rng
+        self._errors: Array | None = None
         self.coefficients: Array = np.zeros(shape, FLOAT32)
 
-    def filter_input(self, constraint: Constraint, basis: Basis, variances: Array) -> Array:
-        truth = basis.inverse(self._draw * np.sqrt(variances))
-        estimate = basis.inverse(self.coefficients)
-        return basis.forward(constraint.of_tensor(truth).step(estimate, self._dual))
+    def filter_input(
+        self,
+        constraint: Constraint,
+        basis: Basis,
+        variances: Array,
+        level: float,
+        ridge: Array | float,
+    ) -> Array:
+        constraint = constraint.of_tensor(basis.inverse(self._draw * np.sqrt(variances)))
+        if np.any(ridge):
+            if self._errors is None:
+                self._errors = self._rng.standard_normal(constraint.values.shape, np.float32)
+            values = constraint.values + self._errors * np.float32(np.sqrt(ridge * level))
+            constraint = replace(constraint, values=values)
+        return basis.forward(constraint.step(basis.inverse(self.coefficients), self._state, ridge))
 
 
 class Kriging(Model):
@@ -88,16 +102,22 @@ class Kriging(Model):
         smooth_axes: Sequence[int],
         rng: np.random.Generator,
         start: Array | None = None,
+        noise_model: NoiseModel | None = None,
     ) -> None:
+        self._model = noise_model if noise_model and noise_model.is_needed else None
+        self._noise, self._noise_variances = Noise(0.0), np.zeros(1)
         shape, size = constraint.shape, math.prod(constraint.shape)
         self._sees_entries = isinstance(constraint, EntryConstraint)
         self.basis, self._hats = Basis(shape), [hat_functions(length) for length in shape]
-        self.estimate, self.dual = np.zeros(shape, FLOAT32), np.zeros(shape, FLOAT32)
+        self.estimate, self.state = np.zeros(shape, FLOAT32), constraint.new_state()
         if start is not None:
             self.estimate = start
         elif self._sees_entries:
             self.estimate = _coarse_to_fine(constraint, smooth_axes)
-        self.mean_gain = min(constraint.share, _LARGEST_MEAN_GAIN)
+        elif not constraint.projects:
+            self.estimate = constraint.misfit(self.estimate)
+        self._share, self._bounded = constraint.share, constraint.bounded
+        self.mean_gain = min(self._share, _LARGEST_MEAN_GAIN)
         self._sample = np.arange(size)
         if size > _SAMPLED_VARIANCES:
             self._sample = np.sort(rng.integers(size, size=_SAMPLED_VARIANCES))
@@ -115,22 +135,36 @@ class Kriging(Model):
 
     @property
     def interpolates(self) -> bool:
-        return True
+        return self._model is None
+
+    @property
+    def noise(self) -> float:  # type: ignore[override]
+        return self._noise.level
+
+    def _data_step(self, constraint: Constraint) -> tuple[Array, Array | float]:
+        """The filter's input, and the step's ridge."""
+        ridge: Array | float = 0.0
+        if self._model is not None:
+            constraint, variances = self._model.data_term(constraint, self.estimate, self._noise)
+            seen = np.broadcast_to(variances, constraint.mask.shape)[constraint.mask > 0]
+            self._noise_variances = seen[:: len(seen) // _SAMPLED_NOISE + 1]
+            ridge = variances / self.level
+        return self.basis.forward(constraint.step(self.estimate, self.state, ridge)), ridge
 
     def step(self, constraint: Constraint) -> None:
         """An iteration with the spectrum held fixed."""
-        self._filter(self.basis.forward(constraint.step(self.estimate, self.dual)))
+        self._filter(self._data_step(constraint)[0])
 
     def learning_step(self, constraint: Constraint, index: int) -> None:
-        noisy = self.basis.forward(constraint.step(self.estimate, self.dual))
-        simulated = self._simulated
-        expected = (
-            None
-            if simulated is None
-            else simulated.filter_input(constraint, self.basis, self.variances)
-        )
+        if self._model is not None:
+            self._noise = self._model.learn(self.estimate, constraint)
+        (noisy, ridge), simulated, expected = self._data_step(constraint), self._simulated, None
+        if simulated is not None:
+            expected = simulated.filter_input(
+                constraint, self.basis, self.variances, self.level, ridge
+            )
         if index == 0:  # the start's misfit is no evidence of a lasting pull
-            self.dual[...] = 0
+            self.state = constraint.new_state()
         if index >= _FIRST_ROTATION and (index - _FIRST_ROTATION) % _ROTATE_EVERY == 0:
             for axis in self._rotatable:
                 noisy = self._rotate(noisy, axis)
@@ -142,7 +176,7 @@ class Kriging(Model):
 
     def faint_noise(self, error: float) -> tuple[float, Callable[[Array], Array]] | None:
         """The spectrum's white floor."""
-        if not self._sees_entries:
+        if not self._sees_entries or self._model is not None:
             return None
         variance = min(float(np.quantile(self.variances.take(self._sample), 0.25)), error**2)
 
@@ -154,13 +188,17 @@ class Kriging(Model):
 
     def _filter(self, noisy: Array) -> None:
         noisy *= self._gain
-        self.estimate = self.basis.inverse(noisy)
+        self.estimate = self._bounded(self.basis.inverse(noisy))
 
     def _set_variances(self, variances: Array) -> None:
         sample = variances.take(self._sample)
         for _ in range(3):  # Newton's method on log t
             gain = sample / (sample + self.level)
             mean = float(gain.mean())
+            if self._noise_variances.any():  # a noisy value counts as a share of one
+                doubt = self.level * mean / max(1 - mean, 1e-3)
+                share = self._share * float(np.mean(doubt / (doubt + self._noise_variances)))
+                self.mean_gain = min(share, _LARGEST_MEAN_GAIN)
             step = (mean - self.mean_gain) / (abs(mean - rms(gain) ** 2) + 1e-6)
             self.level *= math.exp(min(max(step, -2), 2))
         self.variances, self._power = variances, variances + self.level

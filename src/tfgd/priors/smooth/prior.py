@@ -20,8 +20,13 @@ _RIDGE_STAGES, _STEPS_PER_STAGE = 14, 4
 _LEVELLED_OFF, _SLOW, _FAR_BEHIND = 0.99, 0.9, 1.2
 
 
-def kriging(task: Task) -> list[Model]:
-    model, errors = Kriging(task.training, task.smooth_axes, task.rng, task.start), []
+def kriging(task: Task) -> list[Model] | str:
+    if not task.training.projects and task.smooth_axes and task.training.is_coloured():
+        return "cannot apply: the rows overlap, and see some frequencies far better than others"
+    model, errors = (
+        Kriging(task.training, task.smooth_axes, task.rng, task.start, task.noise_model),
+        [],
+    )
     for index in range(LEARNING_STEPS):
         model.learning_step(task.training, index)
         errors.append(task.judge(model.estimate))
@@ -33,7 +38,7 @@ def kriging(task: Task) -> list[Model]:
 def blocks(task: Task) -> list[Model] | str:
     if not task.smooth_axes:
         return "cannot apply: blocks need an ordered axis"
-    layout = Layout(task.training.shape, task.smooth_axes)
+    task, layout = task.started(), Layout(task.training.shape, task.smooth_axes)
     shapes = [_WHOLE_DEPTH] if layout.is_picture else [_FRAMES]
     if not layout.is_picture and not task.training.mixes(layout.depth_axis):
         shapes.append(_CUBES)
@@ -47,6 +52,8 @@ def blocks(task: Task) -> list[Model] | str:
 
 def factors(task: Task) -> list[Model] | str:
     """Down a path of ridges, each from the last one's fit, while the held-out error falls."""
+    if not task.training.projects:
+        return "cannot apply: it needs an operator with orthogonal rows"
     if not all(map(task.training.covers, task.smooth_axes)):
         return "cannot apply: factors know nothing of a wholly missing slice"
     assert task.start is not None

@@ -1,0 +1,128 @@
+"""The noise in the measurements, as the blended models see it: given, or learned as they run."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from .._checks import FLOAT32, FLOAT64, Array
+from ..tubes.recipe import dct_matrix
+from .constraint import Constraint
+from .layout import Layout
+
+_MARGIN = 1.1  # on a learned variance: too little fails badly, and too much hardly matters
+_STEP_VARIANCE = 0.92  # of the noise's, in the data step; 0.8 and 1 lose 0.15 dB in denoising
+_GROWTHS = 0, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100  # of the variance, at the signal's mean power
+_EVIDENCE = 3  # in log-likelihood, for any growth
+_UNEVEN = 0.5  # the standard deviation of log weights from which they reveal the level
+_PATCH, _FEWEST_PATCHES, _MOST_PATCHES = 7, 1000, 40_000
+
+
+class Noise(NamedTuple):
+    level: float  # the standard deviation at weight 1, where there is no signal
+    growth: float = 0.0
+
+
+def _likeliest(squares: Array, shapes: list[Array]) -> tuple[int, float]:
+    """Which variances, up to a factor, suit these squared residuals best; and that factor."""
+    factors = [float(np.mean(squares / shape)) + 1e-30 for shape in shapes]
+    costs = np.log(factors) + [np.log(shape).mean() for shape in shapes]
+    costs[0] -= 2 * _EVIDENCE / len(squares)
+    return (best := int(costs.argmin())), factors[best]
+
+
+@dataclass(frozen=True)
+class NoiseModel:
+    """A measurement's variance is level^2 * variances * (1 + growth * the signal's power)."""
+
+    full: Constraint
+    held: Array  # places in its values
+    variances: Array | None = None  # from the user's weights
+    level: float | None = None  # if it is known
+    offset: Array | None = None  # what was taken off the values, if the noise may grow with them
+    # From the predicted values, the targets and variances of the user's likelihood.
+    likelihood: Callable[[Array], tuple[Array, Array]] | None = None
+
+    @property
+    def is_needed(self) -> bool:
+        """If not, a model may just as well interpolate."""
+        if self.level is not None:
+            return self.level > 0
+        return self.variances is not None or not self.full.projects
+
+    def _power(self, image: Array) -> Array:
+        assert self.offset is not None
+        power = (image + self.offset) ** 2
+        if self.full.in_pairs:
+            power = (power[::2] + power[1::2]).repeat(2)
+        return np.asarray(power / (power.mean() or 1))
+
+    def learn(self, estimate: Array, training: Constraint) -> Noise:
+        """For a Gaussian process, the variance is the product of the sizes of the held-out and
+        the training residuals."""
+        if self.level is not None:
+            return Noise(self.level)
+        full, held, growth = self.full, self.held[self.full.mask.take(self.held) > 0], 0.0
+        if not len(held):
+            return Noise(1.0)
+        squares = full.residual(estimate) ** 2
+        if self.variances is not None:
+            own = self.variances.take(held).astype(FLOAT64)
+            if np.log(own).std() > _UNEVEN:  # the prediction's own error is alike at all weights
+                errors = np.geomspace(own.min() / 100, own.max() * 100, 40)
+                return Noise(
+                    math.sqrt(_likeliest(squares.take(held), [own + e for e in errors])[1])
+                )
+            squares /= self.variances
+        elif self.offset is not None:
+            power = self._power(full.image(estimate))
+            shapes = [1 + each * power.take(held) for each in _GROWTHS]
+            growth = _GROWTHS[_likeliest(squares.take(held), shapes)[0]]
+            squares /= 1 + growth * power
+        fitted = float(np.vdot(squares, training.mask)) / (float(training.mask.sum()) or 1)
+        return Noise((_MARGIN**2 * float(squares.take(held).mean()) * fitted) ** 0.25, growth)
+
+    def data_term(
+        self, constraint: Constraint, estimate: Array, noise: Noise
+    ) -> tuple[Constraint, Array | float]:
+        """The constraint to step towards, and each of its values' variance."""
+        variances: Array | float = _STEP_VARIANCE * max(noise.level, 1e-6) ** 2
+        if self.variances is not None:
+            variances = variances * self.variances
+        if noise.growth:
+            variances = variances * (1 + noise.growth * self._power(constraint.image(estimate)))
+        if self.likelihood is not None:
+            targets, own = self.likelihood(constraint.image(estimate))
+            return replace(constraint, values=targets, is_stationary=False), variances * own
+        return constraint, variances
+
+
+def level_from_patches(constraint: Constraint, layout: Layout) -> float | None:
+    """Of white noise in a picture, or None if few patches are whole.
+
+    Patches with the least in their low frequencies are plain, and hold only noise in their high
+    ones. White noise in the two is independent, so the choice does not bias the estimate.
+    """
+    if min(layout.shape[0], layout.shape[2]) < _PATCH:
+        return None
+    values, mask = (
+        sliding_window_view(layout.enter(each), (_PATCH, _PATCH), axis=(0, 2))
+        for each in (constraint.values, constraint.mask)
+    )
+    count = math.prod(values.shape[:3])
+    corners = np.unravel_index(
+        np.linspace(0, count - 1, min(count, _MOST_PATCHES)).astype(int), values.shape[:3]
+    )
+    patches = values[corners].reshape(len(corners[0]), -1)
+    # Saturated patches have lost their noise.
+    patches = patches[mask[corners].all(axis=(1, 2)) & (np.ptp(patches, axis=1) > 0)]
+    if len(patches) < _FEWEST_PATCHES:
+        return None
+    basis, order = dct_matrix(_PATCH).astype(FLOAT32), np.add.outer(*[range(_PATCH)] * 2).ravel()
+    squares = (patches @ np.kron(basis, basis).T) ** 2
+    detail = squares[:, (order > 1) & (order <= _PATCH)].sum(axis=1)
+    plain = np.argsort(detail)[: max(_FEWEST_PATCHES // 2, len(detail) // 10)]
+    return math.sqrt(squares[plain][:, order > _PATCH].mean())
