@@ -14,6 +14,7 @@ SUCCESS = {
     "compressive_video": lambda found: found["psnr"] > found["baseline"] + 4,
     "multi_coil_mri": lambda found: found["error"] < found["baseline"] / 2,
     "own_prior": lambda found: found["result"].prior == "CP" and found["error"] < 1e-6,
+    "quantum_state": lambda found: found["result"].rank == 2 and found["error"] < 0.1,
     "sparse_view_ct": lambda found: found["error"] < found["baseline"] / 2,
 }
 

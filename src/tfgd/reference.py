@@ -1,6 +1,6 @@
 """The kernels and Algorithm 1 in plain NumPy, written to be read.
 
-Nothing here is shared with the fast path, which the tests compare against it. Inputs
+Only the settings are shared with the fast path, which the tests compare against it. Inputs
 are not checked. A is an (m, n1, n2, n3) array, and * below is the t-product. The product,
 the transpose and the operator also take complex tensors, and any order.
 """
@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
+
+from .priors.low_rank.rules import RULES, Rules
 
 __all__ = [
     "adjoint",
@@ -23,6 +25,7 @@ __all__ = [
     "match_patches",
     "preconditioned_step",
     "scaled_descent",
+    "solve",
     "spectral_start",
     "tprod",
     "tprod_bcirc",
@@ -200,7 +203,7 @@ def iteration(
     variance = min(gradient_energy / unfitted, max(by_residual, repeated))
     sides = np.maximum([n1 - rank, n2 - rank], 1)
     edge = np.sqrt(sides).sum() * np.sqrt(variance * n3 / (1 + psd))
-    margin = (1.7 if psd else 1.1) / np.cbrt(sides.prod())
+    margin = (RULES.margin_psd if psd else RULES.margin_general) / np.cbrt(sides.prod())
 
     kept, added = [], []
     for x, g in zip(_slices(X), _slices(G), strict=True):
@@ -220,6 +223,199 @@ def iteration(
         L, R = _ridged_step(L, R, g, step, ridge), _ridged_step(R, L, g.conj().T, step, ridge)
         slices.append(L @ R.conj().T + step * new)
     return _tensor(slices, n3)
+
+
+def _adjoint_of(stack: _Array) -> _Array:
+    return stack.conj().swapaxes(-1, -2)
+
+
+class _QuasiNewton:
+    """L-BFGS on all n3 slices of L above R, whose unused columns are zero."""
+
+    def __init__(self, point: _Array, n1: int, scale: float) -> None:
+        self.point, self.n1, self.scale = point, n1, scale
+        self.memory: list[_Pair] = []
+        self.last: _Pair | None = None  # a move, and the loss's gradient before it
+
+    def inner(self, a: _Array, b: _Array) -> float:
+        return float(np.vdot(a, b).real) / len(a)
+
+    def advance(self, G: _Array, ridge: _Array) -> float:
+        """Returns by how much the squared residual should fall."""
+        L, R = np.split(self.point, [self.n1], axis=1)
+        damping = (ridge / max(1, 0.3 / self.scale) + 1e-100) * np.eye(L.shape[2])
+        first, second = (np.linalg.inv(_adjoint_of(F) @ F + damping) for F in (L, R))
+
+        def preconditioned(x: _Array) -> _Array:
+            sides = [(L, first, x[:, : self.n1] @ second), (R, second, x[:, self.n1 :] @ first)]
+            return np.hstack([d - F @ (own @ (_adjoint_of(F) @ d)) / 2 for F, own, d in sides])
+
+        of_loss = np.hstack([G @ R, _adjoint_of(G) @ L])
+        if self.last is not None:
+            move, change = self.last[0], of_loss - self.last[1] + ridge * self.last[0]
+            if (curvature := self.inner(move, change)) > 0:
+                self.memory = [*self.memory[-5:], (move, change)]
+                self.scale = curvature / self.inner(change, preconditioned(change))
+        whole = of_loss + ridge * self.point
+        direction, shares = -whole, []
+        for move, change in reversed(self.memory):
+            shares.append(self.inner(move, direction) / self.inner(move, change))
+            direction = direction - shares[-1] * change
+        direction = self.scale * preconditioned(direction)
+        for move, change in self.memory:
+            back = self.inner(change, direction) / self.inner(move, change)
+            direction = direction + (shares.pop() - back) * move
+        self.point, self.last = self.point + direction, (direction, of_loss)
+        return -self.inner(whole, direction)
+
+    def shorten(self, share: float) -> None:
+        assert self.last is not None
+        self.point = self.point + (share - 1) * self.last[0]
+        self.last = share * self.last[0], self.last[1]
+
+
+class _Descent:
+    """For y of norm 1 and A of gain 1."""
+
+    def __init__(self, A: _Array, y: _Array, bound: int, psd: bool, rules: Rules) -> None:
+        self.A, self.y, self.bound, self.psd, self.rules = A, y, bound, psd, rules
+        self.m, self.n1, self.n2, self.n3 = A.shape
+        self.point = np.zeros((self.n3, self.n1 + self.n2, bound), complex)
+        self.stepper: _QuasiNewton | None = None
+        self.scale, self.last_fall = 1.0, np.inf
+        self.residual, self.G = self.read(self.point)
+
+    def product(self, point: _Array) -> _Array:
+        return np.asarray(point[:, : self.n1] @ _adjoint_of(point[:, self.n1 :]))
+
+    def tensor(self, point: _Array) -> _Array:
+        return np.moveaxis(np.fft.ifft(self.product(point), axis=0).real, 0, 2)
+
+    def read(self, point: _Array) -> _Pair:
+        residual, G = gradient(self.A, self.tensor(point), self.y, self.psd)
+        return residual, np.moveaxis(np.fft.fft(G), 2, 0)
+
+    def ranks(self, point: _Array) -> _Array:
+        return np.asarray(point.any(axis=1).sum(axis=1))
+
+    def freedom(self, ranks: Any) -> float:
+        general, is_real = ranks * (self.n1 + self.n2 - ranks), 2 * np.arange(self.n3) % self.n3 == 0
+        return float(np.sum((general + is_real * ranks) / 2 if self.psd else general + 0 * is_real))
+
+    def find_edges(self) -> None:
+        ranks, m, energy = self.ranks(self.point), self.m, self.residual @ self.residual
+        ambient, fitted = self.freedom(min(self.n1, self.n2)), self.freedom(ranks)
+        unfitted, of_gradient = max(1, ambient - fitted), np.vdot(self.G, self.G).real / self.n3
+        by_residual = energy / m * (ambient / unfitted if m <= self.A[0].size else 1)
+        repeated = (of_gradient - (1 + 4 / np.sqrt(m)) * energy) / ambient
+        variance = min(of_gradient / unfitted, max(by_residual, repeated))
+        sides = np.maximum([self.n1 - ranks, self.n2 - ranks], 1)
+        self.edges = np.sqrt(sides).sum(axis=0) * np.sqrt(variance * self.n3 / (1 + self.psd))
+        margin = self.rules.margin_psd if self.psd else self.rules.margin_general
+        self.margins, self.curvature = margin / np.cbrt(sides.prod(axis=0)), max(0.1, 1 - fitted / m)
+        self.stiffness = max(1, 0.3 / self.scale)
+
+    def review(self, is_settled: bool, is_final: bool) -> tuple[_Array, _Array, float] | None:
+        """The components that stay, those that join and the cost of those that leave, if any do."""
+        kept, added, cost = np.zeros_like(self.point), np.zeros_like(self.point), 0.0
+        products, ranks = self.product(self.point), self.ranks(self.point)
+        least = 1e-9 * np.linalg.norm(products, 2, axis=(1, 2)).max()
+        for k, (g, edge, margin) in enumerate(zip(self.G, self.edges, self.margins, strict=True)):
+            U, values, V = (part[..., : ranks[k]] for part in _leading(products[k], self.psd))
+            slopes = np.diag(U.conj().T @ g @ V).real
+            pulls = self.stiffness * (self.curvature if is_settled else 1) * values - slopes
+            stays = (pulls > edge * (1 + margin / (1 if is_final else 4))) & (values > least)
+            cost += (values * (values + abs(slopes)))[~stays].sum() / self.n3
+            first = stays.sum()
+            kept[k, :, :first] = (np.vstack([U, V]) * np.sqrt(values))[:, stays]
+            if ranks.min() < self.bound and (is_settled or self.stiffness == 1):
+                outside = (np.eye(self.n1) - U @ U.conj().T) @ g @ (np.eye(self.n2) - V @ V.conj().T)
+                P, sizes, Q = _leading(-outside, self.psd)
+                count = np.sum(sizes > max(edge * (1 + margin), 2 * least))
+                count = min(count, self.bound - first, self.bound if self.stiffness == 1 else 1)
+                roots = (sizes[:count] ** 2 - edge**2) ** 0.25
+                added[k, :, first : first + count] = np.vstack([P, Q])[:, :count] * roots
+        return (kept, added, cost) if added.any() or (self.ranks(kept) != ranks).any() else None
+
+    def penalty(self, point: _Array) -> float:
+        return float(np.sum(self.ridge * abs(point) ** 2)) / 2 / self.n3
+
+    def move(self, revision: tuple[_Array, _Array, float] | None) -> _QuasiNewton:
+        base, self.added, cost = revision or (self.point, 0 * self.point, 0)
+        if self.stepper is None or revision:
+            scale = min(self.scale, 1 / (1 + self.freedom(self.ranks(base)) / self.m))
+            self.stepper = _QuasiNewton(base, self.n1, scale)
+        pulls = self.curvature * np.sum(abs(base) ** 2, axis=1, keepdims=True) / 2
+        edges, energy = self.edges[:, None, None], self.residual @ self.residual
+        self.ridge = edges**2 / (np.hypot(pulls, edges) + pulls + 1e-300)
+        self.ceiling = energy / 2 + self.penalty(base) + cost + 1e-15 * np.sqrt(energy)
+        self.fall = self.stepper.advance(self.G, self.ridge)
+        return self.stepper
+
+    def is_done(self, trial: _Array) -> bool:
+        energy, rules, unknowns = self.residual @ self.residual, self.rules, self.freedom(self.ranks(trial))
+        share = unknowns / max(1, self.m - unknowns)
+        rate = max(min(0.95, self.fall / self.last_fall), min(2 * share, 0.7))
+        to_come = self.fall * rate / (1 - rate) * self.stiffness**2
+        return bool(
+            np.sqrt(energy) <= rules.exact_residual * np.linalg.norm(self.tensor(self.point))
+            or to_come <= min(rules.excess_error * share, rules.excess_residual) * energy
+        )
+
+    def take(self, stepper: _QuasiNewton, is_revised: bool) -> None:
+        share, energy = 1.0, self.residual @ self.residual
+        for _ in range(self.rules.backtracks + 1):
+            trial = stepper.point + np.sqrt(stepper.scale * share) * self.added
+            residual, G = self.read(trial)
+            if (excess := residual @ residual / 2 + self.penalty(stepper.point) - self.ceiling) <= 0:
+                break
+            least = 0.1 * min(1, np.sqrt(energy / excess))
+            stepper.shorten(shorter := min(0.5, max(least, self.fall / 2 / (excess + self.fall))))
+            share *= shorter
+        self.scale, self.last_fall = stepper.scale * share, self.fall
+        if is_revised:
+            moved = np.linalg.norm(self.tensor(trial) - self.tensor(self.point))
+            self.scale = float(moved / np.linalg.norm(residual - self.residual)) ** 2
+            self.stepper, self.last_fall = None, np.inf
+        self.point, self.residual, self.G = trial, residual, G
+
+
+def solve(
+    A: _Array, y: _Array, rank: int, psd: bool = False, rules: Rules = RULES, max_iter: int = 1000
+) -> _Pair:
+    """A whole descent of method="auto" from zero: the estimate, and each iteration's residual.
+
+    `rank` is a bound. New components come from whole SVDs, where the fast path takes power steps.
+    It leaves out what only hard problems meet: the lowered edge, the memory of dropped components,
+    and the rebalancing of a long descent.
+    """
+    m, n1, _, n3 = A.shape
+    sample = A[np.arange(min(m, 24)) * (m - 1) // (min(m, 24) - 1)]
+    dimension: float = A[0].size
+    if psd:
+        sample = np.array([row + ttranspose(row) for row in sample]) / 2
+        dimension = (dimension + n1 * (2 - n3 % 2)) / 2
+    gain = np.linalg.norm(sample) * np.sqrt(m / len(sample) / dimension)
+    descent = _Descent(A / gain, y / np.linalg.norm(y), rank, psd, rules)
+    residuals, next_review, gap = [], 0, 1
+    for count in range(max_iter):
+        descent.find_edges()
+        energy, revision = descent.residual @ descent.residual, None
+        if count >= next_review:
+            is_settled = descent.last_fall * descent.stiffness <= rules.settled_gain * energy
+            revision = descent.review(is_settled, False)
+            gap = 1 if revision else min(2 * gap, rules.longest_review_gap)
+            next_review = count + gap
+        stepper = descent.move(revision)
+        if not revision and descent.is_done(stepper.point):
+            if not (revision := descent.review(True, True)):
+                descent.point = stepper.point  # so short a step needs no check
+                residuals.append(np.sqrt(max(energy - descent.fall, 0)))
+                break
+            stepper = descent.move(revision)
+        descent.take(stepper, bool(revision))
+        residuals.append(np.linalg.norm(descent.residual))
+    return descent.tensor(descent.point) * (np.linalg.norm(y) / gain), np.array(residuals)
 
 
 def _patch_entries(shape: Sequence[int], patch: Sequence[int]) -> _Array:

@@ -157,8 +157,8 @@ class NativeOperator(Operator):
     def _adjoint_times(self, values: Array, factor: Array, transposed: bool) -> Array:
         raise NotImplementedError
 
-    def _identity_image(self) -> Array | None:
-        """M(I), if the identity is known to be the direction in which M is largest."""
+    def _top_image(self) -> Array | None:
+        """M(V), if the V of norm 1 that M may magnify far more than others is known."""
         return None
 
     def _solve_normal(self, b: Array, ridge: float) -> Array | None:

@@ -75,6 +75,10 @@ class InParts(NativeOperator):
         whole_values, whole_factor = self._values(values[None])[0], self._tensors(factor[None])[0]
         return self._own_tensors(self._whole._adjoint_times(whole_values, whole_factor, transposed))
 
+    def _top_image(self) -> Array | None:
+        image = self._whole._top_image()
+        return None if image is None else np.column_stack([image.real, image.imag]).ravel()
+
     def gram_diagonal(self) -> Array | None:
         given = self._whole.gram_diagonal() if self.has_parts else None
         return None if given is None else np.broadcast_to(np.real(given), self._whole.m).repeat(2)
@@ -129,6 +133,3 @@ class RealParts(RowSubset):
     def _sample_rows(self, count: int) -> Array | None:
         rows = self._parts._sample_rows(2 * count)
         return None if rows is None else rows[: len(rows) // 2]
-
-    def _identity_image(self) -> Array | None:
-        return self._parts._whole._identity_image()

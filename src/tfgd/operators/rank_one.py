@@ -1,5 +1,7 @@
 """Measurements that are each a product of two vectors with the tensor."""
 
+import math
+
 import numpy as np
 import scipy.fft
 from numpy.typing import ArrayLike
@@ -26,11 +28,13 @@ class _Side:
     def __init__(self, slices: Array) -> None:
         self.slices, self._last = slices, (np.empty(0), np.empty(0))
 
-    def project(self, factor: Array) -> Array:
+    def project(self, factor: Array, *, keep: bool = True) -> Array:
         """conj(a^H factor) in each slice, as (n3, r, m), from slices (n3, r, n)."""
         last = self._last
         if not np.array_equal(last[0], factor):
-            self._last = last = factor.copy(), self._images(factor.conj())
+            last = factor.copy(), self._images(factor.conj())
+        if keep:
+            self._last = last
         return last[1]
 
     def _images(self, vectors: Array) -> Array:
@@ -113,7 +117,7 @@ class RankOneOperator(NativeOperator):
 
     def _adjoint_times(self, values: Array, factor: Array, transposed: bool) -> Array:
         near, far = (self._a, self._b) if transposed else (self._b, self._a)
-        images = near.project(self._slices(factor).mT)
+        images = near.project(self._slices(factor).mT, keep=False)
         return self._tensor_of(far.sums(images * (values if transposed else values.conj())).mT)
 
     @cached_property
@@ -124,5 +128,10 @@ class RankOneOperator(NativeOperator):
     def _row_energy(self) -> Array:
         return np.asarray(np.multiply(*self._energies).mean(axis=0))
 
-    def _identity_image(self) -> Array | None:
-        return np.asarray(self._energies[0].mean(axis=0)) if self._is_hermitian else None
+    def _top_image(self) -> Array | None:
+        """Of the identity, or else of the constant tensor, where the vectors' means lie."""
+        n1, n2, n3 = self.shape
+        if self._is_hermitian:
+            return np.asarray(self._energies[0].mean(axis=0) / math.sqrt(n1))
+        ones = (np.ones((n, 1, n3), self.dtype) for n in (n1, n2))
+        return self._forward_factors(*ones) / (n3 * math.sqrt(n1 * n2 * n3))

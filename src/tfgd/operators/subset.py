@@ -38,8 +38,8 @@ class RowSubset(NativeOperator):
     def _adjoint_times(self, values: Array, factor: Array, transposed: bool) -> Array:
         return self._whole._adjoint_times(self._padded(values), factor, transposed)
 
-    def _identity_image(self) -> Array | None:
-        image = self._whole._identity_image()
+    def _top_image(self) -> Array | None:
+        image = self._whole._top_image()
         return None if image is None else image.take(self._kept)
 
     def _row_energy(self) -> Array | None:

@@ -1,12 +1,13 @@
 """Where a run starts."""
 
 import math
+import operator
 from typing import Any
 
 import numpy as np
 
 from .. import _checks
-from .._checks import FLOAT64, Array
+from .._checks import FLOAT64, Array, Shape
 from ..algebra.factors import Factors
 from ..algebra.slices import balanced_factors
 from ..problem.scaled import ScaledOperator
@@ -15,6 +16,30 @@ from .result import Result
 
 # "spectral", "random", or with their tubes last, factors or a whole tensor.
 Start = str | tuple[Array, Array] | Array
+
+
+def _grown(result: Result, shape: Shape) -> tuple[Array, Array] | Array:
+    """Its fit, with room for the slices that have arrived since, at the end of any axis.
+
+    New rows of a factor are zero, which a step fills in. Factors cannot hold longer tubes, so
+    there a whole tensor repeats its last slice.
+    """
+    fit, old = result._fit, _checks.padded(result.shape)
+    if len(old) != len(shape) or any(map(operator.gt, old, shape)):
+        raise ValueError(
+            f"init has shape {result.shape}; expected {shape}, or fewer slices along some axes"
+        )
+    if old == shape:
+        return fit
+    more, order = np.subtract(shape, old), result._tubing.order
+    if not isinstance(fit, tuple) or more[list(result._tubing.axes)].any():
+        whole = result._product() if isinstance(fit, tuple) else fit
+        return np.pad(whole, [(0, count) for count in more], mode="edge")
+    left, right = (
+        np.pad(factor, [(0, more[side] * (axis == order[0])) for axis in range(len(shape))])
+        for factor, side in zip(fit, order[:2], strict=True)
+    )
+    return left, right
 
 
 def checked_init(init: Any, scaled: ScaledOperator) -> Start:
@@ -38,9 +63,15 @@ def checked_init(init: Any, scaled: ScaledOperator) -> Start:
     if isinstance(init, Result):
         if init.axis != tubing.axis or not np.array_equal(init.transform, tubing.transform):
             raise ValueError("init has another transform or axis; expected those of this call")
-        if not isinstance(init._fit, tuple):
-            return inward(init._fit, n1, n2)
-        pair = init.factors
+        grown = _grown(init, _checks.padded(options.given_shape))
+        if not isinstance(grown, tuple):
+            tensor = inward(grown, n1, n2)
+            if not isinstance(init._fit, tuple):
+                return tensor
+            tubes = scaled.tubes(FLOAT64)
+            factors = spectral_factors(tubes, tensor, max(init.rank, 1), options.psd)
+            return tubes.inverse(factors.left), tubes.inverse(factors.right)
+        pair = grown
     elif isinstance(init, tuple | list) and len(init) in (1, 2) and np.ndim(init[0]) == ndim:
         pair = init[0], init[-1]
     elif options.psd:

@@ -116,8 +116,8 @@ class Conditioner:
     def _top_pair(self, weights: Array) -> tuple[Array, Array | None]:
         """M(V) for the top singular vector V, and M*(weights M(V)) if a model will need that."""
         scaled = self._scaled
-        if scaled.acts_on_factors and (image := scaled.operator._identity_image()) is not None:
-            return image / (scaled.gain * math.sqrt(scaled.shape[0])), None
+        if scaled.acts_on_factors and (image := scaled.operator._top_image()) is not None:
+            return image / scaled.gain, None
         # By power steps from the constant tensor, where a mean lies.
         tensor = scaled.symmetrised(
             1 + np.random.default_rng(OWN_SEED + 2).standard_normal(scaled.shape)

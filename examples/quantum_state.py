@@ -1,0 +1,65 @@
+"""Find a nearly pure state of 7 qubits from 12% of its Pauli expectations, each with shot noise.
+
+The operator acts on the density matrix's factors: a Pauli string permutes their rows and changes
+their signs.
+"""
+
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+import tfgd
+
+
+class Paulis(tfgd.Operator):
+    """trace(P X) for strings P, each given by the bits where it has an X and where a Z; Y is both."""
+
+    dtype = np.dtype(complex)
+
+    def __init__(self, qubits, x, z):
+        self.shape, self.m, self.rows = (2**qubits,) * 2, len(x), np.arange(2**qubits)
+        # Row j of string i has its one entry in column columns[i, j].
+        self.columns = self.rows ^ x[:, None]
+        signs = (-1.0) ** np.bitwise_count(self.columns & z[:, None])
+        self.entries = 1j ** np.bitwise_count(x & z)[:, None] * signs
+
+    def forward(self, X):
+        return (self.entries * X[self.columns, self.rows]).sum(axis=1)
+
+    def adjoint(self, y):
+        X = np.zeros(self.shape, complex)
+        np.add.at(X, (self.columns, self.rows), y[:, None] * self.entries.conj())
+        return X
+
+    def forward_factors(self, L, R):
+        return sum(
+            (self.entries * left[self.columns]) @ right.conj()
+            for left, right in zip(L.T, R.T, strict=True)
+        )
+
+    def adjoint_times(self, y, F, transposed=False):
+        y = y.conj() if transposed else y  # each string is Hermitian
+        return np.column_stack([y @ (self.entries * column[self.columns]) for column in F.T])
+
+
+qubits, strings, shots = 7, 2000, 10_000
+rng = np.random.default_rng(0)
+states = np.linalg.qr(rng.standard_normal((2**qubits, 2, 2)) @ [1, 1j])[0]
+truth = states * [0.8, 0.2] @ states.conj().T
+paulis = Paulis(qubits, *np.divmod(rng.choice(4**qubits, strings, replace=False), 2**qubits))
+y = 2 * rng.binomial(shots, (1 + paulis.forward(truth).real.clip(-1, 1)) / 2) / shots - 1
+
+result = tfgd.recover(paulis, y, psd=True)
+error = np.linalg.norm(result.tensor - truth) / np.linalg.norm(truth)
+print(f"rank {result.rank}, relative error {error:.3f}")
+
+figure, axes = plt.subplots(figsize=(5, 2.8), layout="constrained")
+for offset, name, matrix in (-0.2, "true", truth), (0.2, "found", result.tensor):
+    axes.bar(np.arange(1, 6) + offset, np.linalg.eigvalsh(matrix)[:-6:-1], 0.4, label=name)
+axes.set(xlabel="eigenstate", ylabel="probability", title=f"{paulis.m} of {4**qubits} Pauli strings")
+axes.legend()
+folder = Path(sys.argv[1] if sys.argv[1:] else "out")
+folder.mkdir(parents=True, exist_ok=True)
+figure.savefig(folder / "quantum_state.png", dpi=120)
