@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.fft
+import scipy.optimize
 
 
 def to_slices(tensor):
@@ -131,3 +132,26 @@ class Slicewise:
         every = np.arange(self.n3)
         blocks = X[:, :, every[:, None] - every].transpose(2, 0, 3, 1)
         return blocks.reshape(len(X) * self.n3, -1)
+
+
+def amplitude_fit(a, y, rank):
+    """For y = |a^H U|^2: a spectral start, then L-BFGS on the amplitudes. Returns U U^H."""
+    U = np.random.default_rng(0).standard_normal((a.shape[1], rank)).astype(a.dtype)
+    conjugate, amplitudes = a.conj(), np.sqrt(y)
+    emphasis = np.clip(2 - y.mean() / y, 0, None)[:, None]
+    for _ in range(40):
+        U = np.linalg.qr(a.T @ (emphasis * (conjugate @ U)))[0]
+
+    def value_and_gradient(x):
+        images = conjugate @ x.view(a.dtype).reshape(-1, rank)
+        sizes = np.linalg.norm(images, axis=1)
+        gradient = a.T @ (images * (1 - amplitudes / sizes)[:, None])
+        return np.mean((sizes - amplitudes) ** 2), 2 / len(y) * gradient.ravel().view(float)
+
+    start = (U * np.sqrt(y.mean() / rank)).ravel().view(float)
+    limits = {"ftol": 1e-22, "gtol": 1e-10}
+    x = scipy.optimize.minimize(
+        value_and_gradient, start, jac=True, method="L-BFGS-B", options=limits
+    ).x
+    U = x.view(a.dtype).reshape(-1, rank)
+    return U @ U.conj().T

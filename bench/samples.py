@@ -1,4 +1,4 @@
-"""The fewest entries that complete a matrix or a tensor exactly."""
+"""The fewest entries, or Gaussian measurements, that give a matrix or a tensor exactly."""
 
 import time
 import warnings
@@ -54,6 +54,25 @@ def fewest_rows():
     yield trials((100, 100, 4), 3, 1.6, 1e3)
 
 
+def gaussian_rows(shape=(16, 16, 4), rank=2, seeds=20):
+    for multiple in 1.02, 1.05, 1.1, 1.2:
+        m, solved, silent = int(multiple * datasets.degrees_of_freedom(shape, rank)), 0, 0
+        start = time.perf_counter()
+        for seed in range(seeds):
+            problem = datasets.make_problem(shape, rank, m, rng=seed)
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                error = relative_error(tfgd.recover(problem.A, problem.y, rank).tensor, problem.X)
+            solved += error < SUCCESS
+            silent += error >= SUCCESS and not caught
+        yield {
+            "measurements / unknowns": multiple,
+            f"solved of {seeds}": solved,
+            "failed with no warning": silent,
+            "mean s": (time.perf_counter() - start) / seeds,
+        }
+
+
 def phase_rows():
     figure = Figure((6, 3.6), layout="constrained")
     axes, run = figure.subplots(), partial(trials, (300, 300, 1), 5, seeds=6)
@@ -70,7 +89,7 @@ def phase_rows():
     figure.savefig(RESULTS / "completion_phase.png", dpi=110)
 
 
-PARTS = {"fewest": fewest_rows, "phase": phase_rows}
+PARTS = {"fewest": fewest_rows, "gaussian": gaussian_rows, "phase": phase_rows}
 
 if __name__ == "__main__":
     run_parts(__doc__, PARTS)

@@ -4,11 +4,12 @@ from functools import partial
 
 import numpy as np
 import scipy.sparse
+from threadpoolctl import threadpool_limits
 
 import tfgd
 from tfgd import datasets
 
-from .baselines import published_loop
+from .baselines import amplitude_fit, published_loop
 from .harness import median_time, relative_error, run_parts
 
 
@@ -38,6 +39,61 @@ def small_rows():
             "speed-up": loop / seconds,
             "reads": result.n_passes,
             "error / floor": over_floor([result], [problem.X], len(y), 2, 0.3, True),
+        }
+
+
+def numpy_gradients(matrices, x):
+    return [(M @ x) @ M for M in matrices]
+
+
+def many_rows():
+    for shape, rank, m, noise in (
+        ((8, 8, 3), 1, 150, 0),
+        ((12, 12, 4), 2, 700, 0.05),
+        ((16, 16, 4), 2, 480, 0),
+    ):
+        problems = [datasets.make_problem(shape, rank, m, noise=noise, rng=s) for s in range(200)]
+        pairs, truths = [(each.A, each.y) for each in problems], [each.X for each in problems]
+        matrices = [A.reshape(m, -1) for A, _ in pairs]
+        unit, _ = median_time(partial(numpy_gradients, matrices, truths[0].ravel()), 7)
+        seconds, tensors = median_time(
+            lambda pairs=pairs, rank=rank: [each.tensor for each in tfgd.recover_many(pairs, rank)]
+        )
+        yield {
+            "shape": "x".join(map(str, shape)),
+            "m": m,
+            "noise": noise,
+            "ms each": 1e3 * seconds / len(pairs),
+            "in NumPy gradients": seconds / unit,
+            "largest error": max(map(relative_error, tensors, truths)),
+        }
+
+
+def rank_one_rows():
+    rng = np.random.default_rng(0)
+    for name, m, n, rank, parts in (
+        ("covariance sketch", 6000, 400, 3, [1]),
+        ("phase retrieval", 1536, 256, 1, [1, 1j]),
+    ):
+        a, U = (
+            rng.standard_normal((*size, len(parts))) @ parts / np.sqrt(len(parts))
+            for size in [(m, n), (n, rank)]
+        )
+        X, y = U @ U.conj().T, np.linalg.norm(a.conj() @ U, axis=1) ** 2
+        with threadpool_limits(1):  # NumPy's and SciPy's pools would fight, and slow it tenfold
+            baseline, estimate = median_time(partial(amplitude_fit, a, y, rank))
+        seconds, tensor = median_time(
+            lambda a=a, y=y, rank=rank: (
+                tfgd.recover(tfgd.RankOneOperator(a), y, rank, psd=True).tensor
+            )
+        )
+        yield {
+            "case": name,
+            "L-BFGS s": baseline,
+            "L-BFGS error": relative_error(estimate, X),
+            "tfgd s": seconds,
+            "tfgd error": relative_error(tensor, X),
+            "speed-up": baseline / seconds,
         }
 
 
@@ -110,7 +166,14 @@ def sparse_rows():
     }
 
 
-PARTS = {"small": small_rows, "batch": batch_rows, "large": large_rows, "sparse": sparse_rows}
+PARTS = {
+    "small": small_rows,
+    "many": many_rows,
+    "rank_one": rank_one_rows,
+    "batch": batch_rows,
+    "large": large_rows,
+    "sparse": sparse_rows,
+}
 
 if __name__ == "__main__":
     run_parts(__doc__, PARTS)

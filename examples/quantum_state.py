@@ -58,7 +58,9 @@ print(f"rank {result.rank}, relative error {error:.3f}")
 figure, axes = plt.subplots(figsize=(5, 2.8), layout="constrained")
 for offset, name, matrix in (-0.2, "true", truth), (0.2, "found", result.tensor):
     axes.bar(np.arange(1, 6) + offset, np.linalg.eigvalsh(matrix)[:-6:-1], 0.4, label=name)
-axes.set(xlabel="eigenstate", ylabel="probability", title=f"{paulis.m} of {4**qubits} Pauli strings")
+axes.set(
+    xlabel="eigenstate", ylabel="probability", title=f"{paulis.m} of {4**qubits} Pauli strings"
+)
 axes.legend()
 folder = Path(sys.argv[1] if sys.argv[1:] else "out")
 folder.mkdir(parents=True, exist_ok=True)

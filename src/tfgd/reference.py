@@ -299,7 +299,10 @@ class _Descent:
         return np.asarray(point.any(axis=1).sum(axis=1))
 
     def freedom(self, ranks: Any) -> float:
-        general, is_real = ranks * (self.n1 + self.n2 - ranks), 2 * np.arange(self.n3) % self.n3 == 0
+        general, is_real = (
+            ranks * (self.n1 + self.n2 - ranks),
+            2 * np.arange(self.n3) % self.n3 == 0,
+        )
         return float(np.sum((general + is_real * ranks) / 2 if self.psd else general + 0 * is_real))
 
     def find_edges(self) -> None:
@@ -312,7 +315,10 @@ class _Descent:
         sides = np.maximum([self.n1 - ranks, self.n2 - ranks], 1)
         self.edges = np.sqrt(sides).sum(axis=0) * np.sqrt(variance * self.n3 / (1 + self.psd))
         margin = self.rules.margin_psd if self.psd else self.rules.margin_general
-        self.margins, self.curvature = margin / np.cbrt(sides.prod(axis=0)), max(0.1, 1 - fitted / m)
+        self.margins, self.curvature = (
+            margin / np.cbrt(sides.prod(axis=0)),
+            max(0.1, 1 - fitted / m),
+        )
         self.stiffness = max(1, 0.3 / self.scale)
 
     def review(self, is_settled: bool, is_final: bool) -> tuple[_Array, _Array, float] | None:
@@ -329,7 +335,9 @@ class _Descent:
             first = stays.sum()
             kept[k, :, :first] = (np.vstack([U, V]) * np.sqrt(values))[:, stays]
             if ranks.min() < self.bound and (is_settled or self.stiffness == 1):
-                outside = (np.eye(self.n1) - U @ U.conj().T) @ g @ (np.eye(self.n2) - V @ V.conj().T)
+                outside = (
+                    (np.eye(self.n1) - U @ U.conj().T) @ g @ (np.eye(self.n2) - V @ V.conj().T)
+                )
                 P, sizes, Q = _leading(-outside, self.psd)
                 count = np.sum(sizes > max(edge * (1 + margin), 2 * least))
                 count = min(count, self.bound - first, self.bound if self.stiffness == 1 else 1)
@@ -353,7 +361,11 @@ class _Descent:
         return self.stepper
 
     def is_done(self, trial: _Array) -> bool:
-        energy, rules, unknowns = self.residual @ self.residual, self.rules, self.freedom(self.ranks(trial))
+        energy, rules, unknowns = (
+            self.residual @ self.residual,
+            self.rules,
+            self.freedom(self.ranks(trial)),
+        )
         share = unknowns / max(1, self.m - unknowns)
         rate = max(min(0.95, self.fall / self.last_fall), min(2 * share, 0.7))
         to_come = self.fall * rate / (1 - rate) * self.stiffness**2
@@ -367,7 +379,9 @@ class _Descent:
         for _ in range(self.rules.backtracks + 1):
             trial = stepper.point + np.sqrt(stepper.scale * share) * self.added
             residual, G = self.read(trial)
-            if (excess := residual @ residual / 2 + self.penalty(stepper.point) - self.ceiling) <= 0:
+            if (
+                excess := residual @ residual / 2 + self.penalty(stepper.point) - self.ceiling
+            ) <= 0:
                 break
             least = 0.1 * min(1, np.sqrt(energy / excess))
             stepper.shorten(shorter := min(0.5, max(least, self.fall / 2 / (excess + self.fall))))

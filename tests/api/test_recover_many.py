@@ -19,7 +19,9 @@ def pairs(count, **options):
 
 
 @pytest.mark.parametrize("threads", [1, 2])
-@pytest.mark.parametrize("options", [{}, {"rank": 2}, {"tol": 1e-3}, {"transform": "dct", "rank": 3}])
+@pytest.mark.parametrize(
+    "options", [{}, {"rank": 2}, {"tol": 1e-3}, {"transform": "dct", "rank": 3}]
+)
 @pytest.mark.filterwarnings("ignore::tfgd.RecoveryWarning")
 def test_the_answers_are_those_of_recover(options, threads):
     other = make_problem((6, 6, 2), 1, 100, dtype=np.float32, rng=0)
@@ -60,7 +62,9 @@ def test_an_exact_fit_to_dependent_rows_is_not_trusted(rng):
 def test_a_bad_problem_is_named_and_loses_no_other():
     problems = pairs(5)
     problems[1][0][77, 1, 2, 0], problems[3] = np.nan, problems[3][0]
-    with pytest.raises(ValueError, match=r"problem 1: A\[77, 1, 2, 0\] is nan.*failed: 3") as caught:
+    with pytest.raises(
+        ValueError, match=r"problem 1: A\[77, 1, 2, 0\] is nan.*failed: 3"
+    ) as caught:
         tfgd.recover_many(problems)
     assert [each is None for each in caught.value.result] == [False, True, False, True, False]
     assert error(caught.value.result[4], small(4).X) < 1e-8

@@ -73,7 +73,13 @@ def test_rank_one_operator(sizes, is_complex, dtype, rng):
         parts = rng.standard_normal((*shape, 2)).astype(dtype)
         return parts.view(np.result_type(dtype, "F"))[..., 0] if is_complex else parts[..., 0]
 
-    a, b, L, R, y = draw(m, n1, n3), draw(m, n2, n3), draw(n1, width, n3), draw(n2, width, n3), draw(m)
+    a, b, L, R, y = (
+        draw(m, n1, n3),
+        draw(m, n2, n3),
+        draw(n1, width, n3),
+        draw(n2, width, n3),
+        draw(m),
+    )
     tprod, flip = reference.tprod, reference.ttranspose
     A = np.array([tprod(p[:, None], flip(q[:, None])).conj() for p, q in zip(a, b, strict=True)])
     operator, X, G = tfgd.RankOneOperator(a, b), tprod(L, flip(R)), reference.adjoint(A, y)

@@ -16,7 +16,7 @@ SHAPE = (10, 10, 3)
 
 def scarce(multiple, psd=False, **options):
     m = int(multiple * degrees_of_freedom(SHAPE, 2, psd=psd))
-    return make_problem(SHAPE, 2, m, psd=psd, **{"rng": 0, **options})
+    return make_problem(SHAPE, 2, m, psd=psd, **{"rng": 1, **options})
 
 
 @pytest.mark.parametrize("psd", [False, True])
@@ -36,7 +36,7 @@ def test_a_little_noise_and_no_matrix():
 
 def test_a_false_minimum_warns(monkeypatch):
     monkeypatch.setattr(jacobians, "_MOST_WORK", 0)
-    problem, (data, _) = scarce(1.05), scarce_entries((150, 150, 1), 5, 1.3, 10, seed=0)
+    problem, (data, _) = scarce(1.15, rng=0), scarce_entries((150, 150, 1), 5, 1.3, 10, seed=0)
     with pytest.warns(tfgd.RecoveryWarning):
         assert error(tfgd.recover(problem.A, problem.y, 2), problem.X) > 0.1
     with pytest.warns(tfgd.RecoveryWarning):

@@ -106,7 +106,8 @@ cdef class SmallRows(FactorAlgebra):
         if not (1 / total < self.gain < total and 1 / total < self.y_unit < total):
             return False
         for i in range(self.m):
-            fourths += (self.y[i] / self.y_unit) ** 4
+            total = self.y[i] / self.y_unit
+            fourths += (total * total) * (total * total)
         if (
             nonzero <= 2 * count or most >= self.rules.uneven * least
             or self.m * fourths > 4 + 30 / sqrt(<double>self.m)

@@ -12,7 +12,7 @@ from .._checks import Array
 from ..host.threads import current_threads
 from .base import NativeOperator
 
-_THIN = 8  # columns, up to which BLAS spends most of its time on copying the vectors
+_THIN = range(2, 9)  # columns, with which BLAS spends most of its time on copying the vectors
 
 
 def _vectors(name: str, value: ArrayLike) -> Array:
@@ -38,7 +38,7 @@ class _Side:
         return last[1]
 
     def _images(self, vectors: Array) -> Array:
-        if vectors.shape[1] > _THIN:
+        if vectors.shape[1] not in _THIN:
             return np.asarray(vectors @ self.slices.mT)
         out = np.empty((*vectors.shape[:2], self.slices.shape[1]), self.slices.dtype)
         for rows, x, images in zip(
@@ -49,7 +49,7 @@ class _Side:
 
     def sums(self, weights: Array) -> Array:
         """Of the vectors under the conjugates of weights (n3, r, m), as (n3, r, n)."""
-        if weights.shape[1] > _THIN:
+        if weights.shape[1] not in _THIN:
             return np.asarray(weights.conj() @ self.slices)
         out = np.zeros((*weights.shape[:2], self.slices.shape[2]), self.slices.dtype)
         for rows, y, total in zip(

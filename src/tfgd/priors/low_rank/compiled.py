@@ -21,7 +21,7 @@ from ...run.report import CONVERGED, converged_message, least_squares_error
 from ...run.result import HISTORY_DTYPE, Result
 from ...run.run import MAX_ITER, Run
 from ...tubes.spectra import tubes_for
-from .diagnosis import BY_CHANCE, REPEATED, SIZEABLE
+from .diagnosis import BY_CHANCE, MOSTLY_UNFITTED, SIZEABLE, gradient_limit
 from .noise import CLEAR_GAP
 from .rules import RULES
 from .scarcity import SCARCE
@@ -99,13 +99,19 @@ class CompiledDescent:
             rounding = max(100 * solve.residual, 8 * self._epsilon) * solve.y_unit / math.sqrt(m)
             if np.count_nonzero(sizes[1:] - sizes[:-1] > rounding) < solve.unknowns:
                 return False
-        return solve.reason == "exact" or (
-            solve.residual <= SIZEABLE
-            and solve.weakest > CLEAR_GAP * shared.edge * noise
-            and m >= SCARCE * shared.freedom(shared.options.rank or rank)
-            and m >= shared.freedom(shared.options.rank or rank + 1)
-            and solve.gradient_energy <= (1 + REPEATED * shared.size / m) * solve.energy
-            and not (shared.has_rivals and solve.colour > BY_CHANCE / math.sqrt(shared.size))
+        if solve.reason == "exact":
+            return True
+        bound, size = shared.options.rank, shared.size
+        is_clear = solve.weakest > CLEAR_GAP * shared.edge * noise
+        has_fixed_tubes = bound or shared.options.psd
+        limit = gradient_limit(size, m, solve.unknowns, solve.residual, rank == bound)
+        return (
+            solve.residual <= (MOSTLY_UNFITTED if has_fixed_tubes else SIZEABLE)
+            and (is_clear or bool(has_fixed_tubes and not shared.has_rivals))
+            and m >= SCARCE * shared.freedom(bound or rank + (not is_clear))
+            and m >= shared.freedom(bound or rank + 1)
+            and solve.gradient_energy <= limit * solve.energy
+            and not (shared.has_rivals and solve.colour > BY_CHANCE / math.sqrt(size))
         )
 
     def _history(self) -> Array:

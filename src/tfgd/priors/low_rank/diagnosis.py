@@ -19,9 +19,9 @@ from .tubings import better_tubings
 
 _SMOOTH = 0.5  # the correlation of neighbours in an estimate
 BY_CHANCE = 5  # standard deviations
-_MOSTLY_UNFITTED = 0.5  # a relative residual
+MOSTLY_UNFITTED = 0.5  # a relative residual
 SIZEABLE, _UNFITTED = 0.15, 0.9  # likewise
-REPEATED, _UNEVEN = 2, 1.2  # how much larger than white noise's the gradient may be
+_REPEATED, _UNEVEN = 2, 1.2  # how much larger than white noise's the gradient may be
 _WINDOW, _SLOW = 2, 0.6  # iterations, and the share of the residual that they leave
 
 
@@ -62,7 +62,7 @@ def _leaves_structure(run: Run, fit: Fit) -> bool:
     if run.stop_reason == "noise" and residual > _UNFITTED:
         return True
     smooth = _smooth_axes(factors.tensor().reshape(grid))
-    if not smooth and residual < _MOSTLY_UNFITTED:
+    if not smooth and residual < MOSTLY_UNFITTED:
         return False
     if _coloured_axes(_gradient(run, fit).reshape(grid)):
         return True
@@ -135,17 +135,23 @@ def stop_if_undetermined(run: Run) -> None:
         )
 
 
+def gradient_limit(size: int, m: int, unknowns: int, residual: float, is_as_asked: bool) -> float:
+    """The largest squared gradient that noise would make, over its squared residual."""
+    limit, unfitted = 1 + _REPEATED * size / m, size - unknowns
+    if residual > SIZEABLE and unfitted > 0 and not is_as_asked:
+        by_chance = BY_CHANCE * math.sqrt(2 / unfitted + 2 / m)
+        return min(limit, (_UNEVEN + by_chance) * unfitted / m)
+    return limit
+
+
 def _residual_is_signal(run: Run, fit: Fit) -> bool:
     """Signal makes a larger gradient than noise of the same size, and more so where rows repeat."""
     scaled, residual = run.problem.scaled, run.history[-1][0]
     if run.stop_reason != "noise" or residual <= RULES.fitted or scaled.acts_on_factors:
         return False
-    bar = 1 + REPEATED * scaled.size / scaled.m
-    unfitted, is_as_asked = scaled.size - run.factors.freedom, run.factors.rank == run.options.rank
-    if residual > SIZEABLE and unfitted > 0 and not is_as_asked:
-        by_chance = BY_CHANCE * math.sqrt(2 / unfitted + 2 / scaled.m)
-        bar = min(bar, (_UNEVEN + by_chance) * unfitted / scaled.m)
-    return norm(_gradient(run, fit)) ** 2 > bar * fit.misfit.spread
+    is_as_asked = run.factors.rank == run.options.rank
+    limit = gradient_limit(scaled.size, scaled.m, run.factors.freedom, residual, is_as_asked)
+    return norm(_gradient(run, fit)) ** 2 > limit * fit.misfit.spread
 
 
 def _fits_other_tubes(run: Run, fit: Fit) -> bool:
