@@ -14,7 +14,7 @@ import tfgd
 
 
 class Paulis(tfgd.Operator):
-    """trace(P X) for strings P, each given by the bits where it has an X and where a Z; Y is both."""
+    """trace(P X) for strings P. The bits of x and z say where P has X and Z; both make a Y."""
 
     dtype = np.dtype(complex)
 

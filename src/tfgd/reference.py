@@ -346,10 +346,11 @@ class _Descent:
         return (kept, added, cost) if added.any() or (self.ranks(kept) != ranks).any() else None
 
     def penalty(self, point: _Array) -> float:
-        return float(np.sum(self.ridge * abs(point) ** 2)) / 2 / self.n3
+        return float(np.sum(self.ridge * abs(point) ** 2)) / 2 / len(point)
 
     def move(self, revision: tuple[_Array, _Array, float] | None) -> _QuasiNewton:
-        base, self.added, cost = revision or (self.point, 0 * self.point, 0)
+        base, added, cost = revision or (self.point, np.zeros_like(self.point), 0.0)
+        self.added: _Array = added
         if self.stepper is None or revision:
             scale = min(self.scale, 1 / (1 + self.freedom(self.ranks(base)) / self.m))
             self.stepper = _QuasiNewton(base, self.n1, scale)

@@ -73,13 +73,14 @@ cdef class SmallRows(FactorAlgebra):
     cdef int survey(self, int count) except -1 nogil:
         """Set the units from a sample of rows. True if they look like a Gaussian operator's."""
         cdef Py_ssize_t i, j, nonzero = 0, length = self.length
+        cdef Py_ssize_t row_bytes = length * (8 if self.is_double else 4)
         cdef double *sample = self.numbers(count * length)
         cdef double *gram = self.numbers(count * count)
         cdef double *row
         cdef double total, sums = 0, energy = 0, least = INFINITY, most = 0, fourths = 0
         for i in range(count):
             row, j = sample + i * length, i * (self.m - 1) // (count - 1)
-            add_converted(length, self.is_double, 1, self.rows + (j * length << 2 + self.is_double), row)
+            add_converted(length, self.is_double, 1, self.rows + j * row_bytes, row)
             for j in range(length):
                 nonzero += row[j] != 0
                 if nonzero > 2 * count:
@@ -142,13 +143,15 @@ cdef class SmallRows(FactorAlgebra):
         return 0
 
     @cython.final
-    cdef void add_read(self, bint of_copy, const double *x, bint has_y, Reading *out) noexcept nogil:
+    cdef void add_read(
+        self, bint of_copy, const double *x, bint has_y, Reading *out
+    ) noexcept nogil:
         cdef bint is_double = self.is_double and not of_copy
         cdef double scale = 1 if of_copy else 1 / self.gain
         convert(self.length, is_double, scale, x, self.buffers[0])
         if has_y:
             convert(self.m, is_double, 1 / self.y_unit, self.y, self.buffers[1])
-        memset(self.buffers[2], 0, self.length << 2 + is_double)
+        memset(self.buffers[2], 0, self.length * (8 if is_double else 4))
         cdef const char *rows = self.compact if of_copy else self.rows
         cdef const char *y = self.buffers[1] if has_y else NULL
         cdef RowStream job = RowStream(

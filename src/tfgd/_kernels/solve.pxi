@@ -62,7 +62,7 @@ cdef class Solve(SmallRows):
         self.is_psd, self.sampled = iteration.point.left == iteration.point.right, sampled
         if not 2 <= sampled <= self.m:
             raise ValueError(f"a kernel got a sample of {sampled} rows; expected 2 to {self.m}")
-        self.rows = address(rows, self.m * self.length << 2 + self.is_double)
+        self.rows = address(rows, self.m * self.length * (8 if self.is_double else 4))
         self.y = <double *>address(y, 8 * self.m)
 
     cdef int run(self, int lane) except -1 nogil:
@@ -190,7 +190,7 @@ cdef class Solve(SmallRows):
             a.data[at] *= 1 + sqrt(3.0) * self.rules.perturbation * self.iteration.uniform()
 
     cdef int returns(self) except -1 nogil:
-        """Whether a perturbed fit comes back. Where too few rows are independent, it stays aside."""
+        """Whether a perturbed fit comes back. With too few independent rows, it stays aside."""
         cdef Pair *start = self.copy_pair(self.answer)
         cdef double near = self.rules.returned * self.weakest / sqrt(self.tubes.gain)
         cdef Py_ssize_t _

@@ -75,8 +75,8 @@ class NativeOperator(Operator):
 
     def forward_factors(self, L: ArrayLike, R: ArrayLike) -> Array:
         """M(L * R^T)."""
-        left = self._factor("L", L, 0)
-        right = self._factor("R", R, 1, left.shape[1])
+        left = self._checked_factor("L", L, 0)
+        right = self._checked_factor("R", R, 1, left.shape[1])
         if not (self._acts_on_factors and left.dtype == right.dtype == self.dtype):
             return super().forward_factors(left, right)
         with ThreadScope():
@@ -85,7 +85,7 @@ class NativeOperator(Operator):
     def adjoint_times(self, y: ArrayLike, F: ArrayLike, transposed: bool = False) -> Array:
         """M*(y) * F, or M*(y)^T * F."""
         values, transposed = self._measurements(y), _checks.flag("transposed", transposed)
-        factor = self._factor("F", F, 1 - transposed)
+        factor = self._checked_factor("F", F, 1 - transposed)
         if self._acts_on_factors and values.dtype == factor.dtype == self.dtype:
             with ThreadScope():
                 product = self._adjoint_times(values, factor, transposed)
@@ -93,7 +93,7 @@ class NativeOperator(Operator):
             product = super().adjoint_times(values, factor, transposed)
         return product.reshape(len(product), *np.shape(F)[1:])
 
-    def _factor(self, name: str, value: ArrayLike, side: int, width: int | None = None) -> Array:
+    def _checked_factor(self, name: str, value: ArrayLike, side: int, width: int | None = None) -> Array:
         array = _checks.number_array(name, value)
         shape, rows, tubes = _checks.padded(array.shape), self.shape[side], self.shape[2:]
         if array.ndim < 2 or shape != (rows, width or shape[1], *tubes):

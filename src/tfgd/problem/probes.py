@@ -61,7 +61,7 @@ class Probes:
         return rows.reshape(len(rows), -1).astype(FLOAT64, copy=False)
 
     def _factors(self, number: int) -> Factors:
-        """Of a random tensor of norm 1; with psd a symmetric one, with as much below zero as above."""
+        """Of a random tensor of norm 1; with psd, a symmetric one whose trace has mean zero."""
         rng, (n1, n2, n3) = np.random.default_rng(_checks.OWN_SEED + 1 + 10 * number), self._shape
         tubes = tubes_for(self._options.tubing, FLOAT64)
         left, right = (rng.standard_normal((n, _PROBE_RANK, n3)) for n in (n1, n2))

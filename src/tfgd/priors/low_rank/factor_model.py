@@ -20,7 +20,7 @@ class FactorGradient:
     def times(self, right: Array) -> Array:
         product = self._times(right, False)
         if self.scaled.options.psd and not self.scaled.operator._is_hermitian:
-            return (product + self.adjoint_times(right)) / 2
+            product = (product + self.adjoint_times(right)) / 2
         return product
 
     def adjoint_times(self, left: Array) -> Array:

@@ -81,7 +81,7 @@ class RowJacobian(Jacobian):
         sides = zip(self._spectra, (factors.right, factors.left), strict=False)
         parts = [tubes.inverse(tubes.multiply(rows, factor)) for rows, factor in sides]
         self._matrix = np.hstack([part.reshape(len(self._y), -1) for part in parts])
-        return self._y - self._matrix @ point.ravel() / 2  # the measurements are quadratic
+        return np.asarray(self._y - self._matrix @ point.ravel() / 2)  # they are quadratic in it
 
     def step(self, residual: Array, pull: Array, damping: float) -> Array:
         normal = self._matrix.T @ self._matrix

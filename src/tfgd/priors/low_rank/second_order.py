@@ -25,6 +25,9 @@ _SEPARATED, _QUICK_FALL = 1e-3, 0.3  # the ridge over the weakest component, and
 _LEAST_SIZE = (
     0.1  # of a component, over the ridge: from zero it could not grow; 0.01 was too little
 )
+# A component this many times the ridge is pulled less, as by a logarithmic penalty, or its bias
+# would hide far weaker ones. 50 to 300 did alike; at 10, false minima are back.
+_ESTABLISHED = 100
 _LEAST_DAMPING = 1e-11  # L R^T leaves its factors free, so J^T J is singular
 _PATIENCE, _PROGRESS = 30, 0.7  # steps, in which the residual must fall to this share
 _EXACT, _ROUNDING = 1e-12, 1e3  # a residual; a component over that, below which it is dropped
@@ -49,16 +52,19 @@ def _balanced(parts: Components, values: Array) -> Array:
 def _follow(jacobian: Jacobian, point: Array, ridge: float, tick: Callable[[], None]) -> Finish:
     exact = max(_EXACT, 2 * float(np.finfo(jacobian.problem.scaled.dtype).eps))
     least, best, deadline = _LEAST_DAMPING * ridge, math.inf, _PATIENCE
+    pull = ridge * point
     for step in count(1):
         size = norm(residual := jacobian.move_to(point))
         if size < _PROGRESS * best:
             best, deadline = size, step + _PATIENCE
         if not exact < size < _BLOWN_UP or step >= deadline:
             break
-        point = point + jacobian.step(residual, ridge * point, max(ridge, least))
+        point = point + jacobian.step(residual, pull, max(ridge, least))
         parts = jacobian.factors(point).components()
-        point = _balanced(parts, np.maximum(parts.values, _LEAST_SIZE * ridge))
+        values = np.maximum(parts.values, _LEAST_SIZE * ridge)
         ridge *= _QUICK_FALL if ridge < _SEPARATED * parts.values.min() else _FALL
+        ridges = ridge / (1 + values / (_ESTABLISHED * ridge))
+        point, pull = _balanced(parts, values), _balanced(parts, values * ridges**2)
         if step % _TICK_EVERY == 0:
             tick()
     parts = jacobian.factors(point).components()
