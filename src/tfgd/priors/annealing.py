@@ -21,11 +21,11 @@ from .task import Model, Task
 Denoiser = Callable[[Array, float, Array], Array]
 
 _BRISK = 0.96  # what a step leaves of the held-out error
-_TRIAL_STEPS, _NOISE_STEPS = 2, 4
-_FIRST_NOISE = 0.6  # of the held-out error
+_TRIAL_STEPS, _MORE_STEPS = 2, 3
+_NOISE_SHARES = 0.5, 0.7, 0.85  # of the held-out error
 _REHEATED = 0.3  # in the data's standard deviations; 0.15 leaves some aliasing
 _TIE, _AVERAGED = 1.01, 5
-_CLOSE = 1.03  # a rival's error over the leader's
+_CLOSE = 1.06  # a rival's error over the leader's
 _NO_HELP = 0.6  # of the first sigma; a model that is still behind its start there gives up
 
 
@@ -70,7 +70,7 @@ class Annealed(Model):
 
     @property
     def is_under_way(self) -> bool:
-        return self._is_cooling or bool(self._noise and self._averaged < _AVERAGED)
+        return self._is_cooling or (self._model.is_needed and self._averaged < _AVERAGED)
 
     def restart(self, estimate: Array) -> None:
         """Missing lines alias, which only a slow fall from a high sigma undoes. The held-out
@@ -81,11 +81,11 @@ class Annealed(Model):
             self.schedule = replace(old, last=old.last / 4, cooling=math.sqrt(old.cooling))
 
     def fork(self, denoise: Denoiser | None = None, **settings: Any) -> "Annealed":
-        """From the same state, with another denoiser or with noise=True."""
+        """From the same state, with another denoiser, or with a share of its error as noise."""
         other = copy.copy(self)
         vars(other).update(
             _state=self._state.copy(),
-            _noise=Noise(_FIRST_NOISE * self.error) if settings.get("noise") else self._noise,
+            _noise=Noise(settings["noise"] * self.error) if "noise" in settings else self._noise,
             denoise=denoise or copy.copy(self.denoise),
             settings={**self.settings, **settings},
         )
@@ -100,7 +100,7 @@ class Annealed(Model):
         self._latest = self.estimate
 
     def step(self, constraint: Constraint) -> None:
-        if self._is_cooling or not self._noise:
+        if self._is_cooling or not self._model.is_needed:
             self.sigma *= self.schedule.cooling ** (1 if self._is_cooling else 3)
             self.sigma = max(self.sigma, 1e-3 * self.error)  # under tol=0 the steps never end
             return self._iterate(constraint)
@@ -113,7 +113,7 @@ class Annealed(Model):
         for _ in range(steps):
             self._iterate(task.training)
             self.error = task.judge(self.estimate)
-            if self._noise:
+            if self._model.is_needed:
                 self._noise = self._model.learn(self.estimate, task.training)
         return self
 
@@ -137,8 +137,8 @@ class _InTurn:
 
 
 def best_of(task: Task, options: Mapping[str, tuple[Denoiser, Schedule]]) -> Annealed:
-    """After a few steps each. Close rivals take turns, if they share a schedule; if not, the
-    leader and the next take a few more."""
+    """After a few steps each. The leader then takes a few more against its close rivals, which
+    take turns with it if they share its schedule."""
 
     def model(names: Sequence[str]) -> Annealed:
         denoise = _InTurn([options[name][0] for name in names])
@@ -148,15 +148,20 @@ def best_of(task: Task, options: Mapping[str, tuple[Denoiser, Schedule]]) -> Ann
         return model(planned).train(task, _TRIAL_STEPS)
     best, *others = _by_error(model([name]).train(task, _TRIAL_STEPS) for name in options)
     close = [each for each in others if each.error < _CLOSE * best.error]
-    if close and all(each.schedule == best.schedule for each in close):
-        mixed = model([name for each in (best, *close) for name in each.settings["denoisers"]])
-        return best.fork(mixed.denoise, **mixed.settings)
-    return _by_error(m.train(task, _TRIAL_STEPS * bool(close)) for m in (best, *close[:1]))[0]
+    if not close:
+        return best
+    rival = close[0]
+    if rival.schedule == best.schedule:
+        alike = [each for each in (best, *close) if each.schedule == best.schedule]
+        names = tuple(name for each in alike for name in each.settings["denoisers"])
+        rival = best.fork(model(names).denoise, denoisers=names)
+    errors = [each.train(task, _MORE_STEPS).error for each in (best, rival)]
+    return rival if errors[1] < (_TIE if rival is not close[0] else 1) * errors[0] else best
 
 
 def anneal(model: Annealed, task: Task) -> None:
     """Lower sigma whenever the held-out error stops falling briskly."""
-    doubtful = 0 if task.is_required or model.noise else _NO_HELP * model.sigma
+    doubtful = 0 if task.is_required or task.noise_model.is_needed else _NO_HELP * model.sigma
     while model.sigma > model.schedule.tuned * model.error:
         earlier = model.error
         if not model.train(task, 1).error < _BRISK * earlier:
@@ -166,16 +171,20 @@ def anneal(model: Annealed, task: Task) -> None:
 
 
 def with_noise(start: Annealed, task: Task) -> Annealed:
-    """Where a model may interpolate, one that learns a noise competes with it."""
-    is_open = not start.noise and task.noise_model.level is None
-    if not is_open or (task.planned and not task.planned[0].get("noise")):
+    """Where a model may just as well interpolate, it allows for ever more noise while that pays."""
+    if task.noise_model.is_needed or task.noise_model.level == 0:
         return start
-    rival = start.fork(noise=True).train(task, _NOISE_STEPS)
+    if task.planned:
+        share = task.planned[0].get("noise")
+        return start.fork(noise=share).train(task, _MORE_STEPS) if share else start
     # An exact fit puts an operator's noise into the answer, where held-out rows do not see it.
-    tie = 1 if isinstance(task.training, EntryConstraint) else _TIE
-    if task.planned or (
-        rival.error < tie * start.error
-        and rival.error < tie * start.train(task, _NOISE_STEPS).error
-    ):
-        return rival
-    return start
+    tie = 1 if isinstance(task.training, EntryConstraint) else _TIE if task.noise else 1 / _TIE
+    best = start
+    for share in [round(task.noise / start.error, 2)] if task.noise else _NOISE_SHARES:
+        rival = start.fork(noise=share).train(task, _MORE_STEPS)
+        if not rival.error < tie * best.error:
+            break
+        best = rival
+    if best is not start and not best.error < tie * start.train(task, _MORE_STEPS).error:
+        return start  # more steps alone did it
+    return best

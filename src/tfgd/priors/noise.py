@@ -15,7 +15,7 @@ from .layout import Layout
 
 _MARGIN = 1.1  # on a learned variance: too little fails badly, and too much hardly matters
 _STEP_VARIANCE = 0.92  # of the noise's, in the data step; 0.8 and 1 lose 0.15 dB in denoising
-_GROWTHS = 0, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100  # of the variance, at the signal's mean power
+_GROWTHS = 0, 0.03, 0.1, 0.3, 1, 3, 10, 30  # of the variance, at the signal's mean power
 _EVIDENCE = 3  # in log-likelihood, for any growth
 _UNEVEN = 0.5  # the standard deviation of log weights from which they reveal the level
 _PATCH, _FEWEST_PATCHES, _MOST_PATCHES = 7, 1000, 40_000

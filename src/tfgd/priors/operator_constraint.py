@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import scipy.ndimage
@@ -35,7 +35,8 @@ class UnitRows:
         diagonal = scaled.gram_diagonal
         self.diagonal = None if diagonal is None else np.float32(diagonal * self.factor**2)
         self._probed: tuple[Array, Array] | None = None
-        self._solves, self._found = True, None
+        self._solves = True
+        self._found: Any = None
 
     def once(self, probe: Callable[[], Found]) -> Found:
         self._found = self._found or probe()
@@ -105,10 +106,11 @@ class UnitRows:
         ):
             return None
         # Within one frame, pockets that such a region encloses are of its kind.
-        is_outer = wide[[_WIDE // 2, -1 - _WIDE // 2]].any(axis=(0, 2)) | wide[
-            ..., [_WIDE // 2, -1 - _WIDE // 2]
-        ].any(axis=(0, 2))
-        return layout.leave((is_unseen & is_outer[:, None]).astype(FLOAT32)) > 0
+        ends = [_WIDE // 2, -1 - _WIDE // 2]
+        is_outer = np.concatenate([wide[ends], wide[..., ends].T], axis=2).any(
+            axis=(0, 2), keepdims=True
+        )
+        return layout.leave((is_unseen & is_outer).astype(FLOAT32)) > 0
 
 
 @dataclass(frozen=True)

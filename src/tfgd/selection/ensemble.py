@@ -245,11 +245,17 @@ class Ensemble:
 
         for model in models:
             model.restart(model.estimate if warm is None else warm)
-        estimate, steps = self.blend.weighed(), list[float]()
+        estimate, steps, moving = self.blend.weighed(), list[float](), list(models)
         run.go_on(standard.deferred(estimate), tol=max(_SETTLED * task.error, 2e-6) / standard.size)
         while run.running:
-            for model in models:
+            for model in list(moving):
+                before = model.estimate
                 model.step(full)
+                if (
+                    not model.is_under_way
+                    and rms(model.estimate - before) < run.tol * standard.size / 2
+                ):
+                    moving.remove(model)
             earlier, estimate = estimate, self.blend.weighed()
             steps.append(step := rms(estimate - earlier))
             if not step <= _RUNAWAY * max(task.error, min(steps[0], 1.0), _HARMLESS):  # also NaN

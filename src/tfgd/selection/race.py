@@ -74,7 +74,7 @@ class _Race:
         holdout = Holdout(run.problem, split, lead.variables, lead.counted)
         self._monitor = Monitor(run, holdout)
         self._ensemble: Ensemble | None = None
-        self._is_view_known, self._rng = False, copy.deepcopy(run.options.rng)
+        self._is_final, self._rng = False, copy.deepcopy(run.options.rng)
         self._finalists: list[Finalist] = []
         self._scores: Scores = {}
 
@@ -108,7 +108,7 @@ class _Race:
             return ensemble, scores
 
         best, scores = tried(views[0])
-        if self._is_view_known or not best.blend.members:
+        if (not views[1:] and self._is_final) or not best.blend.members:
             self._scores |= scores
             return best
         seen = {views[0]: best.predicted}
@@ -116,7 +116,8 @@ class _Race:
         def next_views() -> Iterator[View]:
             now = best.reading.view
             others = (replace(view, power=now.power, faults=now.faults) for view in views)
-            return (v for v in (*variants(best.reading, problem), *others) if v not in seen)
+            offered = views if self._is_final else (*variants(best.reading, problem), *others)
+            return (view for view in offered if view not in seen)
 
         while view := next(next_views(), None):
             rival, rival_scores = tried(view)
@@ -151,8 +152,10 @@ class _Race:
             self._finalists.append(finalist)
             self._scores[str(finalist.stages[0])] = self._score(finalist)
 
-    def run(self, views: Sequence[View], competitors: Sequence[Competitor]) -> Outcome:
-        self._is_view_known = not views
+    def run(
+        self, views: Sequence[View], competitors: Sequence[Competitor], is_final: bool
+    ) -> Outcome:
+        self._is_final = is_final or not views
         views = views or [self._lead.view]
         if not self._lead.view.ordered:  # then a blend is the less likely
             competitors = sorted(competitors, key=lambda each: isinstance(each, Blended))
@@ -198,6 +201,7 @@ def race(
     views: Sequence[View],
     competitors: Sequence[Competitor],
     plan: Plan | None,
+    is_final: bool = False,
 ) -> Outcome:
-    """`lead` is the reading of the first view. With no views, it is the only one."""
-    return _Race(run, split, lead, plan).run(views, competitors)
+    """`lead` is the reading of the first view. Unless the views are final, variants follow."""
+    return _Race(run, split, lead, plan).run(views, competitors, is_final)

@@ -57,8 +57,8 @@ def _names(competitors: Sequence[Competitor]) -> list[str]:
 
 def _weeded(
     problem: Problem, views: list[View], competitors: Sequence[Competitor]
-) -> tuple[View, Sequence[Competitor], Scores] | None:
-    """The best view and the useful models, by a race on a part. None if a part cannot tell."""
+) -> tuple[list[View], Sequence[Competitor], Scores] | None:
+    """The views and models that a race on a part leaves. None if a part cannot tell."""
     size = max(2 * _SAMPLE, _SAMPLE * problem.scaled.size // len(problem.y))
     is_large = problem.positions is not None and problem.scaled.size > 4 * size
     if not (is_large and views[0].ordered and any(c.judges_views for c in _blended(competitors))):
@@ -73,6 +73,7 @@ def _weeded(
     entered = [each for each in _blended(competitors) if each.shows_on_a_part]
     found = race(_aside(part), split, lead, views, entered, None)
     scores = {name: score for name, score in found.scores.items() if name.startswith("view")}
+    scores = {f"{name} (on a part)": score for name, score in scores.items()}
     weak, best = [], found.scores.get("blend", 0)
     for each in (each for each in entered if not each.gives_start):
         if isinstance(score := found.scores[label(each)], float) and score > FAR_BEHIND * float(
@@ -80,7 +81,9 @@ def _weeded(
         ):
             weak.append(each)
             scores[label(each)] = f"dropped: {score:.3g} against {best:.3g} on a part of the data"
-    return found.reading.view, [each for each in competitors if each not in weak], scores
+    # A view can suit a part alone, so the first one gets a second chance on the whole.
+    views = [] if found.reading.view == views[0] else [views[0], found.reading.view]
+    return views, [each for each in competitors if each not in weak], scores
 
 
 def _race(run: Run, competitors: Sequence[Competitor], plan: Plan | None) -> Outcome:
@@ -89,9 +92,9 @@ def _race(run: Run, competitors: Sequence[Competitor], plan: Plan | None) -> Out
     views = survey(problem, run.found.is_rough) if _blended(competitors) and not plan else []
     view = views[0] if views else plan.view if plan else View()
     if views and (weeded := _weeded(problem, views, competitors)):
-        (view, competitors, scores), views = weeded, []
+        views, competitors, scores = weeded
     lead = read(problem, view)
-    outcome = race(run, held_out(problem, lead), lead, views, competitors, plan)
+    outcome = race(run, held_out(problem, lead), lead, views, competitors, plan, bool(scores))
     return replace(outcome, scores=scores | outcome.scores)
 
 

@@ -1,6 +1,7 @@
 """The groups prior: which patches to try, and for how long."""
 
 from ..annealing import Denoiser, Schedule, anneal, best_of, with_noise
+from ..constraint import EntryConstraint
 from ..layout import Layout
 from ..task import Model, Task
 from .denoiser import GroupDenoiser, TubalDenoiser
@@ -8,7 +9,11 @@ from .denoiser import GroupDenoiser, TubalDenoiser
 # Patches and search windows are rows, depth and columns. Large patches make few groups, so their
 # steps are cheap, and they need more of them.
 _QUICK, _SLOW = Schedule(2.5, 1.2, 0.5, 0.87), Schedule(2.5, 2.2, 0.22, 0.95)
-_PICTURE = ((3, 4, 3), (13, 1, 16), _QUICK), ((6, 4, 6), (63, 1, 64), _SLOW)
+_PICTURE = (
+    ((3, 4, 3), (13, 1, 16), _QUICK),
+    ((6, 4, 6), (17, 1, 16), _SLOW),
+    ((6, 4, 6), (63, 1, 64), _SLOW),
+)
 _FRAMES, _CUBES, _TUBES = (
     ((6, 1, 6), (13, 7, 16)),
     ((4, 4, 4), (9, 9, 16)),
@@ -32,12 +37,15 @@ def _options(task: Task) -> dict[str, tuple[Denoiser, Schedule]]:
         if not task.training.mixes(layout.depth_axis):
             kinds.append((GroupDenoiser, *_CUBES, _VOLUME))
             kinds += [(TubalDenoiser, *_TUBES, _VOLUME)] * (layout.shape[1] <= _LONGEST_TUBE)
-    options = {}
+    # Under an operator or noise, each step must do its best: reads are dear, and gains small.
+    options, is_thorough = {}, is_noisy or not isinstance(task.training, EntryConstraint)
     for kind, patch, window, schedule in kinds:
-        name = "tubes " * (kind is TubalDenoiser) + "x".join(map(str, patch))
-        denoise = kind(
-            layout, layout.clipped(patch), window, task.rng, is_noisy and layout.is_picture
+        name = (
+            "tubes " * (kind is TubalDenoiser)
+            + "x".join(map(str, patch))
+            + " wide" * (window[0] > _NOISY_WINDOW[0] * 2)
         )
+        denoise = kind(layout, layout.clipped(patch), window, task.rng, is_thorough)
         options[name] = denoise, schedule
     return dict(options)
 

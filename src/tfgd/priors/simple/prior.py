@@ -28,6 +28,7 @@ _SHORTEST_SERIES, _SERIES_SHAPE, _LARGEST_SERIES = 48, 8, 1 << 21
 _STIFFNESSES = 1e-3, 1.0, 30.0, 1e3
 _MOST_STEPS, _LEVELLED_OFF, _FAR_BEHIND = 25, 0.995, 1.5
 _NOT_ENTRIES = "cannot apply: the measurements are not entries"
+_PROBED_ENTRIES, _MOST_THINNED, _BEHIND = 1 << 16, 8, 1.3
 _SHRINKAGE = 0.25  # the noise that unfoldings are rid of, in held-out errors
 
 
@@ -117,7 +118,7 @@ def _trained(model: Model, task: Task) -> Model:
     return model
 
 
-def regressions(task: Task) -> Iterator[Model] | str:
+def regressions(task: Task) -> list[Model] | str:
     training, mask = task.training, task.training.mask
     if not isinstance(training, EntryConstraint):
         return _NOT_ENTRIES
@@ -133,10 +134,15 @@ def regressions(task: Task) -> Iterator[Model] | str:
         return "cannot apply: along every axis the fibres are too few or too long"
     assert task.start is not None
     start = task.start + training.misfit(task.start)
-    return (
-        _trained(FibreRegression(start, axis, task.error / 2), task)
-        for _, axis in task.chosen(axes)
-    )
+    one_in, models = min(mask.size // _PROBED_ENTRIES, _MOST_THINNED), []
+    for _, axis in task.chosen(axes):
+        model = FibreRegression(start, axis, task.error / 2)
+        if one_in > 1 and not task.planned:
+            rise = (task.judge(model.on_some_fibres(training, one_in)) / task.error) ** 2 - 1
+            if one_in * rise > _BEHIND**2 - 1:
+                continue
+        models.append(_trained(model, task))
+    return models or "dropped: on some of the fibres it was far behind"
 
 
 def unfoldings(task: Task) -> list[Model] | str:

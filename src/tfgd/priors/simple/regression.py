@@ -3,9 +3,12 @@
 A gap is then filled by regression on the rest of its fibre.
 """
 
+import copy
+from dataclasses import replace
+
 import numpy as np
 
-from ..._checks import FLOAT32, FLOAT64, Array
+from ..._checks import FLOAT32, FLOAT64, OWN_SEED, Array
 from ...host.threads import parallel_map
 from ..constraint import Constraint
 from ..task import Model
@@ -58,6 +61,14 @@ class FibreRegression(Model):
             .astype(FLOAT64)
             .reshape(-1, tensor.shape[self._axis])
         )
+
+    def on_some_fibres(self, constraint: Constraint, one_in: int) -> Array:
+        """The estimate after a first step on so few fibres, which leaves the model as it is."""
+        shape = [1 if axis == self._axis else n for axis, n in enumerate(constraint.shape)]
+        chosen = np.random.default_rng(OWN_SEED).integers(one_in, size=shape) == 0
+        other = copy.copy(self)
+        other.step(replace(constraint, mask=constraint.mask * chosen))
+        return np.where(chosen, other.estimate, self.estimate)
 
     def step(self, constraint: Constraint) -> None:
         covariance, precision = self._covariance, np.linalg.inv(self._covariance)

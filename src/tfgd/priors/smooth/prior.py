@@ -44,7 +44,13 @@ def blocks(task: Task) -> list[Model] | str:
         shapes.append(_CUBES)
     model = best_of(
         task,
-        {"x".join(map(str, s)): (BlockDenoiser(layout, s, task.rng), _SCHEDULE) for s in shapes},
+        {
+            "x".join(map(str, s)): (
+                BlockDenoiser(layout, s, task.rng),
+                _SCHEDULE,
+            )
+            for s in shapes
+        },
     )
     anneal(model, task)
     return [with_noise(model, task)]
