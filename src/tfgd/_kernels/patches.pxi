@@ -83,7 +83,7 @@ def transposed_planes(const float[:, :, ::1] planes):
     cdef float[:, :, ::1] out = swapped
     with nogil:
         for index in range(planes.shape[0]):
-            kernels.transpose(rows, columns, &planes[index, 0, 0], &out[index, 0, 0])
+            kernels.transpose_plane(rows, columns, &planes[index, 0, 0], &out[index, 0, 0])
     return swapped
 
 

@@ -116,7 +116,7 @@ cdef extern from "streams.h" nogil:
         void (*filter_groups)(const GroupFilter *) noexcept nogil
         void (*subtract_noise)(const GroupFilter *) noexcept nogil
         void (*filter_blocks)(const BlockFilter *) noexcept nogil
-        void (*transpose)(ptrdiff_t, ptrdiff_t, const float *, float *) noexcept nogil
+        void (*transpose_plane)(ptrdiff_t, ptrdiff_t, const float *, float *) noexcept nogil
 
     const Kernels *tfgd_kernels(const char *instruction_set)
     int tfgd_has_openmp()

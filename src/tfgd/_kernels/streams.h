@@ -149,7 +149,7 @@ typedef struct {
      * zeros: four planes, and SLACK twice. */
     void (*subtract_noise)(const GroupFilter *);
     void (*filter_blocks)(const BlockFilter *);
-    void (*transpose)(ptrdiff_t rows, ptrdiff_t columns, const float *in, float *out);
+    void (*transpose_plane)(ptrdiff_t rows, ptrdiff_t columns, const float *in, float *out);
 } Kernels;
 
 /* NULL when that instruction set was not built or this processor lacks it. */
