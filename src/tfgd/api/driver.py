@@ -28,7 +28,7 @@ def make_runs(
     """One per column of y. `how` are the fields of Given."""
     init, path = scaled.options.init, scaled.options.checkpoint
 
-    noise = scaled.options.noise
+    noise, operators = scaled.options.noise, dict[bytes, ScaledOperator]()
     if noise and how["has_complex_values"]:
         noise /= math.sqrt(2)  # in each part
 
@@ -36,7 +36,7 @@ def make_runs(
         own = None if weights is None else weights[:, column].ravel()
         given = Problem.of(scaled, y[:, column].ravel(), own, noise)
         problem = given.as_entries() if scaled.options.method == "auto" else given
-        return Run(problem, Given(given, **how), init, path, started)
+        return Run(problem.without_missing(operators), Given(given, **how), init, path, started)
 
     if y.ndim == 1:
         return [make(None, init, path)]
@@ -92,8 +92,10 @@ def drive(runs: list[Run], *, as_list: bool) -> list[Result]:
     method, open_runs = runs[0].options.method, [run for run in runs if not run.was_finished]
     try:
         with _progress_bar(open_runs):
-            if method == "auto" and open_runs:
-                select(open_runs)
+            for scaled in dict.fromkeys(
+                run.problem.scaled for run in open_runs if method == "auto"
+            ):
+                select([run for run in open_runs if run.problem.scaled is scaled])
             for run in open_runs * (method != "auto"):
                 _ONE_AT_A_TIME[method](run)
         warnings = [

@@ -119,7 +119,10 @@ def recover(
         at the noise level or at rounding error.
     callback: gets a Result after each iteration, and may raise StopIteration.
     transform, axis: "fft", "dct" or an orthogonal matrix, and the axis or axes of the tubes.
-    loss: "squared", or "huber" for measurements with outliers.
+    loss: "squared"; "huber" for measurements with outliers; "poisson" for counts of the mean
+        M(X); or "logistic" for signs, or 0 and 1, of the log-odds M(X).
+    weights: each measurement's inverse variance, up to a common factor; 0 marks a missing one.
+    noise: the noise's standard deviation at weight 1, if it is known; 0 means exact.
     checkpoint: a file saved at intervals; the same call goes on from it.
 
     >>> from tfgd.datasets import make_problem

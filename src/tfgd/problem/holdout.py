@@ -62,7 +62,8 @@ class Holdout:
         return self.problem.residual(predicted + np.zeros(len(self.values)), self.indices)
 
     def _judges(self, predicted: Array) -> Array:
-        return self.counted & self.problem.loss.inliers(predicted - self.values, self.harmless)
+        residual = self.problem.standardised(predicted - self.values, self.indices)
+        return self.counted & self.problem.loss.inliers(residual, self.harmless)
 
     def _over(self, predicted: Array, reference: Array | float, weights: Array | float) -> float:
         judges = self._judges(predicted)

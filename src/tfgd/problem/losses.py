@@ -8,7 +8,6 @@ from .._checks import Array
 OUTLIER_RATIO, _OUTLIER_QUANTILE = 6, 0.7
 NORMAL_MEDIAN = 0.6745  # of |N(0, 1)|
 _LEAST_COUNT = 0.3  # of the mean count
-_LEAST_CURVATURE = 0.1  # of the logistic loss's largest, which bounds a step
 _STUDENT_PEAK = 0.375  # the density at 0, with 4 degrees of freedom
 
 
@@ -58,8 +57,14 @@ class Loss:
         """Signed, with the deviance as its square. `typical` is the mean of all of y."""
         return np.asarray(predicted - y)
 
-    def linearised(self, y: Array, predicted: Array, typical: float) -> tuple[Array, Array]:
-        """Targets and variances, whose squared loss has this one's gradient at the prediction."""
+    def linearised(
+        self, y: Array, predicted: Array, typical: float, damping: float
+    ) -> tuple[Array, Array]:
+        """Targets and variances, whose squared loss has this one's gradient at the prediction.
+
+        Where the loss flattens, its curvature is held at the share `damping` of its largest, which
+        bounds a step.
+        """
         return y, np.ones(len(y))
 
 
@@ -90,7 +95,9 @@ class Poisson(Loss):
         below = ((np.minimum(predicted, floor) - y) ** 2 - (np.minimum(y, floor) - y) ** 2) / floor
         return np.asarray(np.sign(predicted - y) * np.sqrt((above + below).clip(0)))
 
-    def linearised(self, y: Array, predicted: Array, typical: float) -> tuple[Array, Array]:
+    def linearised(
+        self, y: Array, predicted: Array, typical: float, damping: float
+    ) -> tuple[Array, Array]:
         return y, np.maximum(predicted, _LEAST_COUNT * typical or 1.0)
 
 
@@ -111,9 +118,11 @@ class Logistic(Loss):
     def residual(self, y: Array, predicted: Array, typical: float) -> Array:
         return np.asarray(-np.sign(y) * np.sqrt(2 * np.logaddexp(0, -np.sign(y) * predicted)))
 
-    def linearised(self, y: Array, predicted: Array, typical: float) -> tuple[Array, Array]:
+    def linearised(
+        self, y: Array, predicted: Array, typical: float, damping: float
+    ) -> tuple[Array, Array]:
         mean = np.tanh(predicted / 2)
-        variances = 4 / np.maximum(1 - mean**2, _LEAST_CURVATURE)
+        variances = 4 / np.maximum(1 - mean**2, damping)
         return predicted + variances * (np.sign(y) - mean) / 2, variances
 
 

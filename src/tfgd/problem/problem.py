@@ -70,13 +70,15 @@ class Problem:
         unit = self.first_unit
         return self.loss.residual(self.y[rows] * unit, predicted * unit, self._typical) / unit
 
-    def linearised(self, predicted: Array) -> tuple[Array, Array]:
+    def linearised(self, predicted: Array, damping: float = 0.1) -> tuple[Array, Array]:
         """Under a likelihood: the targets and variances of the squared loss that stands for it.
 
         The variances are those at weight 1.
         """
         unit = self.first_unit
-        targets, variances = self.loss.linearised(self.y * unit, predicted * unit, self._typical)
+        targets, variances = self.loss.linearised(
+            self.y * unit, predicted * unit, self._typical, damping
+        )
         return targets / unit, variances / (unit**2 * self.weight_unit)
 
     @property
@@ -117,6 +119,23 @@ class Problem:
             scaled, entries[seen], precisions[seen] if has_noise_model else None, noise
         )
 
+    def without_missing(self, operators: dict[bytes, ScaledOperator]) -> "Problem":
+        """The same problem without its rows of weight 0, so that no count includes them.
+
+        `operators` holds those made so far, since problems that share one can share its reads.
+        """
+        if self.weights is None or (seen := self.weights > 0).all():
+            return self
+        if (key := np.packbits(seen).tobytes()) not in operators:
+            operators[key] = self.scaled.derived(self._operator_without(np.flatnonzero(~seen)))
+        noise = self.noise and self.noise * self.y_unit * math.sqrt(self.weight_unit)
+        weights = self.weights[seen] * self.weight_unit
+        return Problem.of(operators[key], self.y[seen] * self.y_unit, weights, noise)
+
+    def standardised(self, residual: Array, rows: Array | slice = slice(None)) -> Array:
+        """That of these rows, as it would be at weight 1."""
+        return residual if self.weights is None else residual * np.sqrt(self.weights[rows])
+
     def with_options(self, **options: Any) -> "Problem":
         scaled = self.scaled.derived(self.scaled.operator, **options)
         return replace(self, scaled=scaled, y_unit=1.0)
@@ -124,11 +143,12 @@ class Problem:
     def without(self, rows: Array, y: Array, **options: Any) -> "Problem":
         """The problem of the other rows of y."""
         kept = np.delete(np.arange(len(y)), rows)
+        return self._derived(self.scaled.derived(self._operator_without(rows), **options), y, kept)
+
+    def _operator_without(self, rows: Array) -> NativeOperator:
         if self.positions is None:
-            operator: NativeOperator = RowSubset(self.scaled.operator, rows)
-        else:
-            operator = self._mask(self.shape, self.positions[kept])
-        return self._derived(self.scaled.derived(operator, **options), y, kept)
+            return RowSubset(self.scaled.operator, rows)
+        return self._mask(self.shape, np.delete(self.positions, rows))
 
     def cropped(self, box: Box) -> tuple["Problem", Array]:
         """The completion of a box, which reports to no one; and which of y lie in it."""

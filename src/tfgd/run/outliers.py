@@ -31,13 +31,19 @@ def with_outliers(result: Result, given: Given) -> Result:
     if scaled.size > max(_SMALL_TENSOR, scaled.m / _DENSE_SHARE) and given.is_of_entries:
         return result
     residual = _residual(result, given).astype(scaled.dtype)
+    weights = given.problem.weights
     if given.has_complex_values:
+        weights = None if weights is None else weights[::2]
         residual = residual.view(_checks.complex_dtype(residual.dtype))
         positions = None if positions is None else positions[::2] // 2
+    seen = slice(None) if weights is None else weights > 0
+    found, residual = residual[seen], np.zeros_like(residual)
     if not given.splits_exactly:
         rounding = math.sqrt(np.finfo(scaled.dtype).eps) * rms(np.abs(result.tensor))
         harmless = rounding * (1 if given.is_of_entries else scaled.gain)
-        residual[given.problem.loss.inliers(residual, harmless)] = 0
+        standardised = found if weights is None else found * np.sqrt(weights[seen])
+        found[given.problem.loss.inliers(standardised, harmless)] = 0
+    residual[seen] = found
     if positions is None:
         return replace(result, outliers=residual)
     outliers = np.zeros(result.shape, residual.dtype)

@@ -155,8 +155,11 @@ class Report:
     def result(self) -> Result:
         options, noise = self.problem.options, self.found.noise_level
         fit, slice_ranks = self._fit_and_ranks()
-        if noise is not None:
-            given = self.given.problem
+        if options.noise is not None:
+            noise = options.noise
+        elif noise is not None:
+            # Weights carry an operator's gains into the problem of its entries.
+            given = self.given.problem if self.given.problem.weights is None else self.problem
             noise *= (
                 given.y_unit
                 * math.sqrt(given.weight_unit)

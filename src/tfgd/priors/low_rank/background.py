@@ -26,6 +26,7 @@ from ...tubes.tubing import Tubing
 from ..constraint import correlated_axes
 from ..layout import MOST_CHANNELS
 from ..separable import LocalMean
+from .noise_model import EXCESS, exceeds_noise
 from .separation import Separation
 
 _MOST_STEPS = 200  # of one arrangement
@@ -39,6 +40,7 @@ _CLEAR_GAP = 2.0
 _MOST_FREEDOM = 0.6  # for each measurement
 _COMPARABLE = 1.5  # of two residuals
 _CONTIGUOUS = 0.2  # the correlation of an outlier with its neighbour
+_FULL_WEIGHT = 0.9  # a quantile; one step serves all entries, so no weight may stand far above it
 _TALL = 4  # a matrix's pixels for each frame
 _OBJECT_SCALE = 1.5  # pixels
 
@@ -91,24 +93,35 @@ class _Splitter:
         values.put(positions, run.problem.y * scaled.gain)
         mask.put(positions, True)
         self._values, self._mask = scaled.tubing.moved(values), scaled.tubing.moved(mask)
+        self._noise, self._weights = (run.problem.noise or 0.0) * scaled.gain, None
+        if run.problem.weights is not None:
+            weights = np.zeros_like(values)
+            weights.put(positions, run.problem.weights)
+            self._weights = scaled.tubing.moved(weights)
 
     def given(self) -> _Split:
         run, scaled = self._run, self._run.problem.scaled
-        fit = self._separation(scaled.tubes(), lambda a: a.reshape(scaled.shape), is_tubal=True)
+
+        def lay(array: Array) -> Array:
+            return array.reshape(scaled.shape)
+
+        fit = self._separation(scaled.tubes(), lay, is_tubal=True)
         start = given_factors(run.init, scaled, scaled.tubes(), run.problem.unit)
         if start is not None and isinstance(run.init, tuple):
             fit.start_from(start.truncated(run.options.rank))
-        return self._settled(fit, lambda a: a.reshape(scaled.grid), is_tubal=True)
+        return self._split(fit, lay, lambda a: a.reshape(scaled.grid), is_tubal=True)
 
     def unfolded(self, axis: int) -> _Split:
         scaled = self._run.problem.scaled
         shape = np.moveaxis(self._values, axis, 0).shape
-        fit = self._separation(
-            tubes_for(Tubing.of((1, 1, 1)), scaled.dtype),
-            lambda array: np.moveaxis(array, axis, 0).reshape(shape[0], -1, 1),
-            is_tubal=False,
+
+        def lay(array: Array) -> Array:
+            return np.moveaxis(array, axis, 0).reshape(shape[0], -1, 1)
+
+        fit = self._separation(tubes_for(Tubing.of((1, 1, 1)), scaled.dtype), lay, is_tubal=False)
+        return self._split(
+            fit, lay, lambda a: np.moveaxis(a.reshape(shape), 0, axis), is_tubal=False
         )
-        return self._settled(fit, lambda a: np.moveaxis(a.reshape(shape), 0, axis), is_tubal=False)
 
     def _separation(
         self, tubes: Tubes, lay: Callable[[Array], Array], *, is_tubal: bool
@@ -117,8 +130,38 @@ class _Splitter:
         options, margin = self._run.options, _MARGIN if is_tubal else _STRICT_MARGIN
         gaps = None if mask.all() else mask
         return Separation(
-            tubes, values, gaps, options.rank, margin, options.rng, is_patient=not is_tubal
+            tubes,
+            values,
+            gaps,
+            options.rank,
+            margin,
+            options.rng,
+            is_patient=not is_tubal,
+            noise=self._noise,
         )
+
+    def _split(
+        self,
+        fit: Separation,
+        lay: Callable[[Array], Array],
+        on_grid: Callable[[Array], Array],
+        *,
+        is_tubal: bool,
+    ) -> _Split:
+        """With equal weights first: a line of small ones would be slow to leave zero."""
+        split = self._settled(fit, on_grid, is_tubal=is_tubal)
+        if self._weights is None or split.reason == "exact":
+            return split
+        full = float(np.quantile(self._weights[self._mask], _FULL_WEIGHT))
+        fit.weigh(np.minimum(lay(self._weights) / full, 1), self._noise / math.sqrt(full))
+        return self._settled(fit, on_grid, is_tubal=is_tubal)
+
+    def typical_residual(self, split: _Split) -> float:
+        """The median, at weight 1."""
+        if self._weights is None:
+            return split.separation.typical
+        sizes = np.abs(self._values - split.on_grid(split.separation.tensor))
+        return float(np.median((sizes * np.sqrt(self._weights))[self._mask]))
 
     def _settled(
         self, fit: Separation, on_grid: Callable[[Array], Array], *, is_tubal: bool
@@ -199,7 +242,9 @@ def separate(run: Run, has_rivals: bool) -> None:
     is_matrix = sum(n > 1 for n in scaled.grid) == 2
     if has_rivals and (len(smooth) > 1 or is_matrix) and not (is_clear or has_objects):
         return
-    noise = best.separation.typical / NORMAL_MEDIAN / math.sqrt(best.spare) / scaled.gain
+    noise = splitter.typical_residual(best) / NORMAL_MEDIAN / math.sqrt(best.spare) / scaled.gain
     run.update(noise_level=noise)
+    if best.reason == "noise" and exceeds_noise(problem, noise, best.separation.factors.freedom):
+        run.note(EXCESS)
     run.show(estimate)
     run.stop(best.reason or "stalled", "no low-rank part stands clear of the rest; give a rank")

@@ -18,9 +18,9 @@ from ...tubes.spectra import Tubes
 from .conditioning import Conditioner
 from .descent import Descent, new_iteration
 from .locality import is_local
-from .loss import Loss
 from .models import make_model
-from .solver import run_in_step
+from .noise_model import NoiseModel
+from .solver import note_excess, run_in_step
 from .trimming import Lines, TrimmedLoss
 
 _COMPARABLE = 0.5  # a new component over the largest new one: the rest may be its echo
@@ -38,16 +38,15 @@ def descend_cautiously(runs: list[Run], *, rescuing: bool = False) -> None:
     start = given_factors(run.init, scaled, scaled.tubes(FLOAT64), run.problem.unit)
     assert start is not None
     model, conditioner = make_model(scaled, 1), Conditioner(scaled, [run.problem.y])
-    y = model.in_order(run.problem.y)
+    noise, trimmed = NoiseModel(run.problem, conditioner, model.in_order), None
     if options.loss.is_robust and positions is not None:
         positions, sides = model.in_order(positions), (0, 1) if rescuing else ()
         indices = (
             entry_indices(scaled.operator.shape, positions, scaled.tubing, side) for side in sides
         )
-        loss: Loss = TrimmedLoss(y, list(map(Lines, indices)))
-    else:
-        loss = conditioner.loss(y, options.loss.is_robust)
+        trimmed = TrimmedLoss(noise.problem.y, list(map(Lines, indices)))
     start = start.truncated(options.rank)
     iteration = new_iteration(scaled, start, partial(_is_wanted, start.tubes))
-    descent = Descent(run, loss, conditioner, iteration, start)
+    descent = Descent(run, noise.first_loss(trimmed), noise, iteration, start)
     run_in_step(model, [descent.steps()])
+    note_excess(run)

@@ -1,7 +1,6 @@
 """Weights that make an uneven operator behave like a Gaussian one."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from .loss import Loss, Spike
 _UNEVEN = 4  # the ratio of row energies that is worth weights
 _SPIKE = 4  # times the mean of the operator's squared singular values
 _POWER_STEPS = 2
-_EVIDENCE = 10  # in log-likelihood, to change the weights
+EVIDENCE = 10  # in log-likelihood, to change the weights
 
 
 def _has_heavy_tails(y: Array) -> bool:
@@ -31,7 +30,7 @@ def _row_energy(scaled: ScaledOperator) -> Array | None:
     return scaled.probes.row_energy(scaled.gain) if is_uneven else None
 
 
-def _log_likelihood(residual: Array, weights: Array) -> float:
+def log_likelihood(residual: Array, weights: Array) -> float:
     return float(np.log(weights).sum() - len(weights) * np.log(weights @ residual**2 + 1e-300)) / 2
 
 
@@ -40,7 +39,7 @@ class Conditioner:
 
     def __init__(self, scaled: ScaledOperator, sides: list[Array]) -> None:
         self._scaled = scaled
-        self._energy: Array | None = None
+        self.energy: Array | None = None
         sample, is_tight = scaled.probes.sample, scaled.operator._row_gain is not None
         may_be_uneven = may_have_spike = not is_tight
         if sample is not None:
@@ -62,57 +61,58 @@ class Conditioner:
             if not 0 < rows.max() < math.inf:
                 raise ValueError("A's entries are too large or small to square; rescale them")
             if rows.max() >= _UNEVEN * rows.min():
-                self._energy = rows / rows.mean()
+                self.energy = rows / rows.mean()
         self._may_have_spike = may_have_spike
-        self.is_even = self._energy is None and not may_have_spike
+        self.is_even = self.energy is None and not may_have_spike
 
-    def loss(self, y: Array, robust: bool) -> Loss:
-        loss = Loss(y, robust=robust)
+    def conditioned(self, loss: Loss) -> Loss:
         if self.is_even:
             return loss
-        if self._energy is None:
-            return replace(self._unweighted, y=y, robust=robust)
-        return self._weighted(loss, self._likeliest_weights(loss, y))
+        if self.energy is None:
+            return self._unweighted.changed(y=loss.y, robust=loss.robust)
+        return self.weighted(loss, self._likeliest_weights(loss, loss.y))
 
     def refit(self, loss: Loss, residual: Array) -> Loss | None:
         """New weights, if the residual shows that the noise is shared out differently."""
-        if self._energy is None or loss.weights is None or loss.robust:
+        if self.energy is None or loss.weights is None or loss.robust:
             return None
         weights = self._likeliest_weights(loss, residual)
-        evidence = _log_likelihood(residual, weights) - _log_likelihood(residual, loss.weights)
-        return self._weighted(loss, weights) if evidence > _EVIDENCE else None
+        evidence = log_likelihood(residual, weights) - log_likelihood(residual, loss.weights)
+        return self.weighted(loss, weights) if evidence > EVIDENCE else None
 
     def _likeliest_weights(self, loss: Loss, residual: Array) -> Array:
         """A residual's variance is the row's energy times the error, plus a noise floor."""
-        assert self._energy is not None
-        energy = self._energy
+        assert self.energy is not None
+        energy = self.energy
         live = energy > 0
         low = max(float(energy[live].min()), 1e-24)
         if loss.robust:  # outliers would pass for a floor
             return 1 / (energy + low)
         floors = np.geomspace(low / 10, energy.max() * 100, 30)
-        best = max(floors, key=lambda f: _log_likelihood(residual[live], 1 / (energy[live] + f)))
+        best = max(floors, key=lambda f: log_likelihood(residual[live], 1 / (energy[live] + f)))
         weights: Array = 1 / (energy + best)
         return weights
 
     @cached_property
     def _unweighted(self) -> Loss:
         m = self._scaled.m
-        return self._weighted(Loss(np.zeros(m)), np.ones(m))
+        return self.weighted(Loss(np.zeros(m)), np.ones(m))
 
-    def _weighted(self, loss: Loss, weights: Array) -> Loss:
+    def weighted(self, loss: Loss, weights: Array) -> Loss:
         """The loss with these weights, scaled to a mean curvature of 1."""
-        scaled = self._scaled
+        scaled, shares = self._scaled, weights / weights.mean()
+        if self.is_even:
+            return loss.changed(weights=shares, leverage=shares)
         probe = scaled.probes.probe_image / scaled.gain
         spike = self._spike(weights, probe) if self._may_have_spike else None
         curvature = Loss(loss.y, weights, spike=spike)(probe).energy
         if spike is not None:
             root = math.sqrt(curvature)
             spike = Spike(spike.direction * root, spike.stiffness, spike.gradient / root)
-        leverage = None
-        if self._energy is not None:
-            leverage = weights * self._energy / np.mean(weights * self._energy)
-        return replace(loss, weights=weights / curvature, leverage=leverage, spike=spike)
+        leverage = shares if np.ptp(weights) else None
+        if self.energy is not None:
+            leverage = weights * self.energy / np.mean(weights * self.energy)
+        return loss.changed(weights=weights / curvature, leverage=leverage, spike=spike)
 
     def _spike(self, weights: Array, probe: Array) -> Spike | None:
         """The top singular pair by power steps, from the constant tensor, where a mean lies."""

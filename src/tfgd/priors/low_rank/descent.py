@@ -15,13 +15,14 @@ from ...algebra.factors import Factors
 from ...algebra.norms import relative
 from ...problem.scaled import ScaledOperator
 from ...run.run import Run
-from .conditioning import Conditioner
 from .loss import Loss
 from .lowered_edge import LoweredEdge
 from .models import Fit, Request
+from .noise_model import ROUNDING, NoiseModel, exceeds_noise
 
 _BACKTRACKS = 7
-_REWEIGHTINGS = 3
+_FEWEST_STEPS = 2  # after a refit: the first sees little of the directions that weights flatten
+_REFIT_EVERY = 6  # iterations; a refit costs a read, and the steps' memory
 
 # A Request is answered with its Fit, and an Iteration with None once it is planned.
 Steps = Generator[Request | _core.Iteration, Any, None]
@@ -52,13 +53,14 @@ class Descent:
         self,
         run: Run,
         loss: Loss,
-        conditioner: Conditioner,
+        noise: NoiseModel,
         iteration: _core.Iteration,
         start: Factors,
     ) -> None:
-        self._run, self._loss, self._conditioner = run, loss, conditioner
+        self._run, self._loss, self._noise = run, loss, noise
         self._iteration, self._factors, self._unknowns = iteration, start, start.freedom
-        self._lowered, self._reweightings = LoweredEdge(run.problem.scaled), 0
+        self._lowered, self._may_settle_at = LoweredEdge(run.problem.scaled), 0
+        self._next_refit = run.n_iter + (0 if start.rank else _REFIT_EVERY)
 
     def steps(self, goes_on: Watch | None = None) -> Steps:
         run, iteration = self._run, self._iteration
@@ -67,14 +69,39 @@ class Descent:
             return
         self.fit: Fit = yield Request(self._loss, self._factors, iteration.tensor)
         while run.running and (goes_on is None or goes_on(run, self.fit)):
+            if self._noise.is_told and run.n_iter >= self._next_refit and not self._lowered.is_on:
+                yield from self._refit()
             self.fit.accept()
             if self._lowered.is_spent(self._factors, self.fit):
                 self._lower_again()
                 continue
-            iteration.edge_share = self._lowered.edge_share
+            iteration.edge_share = self._lowered.edge_share * self._shortfall()
             iteration.observe(self.fit)
             yield iteration
-            yield from self._settle(reason) if (reason := iteration.reason) else self._take()
+            is_early = iteration.reason == "noise" and run.n_iter < self._may_settle_at
+            reason = None if is_early else iteration.reason
+            yield from self._settle(reason) if reason else self._take()
+
+    def _level(self) -> float:
+        """The noise level that the residual shows."""
+        spare = max(self._run.problem.scaled.m - self._unknowns, 1)
+        return self._loss.noise_norm(self.fit.residual) / math.sqrt(spare)
+
+    def _shortfall(self) -> float:
+        """The edge follows the residual down, but no further than to the noise that was given."""
+        noise = self._run.problem.noise
+        return max(1.0, noise / (self._level() or noise)) if noise else 1.0
+
+    def _refit(self) -> Generator[Request, Any, bool]:
+        """Go on under the next loss, if there is one."""
+        self._next_refit = self._run.n_iter + _REFIT_EVERY
+        if (loss := self._noise.refit(self._loss, self.fit.residual, self._unknowns)) is None:
+            return False
+        self._loss, self._lowered = loss, LoweredEdge(self._run.problem.scaled)
+        self._may_settle_at = self._run.n_iter + _FEWEST_STEPS * self._noise.is_told
+        self.fit = yield Request(loss, self._factors, None)
+        self._iteration.look_again()
+        return True
 
     def _trial(self) -> Factors:
         return Factors(self._factors.tubes, *self._iteration.trial())
@@ -84,13 +111,16 @@ class Descent:
         iteration, backtracks = self._iteration, 0
         while True:
             point = self._trial()
-            fit: Fit = yield Request(self._loss, point, iteration.tensor)
+            tensor = None if iteration.reason else iteration.tensor  # a last step forms none
+            fit: Fit = yield Request(self._loss, point, tensor)
             is_harmful = iteration.does_harm(fit.misfit.value)
             if not is_harmful or backtracks == _BACKTRACKS:
                 break
             iteration.shorten(fit.misfit.value)
             backtracks += 1
         if is_harmful and not iteration.is_revised:
+            if self._noise.is_told and (yield from self._refit()):
+                return None
             self._run.update(advice="no step lowers the residual; test A with tfgd.check_adjoint")
             return self._record(0.0, 0.0, iteration.stay())
         response = 0.0
@@ -102,19 +132,20 @@ class Descent:
 
     def _settle(self, reason: str) -> Steps:
         """The ranks are right and the steps have died out. End, unless the floor may be false."""
-        iteration = self._iteration
-        if reason == "noise" or (reason == "tol" and not iteration.is_exact):
-            if self._lowered.is_on:
-                return self._lower_again()
-            if self._lowered.begin(self._factors, self.fit, iteration.bound):
+        iteration, problem, is_told = self._iteration, self._run.problem, self._noise.is_told
+        is_noisy = reason == "noise" or (reason == "tol" and not iteration.is_exact)
+        if is_noisy and self._lowered.is_on:
+            return self._lower_again()
+        if is_told and (is_noisy or problem.loss.is_likelihood) and (yield from self._refit()):
+            return None
+        if is_noisy:
+            is_false = None
+            if problem.noise is not None:
+                is_false = exceeds_noise(problem, self._level(), self._unknowns)
+            if self._lowered.begin(self._factors, self.fit, iteration.bound, is_false):
                 return iteration.look_again()
-            if self._reweightings < _REWEIGHTINGS and (
-                loss := self._conditioner.refit(self._loss, self.fit.residual)
-            ):
-                self._reweightings += 1
-                self._loss, self._lowered = loss, LoweredEdge(self._run.problem.scaled)
-                self.fit = yield Request(loss, self._factors, None)
-                return iteration.look_again()
+            if not is_told and (yield from self._refit()):
+                return None
         # So short a step needs no check, and no read.
         self._factors, self._unknowns = self._trial(), iteration.unknowns
         self._record(iteration.change, iteration.fall, reason)
@@ -132,7 +163,11 @@ class Descent:
         misfit, residual = self.fit.misfit, self.fit.residual
         left = math.sqrt(max(0.0, 1 - relative(fall, misfit.energy)))
         size = noise = math.sqrt(misfit.energy)
-        if not self._loss.is_plain:
-            size, noise = math.sqrt(residual @ residual), self._loss.noise_norm(residual)
+        if self._noise.is_told or not self._loss.is_plain:
+            size = self._noise.relative_residual(self._loss, residual)
+            noise = self._loss.noise_norm(residual)
+        if self._run.problem.loss.is_likelihood and size > ROUNDING:
+            # What the step removed, or fitted exactly, was the linearisation's residual.
+            left, reason = 1.0, "noise" if reason == "exact" else reason
         self._run.estimate_noise(left * noise, self._unknowns)
         self._run.record(self._factors, left * size, change, may_stop=False, reason=reason)

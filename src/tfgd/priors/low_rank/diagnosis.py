@@ -13,7 +13,7 @@ from ..layout import MOST_CHANNELS
 from .cautious import descend_cautiously
 from .models import Fit
 from .noise import CLEAR_GAP, error_edge
-from .solver import descend
+from .solver import descend, leaves_more_than_noise
 from .tubings import better_tubings
 
 _SMOOTH = 0.5  # the correlation of neighbours in an estimate
@@ -176,7 +176,7 @@ def explain(runs: list[Run], has_rivals: bool) -> None:
         if not run.n_iter or run.stop_reason in ("max_iter", "callback"):
             continue
         is_smooth = has_rivals and _leaves_structure(run, descent.fit)
-        if _is_open(run, descent.fit, is_smooth):
+        if _is_open(run, descent.fit, is_smooth) or (has_rivals and leaves_more_than_noise(run)):
             run.update(notes=(), is_rough=not is_smooth)
             run.go_on(run.factors)
         elif _residual_is_signal(run, descent.fit):

@@ -33,7 +33,7 @@ class Levels:
 
     @classmethod
     def if_uneven(cls, problem: Problem) -> Self | None:
-        if (positions := problem.positions) is None:
+        if (positions := problem.positions) is None or problem.loss.is_likelihood:
             return None
         (n1, n2, _), tubing = problem.scaled.shape, problem.options.tubing
         i, j = (

@@ -1,8 +1,9 @@
 """The misfit of a residual: weighted, with the operator's mean damped, and perhaps robust."""
 
+import copy
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -41,6 +42,13 @@ class Loss:
     robust: bool = False
     corner: float = math.inf  # Huber's, on the weighted residual
     inliers: float = 1.0  # their share; dividing by it keeps the curvature at 1
+    precisions: Array | None = None  # the user's weights, which the noise level refers to
+
+    def changed(self, **fields: Any) -> Self:
+        """A copy, whose corner is yet to be found."""
+        other = copy.copy(self)
+        vars(other).update(fields, corner=math.inf)
+        return other
 
     @property
     def is_plain(self) -> bool:
@@ -72,13 +80,15 @@ class Loss:
         self.inliers = float(np.mean(sizes <= self.corner))
 
     def noise_norm(self, residual: Array) -> float:
-        """The residual's norm, were every row like those that the fit relies on."""
+        """The residual's norm, were every row like those that the fit relies on, or of weight 1."""
         count = len(residual)
         if self.robust:
+            residual = residual if self.precisions is None else residual * np.sqrt(self.precisions)
             return float(np.median(np.abs(residual))) / NORMAL_MEDIAN * math.sqrt(count)
         if self.spike is not None:
             residual = residual - self._without_spike(residual)[1] * self.spike.direction
-        return math.sqrt(count * np.average(residual**2, weights=self.weights))
+        weights = self.weights if self.precisions is None else self.precisions
+        return math.sqrt(count * np.average(residual**2, weights=weights))
 
     def __call__(self, residual: Array) -> Misfit:
         if self.is_plain:

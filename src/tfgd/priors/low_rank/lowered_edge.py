@@ -48,9 +48,12 @@ class LoweredEdge:
         spare = scaled.m - factors.freedom
         return unfitted > 0 and spare < _SPARE_MEASUREMENTS * unfitted + _FEW
 
-    def begin(self, factors: Factors, fit: Fit, bound: int) -> bool:
-        """Start from this floor, unless it is surely real or an attempt from it has failed."""
-        if not self._may_hide_signal(factors, fit, bound):
+    def begin(self, factors: Factors, fit: Fit, bound: int, is_false: bool | None) -> bool:
+        """Start from this floor, unless it is surely real or an attempt from it has failed.
+
+        Whether it `is_false` is known where the noise level is.
+        """
+        if not (self._may_hide_signal(factors, fit, bound) if is_false is None else is_false):
             return False
         if (score := self._score(factors, fit)) > 1.01 * self._score_to_beat:
             return False

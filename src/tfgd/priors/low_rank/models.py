@@ -60,7 +60,9 @@ class Fit:
 
     @cached_property
     def entry_edge(self) -> float:
-        return 0.0 if self._mask_edge is None else self._mask_edge(self.misfit.pull)
+        if self._mask_edge is None:
+            return 0.0
+        return self._mask_edge(self.misfit.pull, self._loss.weights)
 
     def accept(self) -> None:
         if self._loss.robust:

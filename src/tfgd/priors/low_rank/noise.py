@@ -29,13 +29,14 @@ class MaskEdge:
         self._lines = [
             (entry_indices(shape, positions, tubing, side), scaled.shape[side]) for side in (0, 1)
         ]
-        per_slice = scaled.tubes().gain / scaled.shape[2]
-        self._scale = per_slice * (1 - scaled.m / scaled.size) / scaled.gain**2
-        self._psd = scaled.options.psd
+        self._scale = scaled.tubes().gain / scaled.shape[2] / scaled.gain**2
+        self._size, self._psd = scaled.size, scaled.options.psd
 
-    def __call__(self, pull: Array) -> float:
-        squares = pull * pull
-        energies = [self._scale * np.bincount(index, squares, size) for index, size in self._lines]
+    def __call__(self, pull: Array, weights: Array | None) -> float:
+        # Even weights on every entry would leave only the usual edge.
+        unevenness = 1 - len(pull) / self._size if weights is None else 1
+        squares, scale = pull * pull, self._scale * unevenness
+        energies = [scale * np.bincount(index, squares, size) for index, size in self._lines]
         if self._psd:
             energies = [(energies[0] + energies[1]) / 4] * 2
         if not energies[0].any():

@@ -24,6 +24,7 @@ from .tubings import better_tubings, low_rank_part, other_tubings
 
 _ENOUGH_TO_TELL = 100  # held-out measurements, to take a noisy fit unchallenged
 _EXPLAINED = 0.6  # the held-out error over that of the mean
+_NEAR_NOISE = 2  # a held-out error over the given noise, which leaves rivals little to gain
 _CLEARLY_BETTER = 0.9  # other tubes cost the user the factors that were asked for
 _BYTES_PER_ENTRY, _SPARSE = 64, 0.01  # below this share of the entries, no tensor is formed
 
@@ -63,6 +64,7 @@ def _finalist(trial: Trial, start: Array | None, *, from_nothing: bool) -> Final
         trial.is_plain
         and len(holdout.values) >= _ENOUGH_TO_TELL
         and holdout.unexplained(best.predicted) < _EXPLAINED
+        and (problem.noise is None or best.error < _NEAR_NOISE * problem.noise)
     )
     is_conclusive = best.is_clear and (explains or holdout.is_exact(best.error))
     # Held-out rows may then be sums of the others, which any fit would predict.
@@ -142,9 +144,8 @@ class LowRank(Standalone):
         if best and best.is_conclusive:
             return
         to_beat = holdout.score(best.predicted) if best and best.predicted is not None else None
-        for tubing in better_tubings(
-            problem, scaled.adjoint(problem.y) if start is None else start
-        ):
+        y = problem.y if problem.weights is None else problem.y * problem.weights
+        for tubing in better_tubings(problem, scaled.adjoint(y) if start is None else start):
             other = _under(tubing, trial, start)
             if other is None or other.predicted is None:
                 continue

@@ -82,8 +82,10 @@ class Reader:
     def read(self, losses: list[Loss], tensors: list[Array]) -> tuple[list[Array], list[Array]]:
         """Residuals, and gradients of the weighted squares."""
         self._copy_if_it_pays(losses)
-        row_weights = [loss.weights for loss in losses if loss.weights is not None]
-        weights = stacked(row_weights) if row_weights else None
+        weights = None
+        if any(loss.weights is not None for loss in losses):
+            ones = np.ones(self._scaled.m)
+            weights = stacked([ones if loss.weights is None else loss.weights for loss in losses])
         if self._compact is not None:
             anchors = [
                 self._anchors.setdefault(id(loss), _Anchor(loss, 0.0, 0.0, 0.0, loss.y, 0.0))

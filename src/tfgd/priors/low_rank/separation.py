@@ -19,10 +19,6 @@ _SAMPLED = 4096
 _SPARE_PROBES = 4
 
 
-def _gain(is_free: Array) -> float:
-    return is_free.size / max(1, int(np.count_nonzero(is_free)))
-
-
 def _rotated(left: Array, right: Array) -> tuple[Array, Array, Array]:
     """The SVD of left right^H, for orthonormal left. The values are the columns' lengths."""
     rotation = np.linalg.eigh(batch_adjoint(right) @ right)[1][..., ::-1].copy()
@@ -47,6 +43,7 @@ class Separation:
         rng: np.random.Generator,
         *,
         is_patient: bool,
+        noise: float = 0.0,
     ) -> None:
         n1, n2, _ = values.shape
         self._tubes, self._values, self._mask, self._rng = tubes, values, mask, rng
@@ -56,7 +53,8 @@ class Separation:
         self._sample = rng.choice(places, min(_SAMPLED, len(places)), replace=False)
         self._largest_move, self._damping = 0.0, 1.0
         self._is_patient, self.holds_back = is_patient, False
-        self._probes = tubes.zeros(n2, 0)
+        self._probes, self._noise = tubes.zeros(n2, 0), noise
+        self._roots: Array | None = None  # of the weights
         self.factors, self.change = Factors.zero(tubes, n1, n2, False), math.inf
         self.gap = 0.0  # the least component over the largest that was dropped
         self._move_to(np.zeros_like(values))
@@ -65,10 +63,23 @@ class Separation:
         self.factors, self._probes = factors, orthonormal(self._tubes, factors.right)
         self._move_to(factors.tensor())
 
+    def weigh(self, weights: Array, noise: float) -> None:
+        """Go on with these weights, of at most 1. `residual` and `noise` are then at weight 1."""
+        self._roots, self._noise = np.sqrt(weights), noise
+        self._move_to(self.tensor)
+
+    def _gain(self, is_free: Array) -> float:
+        count = (
+            np.count_nonzero(is_free) if self._roots is None else norm(self._roots[is_free]) ** 2
+        )
+        return is_free.size / max(1.0, float(count))
+
     def _move_to(self, tensor: Array) -> None:
         self.tensor, self.residual = tensor, self._values - tensor
         if self._mask is not None:
             self.residual *= self._mask
+        if self._roots is not None:
+            self.residual *= self._roots
         self.typical = float(np.median(np.abs(self.residual.take(self._sample))))
 
     @property
@@ -90,8 +101,9 @@ class Separation:
         is_free = pull == self.residual
         if self._mask is not None:
             is_free &= self._mask
-        pull *= self._damping * _gain(is_free)
-        size = norm(pull)
+        gain = self._gain(is_free)
+        pull *= self._damping * gain if self._roots is None else self._damping * gain * self._roots
+        size = max(norm(pull), self._damping * self._noise * math.sqrt(gain * pull.size))
         # Beyond the clip it fades, so that errors of one sign leave no bias.
         fading = np.abs(self.residual)
         pull *= np.divide(clip, np.maximum(fading, clip, out=fading), out=fading)
@@ -123,5 +135,5 @@ class Separation:
             float(max(move.max(), -move.min(), _MEMORY * self._largest_move)),
         )
         # A move that fell mostly on free entries was too long.
-        move *= is_free
-        self._damping = 1 / max(1, (norm(move) / (self.change or 1)) ** 2 * _gain(is_free))
+        move *= is_free if self._roots is None else is_free * self._roots
+        self._damping = 1 / max(1, (norm(move) / (self.change or 1)) ** 2 * self._gain(is_free))

@@ -11,6 +11,7 @@ from .conditioning import Conditioner
 from .descent import Descent, Steps, Watch, new_iteration
 from .loss import Loss
 from .models import EntryModel, Fit, Request, TensorModel, make_model
+from .noise_model import EXCESS, NoiseModel, exceeds_noise
 from .streaming import StreamingStart
 
 # Right-hand sides share a block's read, but each pays for its own step. These are bytes of a block
@@ -73,6 +74,17 @@ def run_in_step(model: TensorModel | EntryModel, descents: list[Steps]) -> None:
             answers, reads = dict(zip(reads, fits, strict=True)), {}
 
 
+def leaves_more_than_noise(run: Run) -> bool:
+    """Than the noise that the user gave."""
+    level, unknowns = run.found.noise_level, run.factors.freedom
+    return run.stop_reason == "noise" and exceeds_noise(run.problem, level, unknowns)
+
+
+def note_excess(run: Run) -> None:
+    if leaves_more_than_noise(run):
+        run.note(EXCESS)
+
+
 def _note_doubts(run: Run) -> None:
     factors, (n1, n2, _), m = run.factors, run.problem.scaled.shape, run.problem.scaled.m
     if run.stop_reason != "noise":
@@ -102,22 +114,22 @@ def descend(runs: list[Run], goes_on: Watch | None = None) -> list[Descent]:
         run.show(start.truncated(options.rank) if start else zero)
     model = make_model(scaled, len(runs))
     conditioner = Conditioner(scaled, [run.problem.y for run in runs])
-    losses = [
-        conditioner.loss(model.in_order(run.problem.y), options.loss.is_robust) for run in runs
-    ]
+    noises = [NoiseModel(run.problem, conditioner, model.in_order) for run in runs]
+    losses = [noise.first_loss() for noise in noises]
     iterations = [new_iteration(scaled, run.factors) for run in runs]
     if (
         isinstance(model, TensorModel)
         and conditioner.is_even
-        and not options.loss.is_robust
+        and all(loss.is_plain for loss in losses)
         and not any(given)
     ):
         _stream(model, runs, losses, iterations)
     descents = [
-        Descent(run, loss, conditioner, iteration, run.factors)
-        for run, loss, iteration in zip(runs, losses, iterations, strict=True)
+        Descent(run, loss, noise, iteration, run.factors)
+        for run, loss, noise, iteration in zip(runs, losses, noises, iterations, strict=True)
     ]
     run_in_step(model, [descent.steps(goes_on) for descent in descents])
     for run in runs:
         _note_doubts(run)
+        note_excess(run)
     return descents

@@ -66,6 +66,15 @@ class Descents:
     def _is_behind(self, predicted: Array) -> bool:
         return self._holdout.score(predicted) > _FAR_BEHIND * self._rival
 
+    def _as_noise(self, error: float, predicted: Array) -> float:
+        """A held-out error in the units of y. A deviance is in those of its standard deviation."""
+        problem = self._run.problem
+        if not problem.loss.is_likelihood:
+            return error
+        held_out = replace(problem, y=self._holdout.values, weights=None, weight_unit=1.0)
+        variances = held_out.linearised(predicted)[1]
+        return error * problem.first_unit / math.sqrt(np.mean(1 / variances))
+
     def _descend(
         self,
         start: Factors | None,
@@ -76,6 +85,7 @@ class Descents:
         """It gives up after some iterations with no progress on the held-out entries."""
         problem, holdout, gain = self._run.problem, self._holdout, self._run.problem.scaled.gain
         y = problem.y if levels is None else problem.y / levels.at_entries
+        problem = problem if levels is None else replace(problem, noise=None)
         limits = {"callback": None, "tol": problem.options.tol or None, "max_iter": _MAX_ITER}
         training = Run(problem.without(holdout.indices, y, **limits))
         if start is not None:
@@ -93,7 +103,9 @@ class Descents:
             self._monitor.report("low_rank", factors, predicted, *training.history[-1][:2])
             error, is_behind = holdout.error(predicted), self._is_behind(predicted)
             is_suspect = (
-                solver is descend and not levels and _claims_too_little_noise(training, error)
+                solver is descend
+                and not levels
+                and _claims_too_little_noise(training, self._as_noise(error, predicted))
             )
             if (
                 error
@@ -109,12 +121,13 @@ class Descents:
             solver([training])
         factors, predicted = latest()
         error, parts = holdout.error(predicted), factors.components()
-        local, doubt = trailing_local(parts), max(error, holdout.harmless)
+        noise = self._as_noise(error, predicted)
+        local, doubt = trailing_local(parts), max(noise, holdout.harmless)
         is_sound = ~local & (parts.values > CLEAR_GAP * error_edge(factors, doubt))
         sound = parts.with_values(parts.values * is_sound).factors()
         is_clear = bool(0 < is_sound.sum() == factors.ranks.sum())
         is_overfit = not is_clear and bool(
-            local.any() or self._is_robust or _claims_too_little_noise(training, error)
+            local.any() or self._is_robust or _claims_too_little_noise(training, noise)
         )
         return Attempt(
             factors, solver, predicted, error, sound, is_clear, is_overfit, training.running
@@ -176,7 +189,8 @@ class Descents:
         """
         run, problem = self._run, self._run.problem
         rank, (n1, n2, _) = run.options.rank, problem.scaled.shape
-        if problem.positions is None or self._is_robust or run.options.psd or not rank:
+        is_noisy = self._is_robust or problem.loss.is_likelihood or problem.noise
+        if problem.positions is None or is_noisy or run.options.psd or not rank:
             return None
         is_whole = attempt.factors.ranks.min() == rank and not attempt.gave_up
         is_done = attempt.is_clear and (is_whole or self._holdout.is_exact(attempt.error))
@@ -204,7 +218,8 @@ class Descents:
             return 0, [np.empty(0, int)] * 2
         pattern = EntryPattern(problem.shape, positions, factors.tubes)
         fitted = pattern.values(factors.left, factors.right) / problem.scaled.gain
-        rejected = ~problem.loss.inliers(fitted - problem.y[pattern.order], self._holdout.harmless)
+        residual = problem.standardised(fitted - problem.y[pattern.order], pattern.order)
+        rejected = ~problem.loss.inliers(residual, self._holdout.harmless)
         positions, tubing = positions[pattern.order], problem.options.tubing
         sides = (Lines(entry_indices(problem.shape, positions, tubing, side)) for side in (0, 1))
         return int(rejected.sum()), [lines.mostly(rejected) for lines in sides]

@@ -53,7 +53,7 @@ class TrimmedLoss(Loss):
         self._bars: Array | float = math.inf
 
     def fit_corner(self, residual: Array) -> None:
-        sizes = np.abs(residual)
+        sizes = np.abs(self._scaled(residual))
         least = _FIRST_BAR * spread(self.y) if self.corner == math.inf else _BAR_FALL * self.corner
         self.corner = outlier_threshold(sizes, least)
         self._bars = self.corner
@@ -62,7 +62,9 @@ class TrimmedLoss(Loss):
         self.inliers = float(np.mean(sizes <= self._bars))
 
     def __call__(self, residual: Array) -> Misfit:
+        residual = self._scaled(residual)
         clipped = residual.clip(-self._bars, self._bars)
         pull = np.where(clipped == residual, residual, 0) / self.inliers
         energy = float(pull @ pull)
-        return Misfit(float(clipped @ clipped) / (2 * self.inliers), pull, energy, energy, 0.0)
+        value, pull = float(clipped @ clipped) / (2 * self.inliers), self._scaled(pull)
+        return Misfit(value, pull, energy, float(pull @ pull), 0.0)
