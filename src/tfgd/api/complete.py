@@ -9,7 +9,8 @@ from .. import _checks
 from .._checks import FLOAT64, Array
 from ..host.threads import ThreadScope
 from ..operators.mask import MaskOperator
-from ..problem.observed import Observed, observed_entries, warn_of_fill_values
+from ..problem.masks import by_labels
+from ..problem.observed import observed_entries, warn_of_fill_values
 from ..problem.scaled import ScaledOperator
 from ..problem.weights import checked_weights
 from ..run.result import Result, warn
@@ -21,7 +22,8 @@ METHODS = ("auto", "fgd", "tnn", "irtnn", "tctf")
 
 
 def entry_run(
-    observed: Observed,
+    data: Any,
+    mask: Any,
     methods: Sequence[str],
     rank: int | None,
     options: SharedOptions,
@@ -31,9 +33,11 @@ def entry_run(
     denoise: bool = True,
     splits_exactly: bool = False,
 ) -> Run:
-    weights = None
+    observed, weights = observed_entries(data, mask), None
     if (given := options.get("weights")) is not None:
-        weights = checked_weights(given, observed.given_shape, "data", observed.positions)
+        weights = checked_weights(
+            by_labels(given, data, "weights"), observed.given_shape, "data", observed.positions
+        )
         observed, weights = observed.chosen(weights > 0), weights[weights > 0]
     values, dtype = observed.values, _checks.compute_dtype(observed.values.dtype)
     operator = MaskOperator._from_positions(observed.shape, observed.positions, dtype)
@@ -57,6 +61,12 @@ def entry_run(
         kept=(observed.positions, observed.values) if is_kept else None,
         splits_exactly=splits_exactly,
     )
+    if observed.n_repeats:
+        run.note(
+            f"data stores {observed.n_repeats} entries at positions that it already holds, "
+            "and they were added up, as SciPy defines; average them first if they are "
+            "repeated readings"
+        )
     return run
 
 
@@ -82,6 +92,8 @@ def complete(
     bounds: (low, high) for the answer. By default, data with no negative value get no
         negative fill, unless an exact fit shows one; (None, None) lifts that.
     loss: "squared", or "huber" for data with outliers; add denoise=True to replace them.
+        "poisson" is for counts. "logistic" is for signs, and gives log-odds at every entry.
+    weights: inverse variances, which broadcast against data. An entry of weight 0 is a gap.
 
     The other options are those of `recover`. The result is in the data's units and shape.
 
@@ -106,13 +118,6 @@ def complete_at(
     """`complete`, for data whose ordered axes are sorted and lie at these `Options.times`."""
     started = time.perf_counter()
     with ThreadScope(options.get("threads")):
-        observed = observed_entries(data, mask)
         denoise = _checks.flag("denoise", denoise)
-        run = entry_run(observed, METHODS, rank, options, started, times, denoise=denoise)
-        if observed.n_repeats:
-            run.note(
-                f"data stores {observed.n_repeats} entries at positions that it already holds, "
-                "and they were added up, as SciPy defines; average them first if they are "
-                "repeated readings"
-            )
+        run = entry_run(data, mask, METHODS, rank, options, started, times, denoise=denoise)
         return drive([run], as_list=False)[0]

@@ -4,7 +4,6 @@ import time
 from typing import Any, Unpack
 
 from ..host.threads import ThreadScope
-from ..problem.observed import observed_entries
 from ..run.result import Result
 from .complete import entry_run
 from .driver import drive
@@ -32,6 +31,5 @@ def robust_pca(
     if options.setdefault("loss", "huber") != "huber":
         raise ValueError(f"loss is {options['loss']!r}; expected 'huber', or a call of complete")
     with ThreadScope(options.get("threads")):
-        observed = observed_entries(data, mask)
-        run = entry_run(observed, ["auto"], rank, options, started, splits_exactly=True)
+        run = entry_run(data, mask, ["auto"], rank, options, started, splits_exactly=True)
         return drive([run], as_list=False)[0]

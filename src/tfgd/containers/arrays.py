@@ -8,6 +8,7 @@ from .. import _checks
 from .._checks import Array
 from ..operators.mask import checked_mask
 from ..problem.masks import by_labels, spread_mask
+from ..problem.weights import require_valid, spread_weights
 
 
 def with_nan(data: Any, mask: Any) -> Array:
@@ -18,6 +19,16 @@ def with_nan(data: Any, mask: Any) -> Array:
     if mask is not None:
         values[~spread_mask(checked_mask(by_labels(mask, data)), values.shape)] = np.nan
     return values
+
+
+def weighed(gappy: Array, weights: Any) -> Array | None:
+    """The weights in its shape, and 0 in its gaps. Its entries of weight 0 become gaps."""
+    if weights is None:
+        return None
+    spread = np.where(np.isnan(gappy), 0.0, spread_weights(weights, gappy.shape))
+    require_valid(spread)
+    gappy[spread == 0] = np.nan
+    return spread
 
 
 def quantised(values: Array, dtype: np.dtype[Any]) -> Array:

@@ -13,9 +13,16 @@ _TIE = 1e-3  # of the median step: how far apart equal coordinates are put
 
 class Filler(Protocol):
     def __call__(
-        self, gappy: Array, coordinates: Mapping[int, Array], wanted: tuple[slice, ...] = ()
+        self,
+        gappy: Array,
+        weights: Array | None,
+        coordinates: Mapping[int, Array],
+        wanted: tuple[slice, ...] = (),
     ) -> Array:
-        """Fill the NaNs, given the ordered axes' coordinates. Those outside `wanted` may stay."""
+        """Fill the NaNs, given the ordered axes' coordinates. Those outside `wanted` may stay.
+
+        The weights have the shape of `gappy`.
+        """
 
 
 def coordinates_of(labels: Any) -> Array | None:

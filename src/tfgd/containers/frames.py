@@ -1,6 +1,7 @@
 """pandas: rows and columns, or the levels of a MultiIndex, become axes."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,9 @@ from .._unwrap import unwrapped
 from ..host.memory import require_memory
 from ..operators.mask import checked_mask
 from ..problem.masks import by_labels, spread_mask
+from ..problem.weights import spread_weights
 from ..run.result import warn
-from .arrays import merged, with_nan
+from .arrays import merged, weighed, with_nan
 from .axes import Filler, coordinates_of
 
 Axis = tuple[Array, int, Array | None]  # each label's place, the length, the coordinates
@@ -71,7 +73,9 @@ def _warn_if_long(frame: Any) -> None:
         )
 
 
-def _filled_table(table: Array, index: Any, columns: Any, filler: Filler) -> Array:
+def _filled_table(
+    table: Array, weights: Array | None, index: Any, columns: Any, filler: Filler
+) -> Array:
     rows, across = _axes("index", index, True), _axes("columns", columns, False)
     shape = [length for _, length, _ in rows + across]
     require_memory(
@@ -80,16 +84,38 @@ def _filled_table(table: Array, index: Any, columns: Any, filler: Filler) -> Arr
         "drop the levels that do not cross the others",
     )
     places = (*(codes[:, None] for codes, _, _ in rows), *(codes for codes, _, _ in across))
-    tensor = np.full(shape, np.nan, table.dtype)
-    tensor[places] = table
+
+    def laid(values: Array, absent: float) -> Array:
+        tensor = np.full(shape, absent, values.dtype)
+        tensor[places] = values
+        return tensor
+
     coordinates = {axis: at for axis, (_, _, at) in enumerate(rows + across) if at is not None}
-    filled: Array = filler(tensor, coordinates)[places]
+    filled: Array = filler(
+        laid(table, np.nan), None if weights is None else laid(weights, 0), coordinates
+    )[places]
     return filled
 
 
-def _fill_frame(frame: Any, mask: Any, filler: Filler) -> Any:
+def _column_weights(weights: Any, frame: Any) -> Callable[[int], Any]:
+    """By a column's place. In a frame of weights, only the columns of numbers need any."""
+    if weights is None:
+        return lambda _: None
+    if isinstance(weights, pd.DataFrame):
+        wanted = frame.columns.isin(weights.columns) | frame.dtypes.map(_is_number).to_numpy(bool)
+        aligned, places = by_labels(weights, frame.loc[:, wanted], "weights"), wanted.cumsum() - 1
+        return lambda place: aligned.iloc[:, places[place]] if wanted[place] else np.nan
+    spread = spread_weights(by_labels(weights, frame, "weights"), frame.shape)
+    return lambda place: spread[:, place]
+
+
+def _is_number(dtype: Any) -> bool:
+    return bool(dtype.kind in "iufc")
+
+
+def _fill_frame(frame: Any, mask: Any, weights: Any, filler: Filler) -> Any:
     seen = None if mask is None else spread_mask(checked_mask(by_labels(mask, frame)), frame.shape)
-    numbers, gappy = {}, {}
+    numbers, gappy, own, weights_at = {}, {}, {}, _column_weights(weights, frame)
     for place, (label, column) in enumerate(frame.items()):
         is_label = isinstance(column.dtype, pd.CategoricalDtype)
         if is_label or pd.api.types.infer_dtype(column) == "boolean":
@@ -97,6 +123,7 @@ def _fill_frame(frame: Any, mask: Any, filler: Filler) -> Any:
         if (values := unwrapped(column)).dtype.kind in "iufc":
             numbers[place] = values
             gappy[place] = with_nan(values, None if seen is None else seen[:, place])
+            own[place] = weighed(gappy[place], weights_at(place))
             if np.isnan(gappy[place]).all():
                 del gappy[place]
                 warn(f"nothing is observed in the column {label!r}, so it is left as it is")
@@ -104,7 +131,11 @@ def _fill_frame(frame: Any, mask: Any, filler: Filler) -> Any:
         raise ValueError("data has no column with an observed number; expected at least one")
     _warn_if_long(frame)
     table = np.stack(list(gappy.values()), axis=1)
-    filled = _filled_table(table, _row_labels(frame, table), frame.columns[list(gappy)], filler)
+    used: list[Any] = [own[place] for place in gappy]
+    stacked = None if weights is None else np.stack(used, axis=1)
+    filled = _filled_table(
+        table, stacked, _row_labels(frame, table), frame.columns[list(gappy)], filler
+    )
     result = frame.copy()
     for (place, given), found in zip(gappy.items(), filled.T, strict=True):
         found = found if given.dtype.kind == "c" else found.real
@@ -115,13 +146,15 @@ def _fill_frame(frame: Any, mask: Any, filler: Filler) -> Any:
     return result
 
 
-def fill_pandas(data: Any, mask: Any, filler: Filler) -> Any:
+def fill_pandas(data: Any, mask: Any, weights: Any, filler: Filler) -> Any:
     if not data.size:
         raise ValueError(f"data is empty, with shape {data.shape}; expected some entries")
     if data.ndim == 2:
-        return _fill_frame(data, mask, filler)
+        return _fill_frame(data, mask, weights, filler)
     if mask is not None:
         mask = checked_mask(by_labels(mask, data))[:, None]
-    series = _fill_frame(data.to_frame(0), mask, filler)[0].rename(data.name)
+    if weights is not None:
+        weights = spread_weights(by_labels(weights, data, "weights"), data.shape)[:, None]
+    series = _fill_frame(data.to_frame(0), mask, weights, filler)[0].rename(data.name)
     series.attrs = dict(data.attrs)
     return series

@@ -11,7 +11,7 @@ from .._checks import Array
 from .._unwrap import declared_fill_values, is_from, unwrapped
 from ..problem.masks import by_labels
 from ..run.result import warn
-from .arrays import merged, with_nan
+from .arrays import merged, weighed, with_nan
 from .axes import Filler, coordinates_of
 
 _PACKING = "dtype", "scale_factor", "add_offset", "_Unsigned", "_FillValue", "missing_value"
@@ -26,7 +26,7 @@ def _coordinates(array: Any) -> dict[int, Array]:
     return {axis: places for axis, places in found.items() if places is not None}
 
 
-def _fill_lazily(arrays: list[Any], mask: Any, filler: Filler) -> list[Any]:
+def _fill_lazily(arrays: list[Any], mask: Any, weights: list[Any], filler: Filler) -> list[Any]:
     from .lazy import fill_lazily
 
     first = arrays[0]
@@ -34,16 +34,22 @@ def _fill_lazily(arrays: list[Any], mask: Any, filler: Filler) -> list[Any]:
         [array.data for array in arrays],
         [declared_fill_values(array) for array in arrays],
         getattr(by_labels(mask, first), "data", mask) if hasattr(mask, "dims") else mask,
+        [own.data if hasattr(own, "dims") else own for own in weights],
         _coordinates(first),
         filler,
     )
 
 
-def _fill_together(arrays: list[Any], mask: Any, filler: Filler) -> list[Any]:
-    """Their values. All have the same axes, in the same order."""
+def _fill_together(arrays: list[Any], mask: Any, weights: list[Any], filler: Filler) -> list[Any]:
+    """Their values. All have the same axes, in the same order.
+
+    `weights` has those of each, or is empty.
+    """
+    weights = [by_labels(own, arrays[0], "weights") for own in weights]
     if any(array.chunks for array in arrays):
-        return _fill_lazily(arrays, mask, filler)
+        return _fill_lazily(arrays, mask, weights, filler)
     gappy = [with_nan(array, mask) for array in arrays]
+    spread: list[Any] = list(map(weighed, gappy, weights))
     used = [place for place, values in enumerate(gappy) if not np.isnan(values).all()]
     if len(arrays) == 1:
         used = [0]  # so that it gets the usual error
@@ -51,7 +57,10 @@ def _fill_together(arrays: list[Any], mask: Any, filler: Filler) -> list[Any]:
     for place in sorted(set(range(len(arrays))) - set(used)):
         warn(f"nothing is observed in the variable {arrays[place].name!r}, so it is left as it is")
     if used:
-        filled = filler(np.stack([gappy[place] for place in used], -1), _coordinates(arrays[0]))
+        stacked = np.stack([spread[place] for place in used], -1) if weights else None
+        filled = filler(
+            np.stack([gappy[place] for place in used], -1), stacked, _coordinates(arrays[0])
+        )
         for place, found in zip(used, np.moveaxis(filled, -1, 0), strict=True):
             found = found if gappy[place].dtype.kind == "c" else found.real
             results[place] = merged(unwrapped(arrays[place]), gappy[place], found)
@@ -74,11 +83,29 @@ def _drop_unfit_packing(variable: Any) -> None:
     variable.encoding = {key: value for key, value in encoding.items() if key not in _PACKING}
 
 
-def fill_xarray(data: Any, mask: Any, filler: Filler) -> Any:
+def _weights_by_name(weights: Any, variables: list[Any]) -> dict[Any, Any]:
+    """A variable that they do not apply to has weight 1."""
+    if is_from(weights, "xarray", "Dataset"):
+        found = {v.name: weights[v.name] for v in variables if v.name in weights.data_vars}
+    elif is_from(weights, "xarray", "DataArray"):
+        found = {v.name: weights for v in variables if set(weights.dims) <= set(v.dims)}
+    else:
+        raise TypeError(f"weights is a {type(weights).__name__}; expected a DataArray or a Dataset")
+    if not found:
+        raise ValueError(
+            f"weights applies to none of {[v.name for v in variables]}; expected a Dataset with "
+            "some of those names, or a DataArray with the dimensions of one"
+        )
+    return {v.name: found.get(v.name, 1.0) for v in variables}
+
+
+def fill_xarray(data: Any, mask: Any, weights: Any, filler: Filler) -> Any:
     if is_from(data, "xarray", "DataArray"):
         if data.dtype != object:
             _checks.require_numbers("data", data.dtype)
-        filled = data.copy(data=_fill_together([data], mask, filler)[0])
+        filled = data.copy(
+            data=_fill_together([data], mask, [weights] * (weights is not None), filler)[0]
+        )
         _drop_unfit_packing(filled)
         return filled
     grids = defaultdict(list)
@@ -93,6 +120,7 @@ def fill_xarray(data: Any, mask: Any, filler: Filler) -> Any:
             f"mask has the dimensions {mask.dims}; expected those of a variable, "
             f"among {tuple(data.dims)}"
         )
+    by_name = {} if weights is None else _weights_by_name(weights, [*chain(*grids.values())])
     values = {name: variable.data for name, variable in data.data_vars.items()}
     for dims, variables in grids.items():
         own = mask
@@ -101,7 +129,10 @@ def fill_xarray(data: Any, mask: Any, filler: Filler) -> Any:
         elif mask is not None:
             raise TypeError(f"mask is a {type(mask).__name__}; expected a DataArray, for a Dataset")
         arrays = [variable.transpose(*variables[0].dims) for variable in variables]
-        for variable, found in zip(variables, _fill_together(arrays, own, filler), strict=True):
+        each = [by_name[variable.name] for variable in variables if by_name]
+        for variable, found in zip(
+            variables, _fill_together(arrays, own, each, filler), strict=True
+        ):
             values[variable.name] = found.transpose(arrays[0].get_axis_num(variable.dims))
     result = data.copy(data=values).copy()
     for variable in chain(*grids.values()):

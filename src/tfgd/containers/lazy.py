@@ -9,10 +9,11 @@ import dask.array as da
 import numpy as np
 
 from .._checks import Array, Shape, require_numbers
-from .._unwrap import without_fill_values
+from .._unwrap import is_from, without_fill_values
 from ..problem.masks import mask_layout
+from ..problem.weights import require_broadcast, spread_weights
 from ..run.result import warn
-from .arrays import merged, with_nan
+from .arrays import merged, weighed, with_nan
 from .axes import Filler, Sorting
 
 _MARGIN = 16  # entries: the patches and their search windows reach about this far
@@ -50,6 +51,23 @@ def _gappy(chunk: Array, seen: Array | None = None, *, marks: list[Any]) -> Arra
     return with_nan(without_fill_values(chunk, marks), seen)
 
 
+def _chunked_weights(weights: Any, array: Any) -> Any:
+    if not is_from(weights, "dask.array", "Array"):
+        weights = da.from_array(spread_weights(weights, np.shape(weights)), name=False)
+    require_numbers("weights", weights.dtype, real=True)
+    require_broadcast(weights.shape, array.shape, "data")
+    weights = weights.reshape((1,) * (array.ndim - weights.ndim) + weights.shape)
+    # Under a mask there is no weight, which only a gap may lack.
+    weights = da.ma.filled(_chunked_like(weights, array).astype(float), np.nan)
+    return da.broadcast_to(weights, array.shape, array.chunks)
+
+
+def _chunked_like(other: Any, array: Any) -> Any:
+    return other.rechunk(
+        [c if n > 1 else 1 for c, n in zip(array.chunks, other.shape, strict=True)]
+    )
+
+
 def _without_margins(depth: Mapping[int, int], info: Mapping[str, Any]) -> tuple[slice, ...]:
     return tuple(
         slice(depth[axis] if place else 0, -depth[axis] if place < count - 1 else None)
@@ -61,20 +79,23 @@ def _without_margins(depth: Mapping[int, int], info: Mapping[str, Any]) -> tuple
 
 def _fill_piece(
     piece: Array,
+    weights: Array | None,
     *places: Array,
     axes: Sequence[int],
     depth: Mapping[int, int],
     filler: Filler,
     block_info: Any = None,
 ) -> Array:
-    is_seen = ~np.isnan(piece).all(axis=tuple(range(piece.ndim - 1)))
+    filled = piece.copy()
+    weights = weighed(filled, weights)
+    is_seen = ~np.isnan(filled).all(axis=tuple(range(piece.ndim - 1)))
     if not is_seen.all():
         warn("nothing of a variable is observed in one chunk or its margin, so that is left empty")
-    filled = piece.copy()
     if is_seen.any():
         coordinates = {axis: at.ravel() for axis, at in zip(axes, places, strict=True)}
         wanted = _without_margins(depth, block_info[0])
-        filled[..., is_seen] = filler(piece[..., is_seen], coordinates, wanted)
+        own = None if weights is None else weights[..., is_seen]
+        filled[..., is_seen] = filler(filled[..., is_seen], own, coordinates, wanted)
     return filled
 
 
@@ -90,10 +111,14 @@ def fill_lazily(
     arrays: Sequence[Any],
     marks: Sequence[list[Any]],
     mask: Any,
+    weights: Sequence[Any],
     coordinates: Mapping[int, Array],
     filler: Filler,
 ) -> list[Any]:
-    """The arrays share a shape, and are filled together. `marks` are the fill values of each."""
+    """The arrays share a shape, and are filled together. `marks` are the fill values of each.
+
+    `weights` has those of each too, or is empty.
+    """
     arrays = list(map(da.asanyarray, arrays))
     shape, sorting, gappy = arrays[0].shape, Sorting.of(coordinates), []
     if np.isnan(shape).any():
@@ -103,29 +128,33 @@ def fill_lazily(
         mask = mask.reshape(mask_layout(mask.shape, shape))
     for array, own in zip(arrays, marks, strict=True):
         require_numbers("data", array.dtype)
-        seen = []
-        if mask is not None:
-            seen = [
-                mask.rechunk(
-                    [c if n > 1 else 1 for c, n in zip(array.chunks, mask.shape, strict=True)]
-                )
-            ]
+        seen = [] if mask is None else [_chunked_like(mask, array)]
         meta = np.empty((0,) * array.ndim, with_nan(np.zeros(1, array.dtype), None).dtype)
         gappy.append(da.map_blocks(partial(_gappy, marks=own), array, *seen, meta=meta))
 
-    stack = da.stack(gappy, axis=-1)
-    for axis, order in sorting.orders.items():
-        stack = da.take(stack, order, axis)
     sides = _sides(shape, arrays[0].chunksize, len(arrays))
-    stack = stack.rechunk((*map(_even_chunks, shape, sides), -1))
+
+    def stacked(parts: list[Any]) -> Any:
+        whole = da.stack(parts, axis=-1)
+        for axis, order in sorting.orders.items():
+            whole = da.take(whole, order, axis)
+        return whole.rechunk((*map(_even_chunks, shape, sides), -1))
+
+    stack = stacked(gappy)
     depth = {axis: min(_MARGIN, *c) * (len(c) > 1) for axis, c in enumerate(stack.chunks)}
     places = []
     for axis, times in sorting.times.items():
         line = da.overlap.overlap(da.from_array(times, (stack.chunks[axis],)), depth[axis], "none")
         places.append(line[tuple(slice(None) if a == axis else None for a in range(stack.ndim))])
     pieces = da.overlap.overlap(stack, depth, "none")
+    piece_weights = None
+    if weights:
+        spread = list(map(_chunked_weights, weights, arrays))
+        piece_weights = da.overlap.overlap(stacked(spread), depth, "none")
     fill = partial(_fill_piece, axes=list(sorting.times), depth=depth, filler=filler)
-    filled = da.map_blocks(fill, pieces, *places, meta=stack._meta, chunks=pieces.chunks)
+    filled = da.map_blocks(
+        fill, pieces, piece_weights, *places, meta=stack._meta, chunks=pieces.chunks
+    )
     filled = da.overlap.trim_internal(filled, depth, "none")
     for axis, order in sorting.orders.items():
         filled = da.take(filled, np.argsort(order), axis)

@@ -9,29 +9,33 @@ from .._checks import Array, Shape
 from .._unwrap import is_from
 
 
-def by_labels(mask: Any, data: Any) -> Any:
+def by_labels(mask: Any, data: Any, role: str = "mask") -> Any:
     """In the data's order, if both have labels."""
     if is_from(mask, "xarray", "DataArray") and is_from(data, "xarray", "DataArray"):
         if not set(mask.dims) <= set(data.dims):
-            raise ValueError(f"mask has the axes {mask.dims}; expected some of data's, {data.dims}")
+            raise ValueError(
+                f"{role} has the axes {mask.dims}; expected some of data's, {data.dims}"
+            )
         for name in mask.indexes.keys() & data.indexes.keys():
-            order = _order(mask.indexes[name], data.indexes[name])
+            order = _order(mask.indexes[name], data.indexes[name], role)
             mask = mask.isel({name: order})
         absent = [name for name in data.dims if name not in mask.dims]
         return mask.expand_dims(absent).transpose(*data.dims)
     if all(is_from(each, "pandas", "Series", "DataFrame") for each in (mask, data)):
         if mask.ndim != data.ndim:
-            raise ValueError(f"mask has shape {mask.shape}; expected that of data, {data.shape}")
-        orders = tuple(map(_order, mask.axes, data.axes))
+            raise ValueError(f"{role} has shape {mask.shape}; expected that of data, {data.shape}")
+        orders = tuple(_order(*pair, role) for pair in zip(mask.axes, data.axes, strict=True))
         return mask.iloc[orders if mask.ndim == 2 else orders[0]]
     return mask
 
 
-def _order(given: Any, wanted: Any) -> Any:
+def _order(given: Any, wanted: Any, role: str) -> Any:
     if given.equals(wanted):
         return slice(None)
     if not given.is_unique or ((order := given.get_indexer(wanted)) < 0).any():
-        raise ValueError("mask lacks some of data's labels; expected all of them, or a plain array")
+        raise ValueError(
+            f"{role} lacks some of data's labels; expected all of them, or a plain array"
+        )
     return order
 
 

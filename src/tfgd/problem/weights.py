@@ -3,23 +3,53 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from .. import _checks
 from .._checks import FLOAT64, Array, Shape
 
 
+def require_broadcast(given: Shape, shape: Shape, what: str) -> None:
+    pairs = zip(given[::-1], shape[::-1], strict=False)
+    if len(given) > len(shape) or any(n not in (1, m) for n, m in pairs):
+        raise ValueError(
+            f"weights has shape {given}; expected one that broadcasts to {what}'s, {shape}"
+        )
+
+
+def spread_weights(weights: Any, shape: Shape, what: str = "data") -> Array:
+    """A view of this shape, with NaN where their container marks a gap."""
+    array = _checks.gappy_array("weights", weights, real=True)
+    require_broadcast(array.shape, shape, what)
+    if np.ma.is_masked(array):
+        array = np.ma.filled(array.astype(FLOAT64), np.nan)
+    return np.broadcast_to(np.asarray(array), shape)
+
+
+def require_valid(weights: Array) -> None:
+    if (bad := ~(np.isfinite(weights) & (weights >= 0))).any():
+        raise ValueError(f"weights holds {weights[bad][0]}; expected finite values, none negative")
+
+
+def _stored_at(weights: Any, shape: Shape, positions: Array) -> Array:
+    _checks.require_numbers("weights", weights.dtype, real=True)
+    if weights.shape != shape:
+        raise ValueError(f"weights is sparse, of shape {weights.shape}; expected data's, {shape}")
+    entries = weights.tocoo()
+    stored = np.ravel_multi_index(entries.coords, shape)
+    places = positions.searchsorted(stored).clip(max=len(positions) - 1)
+    is_used = positions[places] == stored
+    return np.bincount(places[is_used], entries.data[is_used], len(positions))
+
+
 def checked_weights(weights: Any, shape: Shape, what: str, positions: Array | None = None) -> Array:
     """They broadcast against `what`, of this shape. With positions, only those there matter."""
-    array = _checks.real_array("weights", weights)
-    try:
-        array = np.broadcast_to(array, shape)
-    except ValueError:
-        raise ValueError(
-            f"weights has shape {array.shape}; expected one that broadcasts to {what}'s, {shape}"
-        ) from None
-    chosen = np.array(array if positions is None else array.flat[positions], FLOAT64)
-    if (bad := ~(np.isfinite(chosen) & (chosen >= 0))).any():
-        raise ValueError(f"weights holds {chosen[bad][0]}; expected finite values, none negative")
+    if positions is not None and scipy.sparse.issparse(weights):
+        chosen = _stored_at(weights, shape, positions)
+    else:
+        array = spread_weights(weights, shape, what)
+        chosen = np.array(array if positions is None else array.flat[positions], FLOAT64)
+    require_valid(chosen)
     if not chosen.any():
         raise ValueError(f"weights is zero for all of {what}; expected some weight above zero")
     return chosen
