@@ -8,6 +8,7 @@ from typing import NoReturn
 
 import tfgd
 from tfgd.priors.catalogue import PRIORS
+from tfgd.problem.losses import LOSSES
 
 
 class _Parser(argparse.ArgumentParser):
@@ -17,10 +18,8 @@ class _Parser(argparse.ArgumentParser):
 
 def _shape(text: str) -> tuple[int, ...]:
     lengths = re.split(r"[,x\s]+", text.strip("()[] "))
-    if len(lengths) < 3 or not all(n.isdecimal() and int(n) > 0 for n in lengths):
-        raise argparse.ArgumentTypeError(
-            f"got {text!r}; expected three sizes or more, as in 10,7,4"
-        )
+    if len(lengths) < 2 or not all(n.isdecimal() and int(n) > 0 for n in lengths):
+        raise argparse.ArgumentTypeError(f"got {text!r}; expected two sizes or more, as in 10,7,4")
     return tuple(map(int, lengths))
 
 
@@ -141,7 +140,30 @@ def _add_solver_flags(parser: argparse.ArgumentParser, methods: list[str]) -> No
     add("--method", choices=methods, help="default: auto")
     add("--prior", choices=PRIORS, help="what tensors are likely (default: auto)")
     add("--bounds", type=_bounds, metavar="LOW,HIGH", help="for the answer; either may be empty")
-    add("--loss", choices=["squared", "huber"], help="huber resists outliers")
+    add(
+        "--loss",
+        choices=list(LOSSES),
+        help="huber resists outliers; poisson is for counts, logistic for signs",
+    )
+    add(
+        "--weights",
+        type=Path,
+        metavar="FILE",
+        help="each measurement's inverse variance; 0 where missing",
+    )
+    add("--weights-var", metavar="NAME", help="their name in that file, or in the input")
+    add(
+        "--noise",
+        type=float,
+        metavar="SD",
+        help="the noise's standard deviation at weight 1; 0 if exact",
+    )
+    add(
+        "--plan",
+        type=Path,
+        metavar="FILE",
+        help="a checkpoint or saved result, whose choices skip the search",
+    )
     add("--transform", metavar="NAME", help="fft (default), dct, or an orthogonal matrix's file")
     add("--axis", type=_axes, help="the axes of the tubes, from 0 (default: 2 and all later)")
     add("--init", choices=["spectral", "random"], help="how to start")
@@ -169,7 +191,7 @@ def _add_compress_flags(parser: argparse.ArgumentParser) -> None:
     add("--var", metavar="NAME", help="the data's name in its file")
     add("--decimal", choices=["point", "comma"], help="a table's decimal mark, if ambiguous")
     add("--threads", type=int, metavar="N", help="default: as shown by tfgd info")
-    parser.set_defaults(index=[], mask=None, mask_var=None)
+    parser.set_defaults(index=[], mask=None, mask_var=None, weights=None, weights_var=None)
 
 
 def _add_decompress_flags(parser: argparse.ArgumentParser) -> None:

@@ -16,10 +16,12 @@ from tfgd.api.complete import complete_at
 from tfgd.cli.console import Console
 from tfgd.cli.gaps import Mask, find_observed, never_observed
 from tfgd.cli.solving import check_destinations, solve_and_write
+from tfgd.cli.weights import entry_weights
 from tfgd.containers.axes import Sorting
 from tfgd.host.memory import require_memory
 from tfgd.io.netcdf import NETCDF_SUFFIXES, read_netcdf
 from tfgd.io.reading import (
+    ARRAY_SUFFIXES,
     NAMED_SUFFIXES,
     PICTURE_SUFFIXES,
     choose_variable,
@@ -36,7 +38,9 @@ from tfgd.io.writing import Output
 
 def _read_named(arguments: Namespace, suffix: str) -> tuple[str, Any]:
     path, variables = arguments.input, list_variables(arguments.input)
-    masks = (arguments.mask_var, "mask") if arguments.mask or arguments.mask_var else ()
+    others = [arguments.mask_var, "mask"] if arguments.mask or arguments.mask_var else []
+    if arguments.weights or arguments.weights_var:
+        others += [arguments.weights_var, "weights"]
     tests: list[Callable[[tuple[int, ...]], bool]] = [
         lambda shape: len(shape) in (2, 3) and min(shape[:2]) > 1,
         lambda shape: sum(n > 1 for n in shape) > 1,
@@ -45,7 +49,7 @@ def _read_named(arguments: Namespace, suffix: str) -> tuple[str, Any]:
     if suffix in NETCDF_SUFFIXES:
         most = max((len(v.shape) for v in variables.values() if not v.is_auxiliary), default=0)
         tests = [lambda shape: len(shape) == most > 0]
-    fits = [lambda key, shape, test=test: key not in masks and test(shape) for test in tests]
+    fits = [lambda key, shape, test=test: key not in others and test(shape) for test in tests]
     name = choose_variable(path, variables, arguments.var, flag="--var", role="an array", fits=fits)
     if not (shape := variables[name].shape) or 0 in shape:
         raise ValueError(f"{path} has shape {shape}; expected one axis or more, none empty")
@@ -81,10 +85,23 @@ def _alpha_after_filling(alpha: NDArray[Any] | None, observed: Mask) -> NDArray[
     return np.where(filled & (alpha == 0), opaque, alpha)
 
 
-def _solver(arguments: Namespace, times: Any, *data: Any) -> Callable[..., tfgd.Result]:
+def _solver(
+    arguments: Namespace, times: Any, weights: Any, *data: Any
+) -> Callable[..., tfgd.Result]:
     if arguments.command == "robust-pca":
-        return partial(tfgd.robust_pca, *data)
-    return partial(complete_at, times, *data, denoise=arguments.denoise)
+        return partial(tfgd.robust_pca, *data, weights=weights)
+    return partial(complete_at, times, *data, denoise=arguments.denoise, weights=weights)
+
+
+def _output(arguments: Namespace, data: Picture, changed: Mask | None = None) -> Output:
+    if arguments.loss != "logistic":
+        return Output(arguments.output, data, changed)
+    if arguments.output.suffix.lower() not in ARRAY_SUFFIXES:
+        raise ValueError(
+            f"-o is {arguments.output}, but --loss logistic gives log-odds, which cannot stand in "
+            "for the signs; expected a .npy, .npz or .mat file"
+        )
+    return Output(arguments.output)
 
 
 def _complete_sparse(data: Any, arguments: Namespace, console: Console) -> int:
@@ -96,14 +113,18 @@ def _complete_sparse(data: Any, arguments: Namespace, console: Console) -> int:
     require_memory(
         8 * math.prod(data.shape), "the filled tensor", "call tfgd.complete and use its predict"
     )
-    output = Output(arguments.output, Picture(np.empty(0, data.dtype)))
+    output = _output(arguments, Picture(np.empty(0, data.dtype)))
     output.check(data.shape, is_complex=data.dtype.kind == "c")
     entries, before = scipy.sparse.coo_array(data), None
     if arguments.plot:
         before = np.full(data.shape, np.nan, np.result_type(data.dtype, float))
         before[entries.coords] = entries.data
     return solve_and_write(
-        _solver(arguments, {}, entries), output, arguments, console, before=before
+        _solver(arguments, {}, entry_weights(arguments, data), entries),
+        output,
+        arguments,
+        console,
+        before=before,
     )
 
 
@@ -127,10 +148,12 @@ def run(arguments: Namespace, console: Console) -> int:
     if scipy.sparse.issparse(data):
         return _complete_sparse(data, arguments, console)
     observed = find_observed(arguments, name, data)
+    if (weights := entry_weights(arguments, data)) is not None:
+        observed = observed & (weights != 0)
     data = replace(data, alpha=_alpha_after_filling(data.alpha, observed))
-    output = Output(arguments.output, data, None if arguments.denoise else ~observed)
+    output = _output(arguments, data, None if arguments.denoise else ~observed)
     output.check(data.pixels.shape, is_complex=data.pixels.dtype.kind == "c")
-    if observed.all() and not arguments.denoise:
+    if observed.all() and not arguments.denoise and arguments.loss != "logistic":
         console.warn(
             f"no entry of {arguments.input} is missing; "
             "mark the gaps with --mask or --missing, or give --denoise"
@@ -145,7 +168,8 @@ def run(arguments: Namespace, console: Console) -> int:
         tensor = sorting.restored(tensor)
         return tensor if empty is None else np.where(empty, np.nan, tensor)
 
-    solver = _solver(arguments, sorting.times, pixels, observed)
+    weights = None if weights is None else sorting.sorted(weights)
+    solver = _solver(arguments, sorting.times, weights, pixels, observed)
     return solve_and_write(
         solver, output, arguments, console, before=pixels, mask=observed, arranged=arranged
     )

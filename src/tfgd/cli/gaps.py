@@ -36,7 +36,7 @@ def _mask_from_picture(picture: Picture, data: Picture) -> Mask:
     return bright
 
 
-def _layout(given: tuple[int, ...], shape: tuple[int, ...]) -> tuple[int, ...]:
+def frame_layout(given: tuple[int, ...], shape: tuple[int, ...]) -> tuple[int, ...]:
     """A mask of the first axes serves all the rest."""
     leading = given + (1,) * (len(shape) - len(given))
     is_leading = given[:2] == shape[:2] and len(given) < len(shape)
@@ -78,7 +78,7 @@ def _read_mask(arguments: Namespace, data_name: str, data: Picture) -> Mask:
     # netCDF puts a frame's axes last.
     is_last = data.time_axis == 0 and mask.shape == shape[-mask.ndim :]
     try:
-        mask = mask if is_last else mask.reshape(_layout(mask.shape, shape))
+        mask = mask if is_last else mask.reshape(frame_layout(mask.shape, shape))
     except ValueError as error:
         reason = str(error).removeprefix("mask ").replace("that of data, ", "")
         raise ValueError(f"the mask in {path} {reason}") from None

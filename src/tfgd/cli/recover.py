@@ -10,11 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 import tfgd
-from tfgd._checks import from_parts
+from tfgd._checks import from_parts, padded
 from tfgd.api.recover import real_equations
 from tfgd.cli.console import Console
 from tfgd.cli.solving import check_destinations, dense, solve_and_write
 from tfgd.cli.summary import format_shape
+from tfgd.cli.weights import measurement_weights
 from tfgd.io.reading import ARRAY_SUFFIXES, NAMED_SUFFIXES, read_array, reading, require_suffix
 from tfgd.io.tables.tensor import TEXT_SUFFIXES
 from tfgd.io.text import read_table
@@ -57,7 +58,7 @@ def _read_matrix(arguments: Namespace) -> tuple[str, Any]:
 def _layout(A: Any, arguments: Namespace) -> tuple[tuple[int, ...], dict[str, Any]]:
     """The tensor's shape, and the keywords that tell the library how `A` flattens it."""
     where = f"the operator in {arguments.input} has shape {A.shape}"
-    if A.ndim >= 4:
+    if A.ndim >= 4 or A.shape[1:] == arguments.shape:
         return A.shape[1:], {}
     if A.ndim != 2:
         raise ValueError(f"{where}; expected (m, n1, n2, n3), or (m, n1*n2*n3) with --shape")
@@ -100,7 +101,12 @@ def _read_measurements(arguments: Namespace, operator_name: str, m: int) -> NDAr
 def _back_projection(A: Any, y: NDArray[Any], layout: dict[str, Any]) -> NDArray[Any]:
     """The multiple of M*(y) that best fits y, or its first column."""
     operator, y, *_ = real_equations(
-        A, y, layout.get("shape"), layout.get("order", "C"), layout.get("real", False)
+        A,
+        y,
+        layout.get("shape"),
+        layout.get("order", "C"),
+        layout.get("real", False),
+        layout.get("weights"),
     )
     first = y.reshape(len(y), -1)[:, 0]
     tensor = operator.adjoint(first)
@@ -119,13 +125,15 @@ def run(arguments: Namespace, console: Console) -> int:
         name, A = _read_matrix(arguments)
         shape, layout = _layout(A, arguments)
         m = A.shape[0]
-    if arguments.shape not in (None, shape):
+    if arguments.shape and padded(arguments.shape) != padded(shape):
         raise ValueError(
             f"--shape is {format_shape(arguments.shape)}, but the operator in {arguments.input} "
             f"measures a {format_shape(shape)} tensor"
         )
     y = _read_measurements(arguments, name, m)
     layout |= {"real": True} if arguments.real else {}
+    if (weights := measurement_weights(arguments, m)) is not None:
+        layout["weights"] = weights
     output = Output(arguments.output)
     if y.ndim == 2 and arguments.output.suffix.lower() not in NAMED_SUFFIXES:
         raise ValueError(

@@ -19,16 +19,18 @@ from tfgd.io.reading import (
     PICTURE_SUFFIXES,
     TIFF_SUFFIXES,
     read_array,
+    reading,
     require_suffix,
 )
 from tfgd.io.variable import Picture
 from tfgd.io.writing import OUTPUT_SUFFIXES, Output, output_suffix, require_writable
+from tfgd.run.plan import Plan
 
 Joiner = Callable[[list[Array]], Array]  # from each result's array to the one that is written
 
 _SAME_NAME = (
     *("rank", "psd", "method", "prior", "bounds", "loss", "axis", "init", "step", "lam", "penalty"),
-    *("tol", "max_iter", "threads", "checkpoint"),
+    *("tol", "max_iter", "threads", "checkpoint", "noise"),
 )
 _SAVED_DETAILS = ("rank", "converged", "n_iter")
 
@@ -53,7 +55,8 @@ def check_destinations(arguments: Namespace, other_input: Path | None) -> None:
         require_suffix(arguments.expected_error, "--expected-error", ARRAY_SUFFIXES)
     if arguments.outliers:
         require_suffix(arguments.outliers, "--outliers", OUTPUT_SUFFIXES)
-    taken = [path for path in (arguments.input, other_input, transform_file(arguments)) if path]
+    inputs = arguments.input, other_input, arguments.weights, arguments.plan
+    taken = [path for path in (*inputs, transform_file(arguments)) if path]
     for flag, path in (
         ("-o", arguments.output),
         ("--plot", arguments.plot),
@@ -81,9 +84,21 @@ def read_transform(path: Path) -> Any:
     return dense(matrix)
 
 
+def _read_plan(path: Path) -> Plan:
+    with reading(path):
+        plan = tfgd.load_result(path).plan
+    if plan is None:
+        raise ValueError(
+            f"--plan is {path}, which holds no plan; expected the checkpoint of a finished run "
+            "with --method auto"
+        )
+    return plan
+
+
 def _options(arguments: Namespace) -> dict[str, Any]:
     """The flags that were given, as the library's keywords; its own defaults fill the rest."""
     options = {name: getattr(arguments, name) for name in _SAME_NAME}
+    options["plan"] = arguments.plan and _read_plan(arguments.plan)
     options["rng"] = arguments.seed
     options["progress"] = sys.stderr.isatty() if arguments.progress is None else arguments.progress
     options["transform"] = arguments.transform
