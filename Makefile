@@ -47,6 +47,7 @@ bench-all: bench
 	$(BIN)/python -m bench.compression $(DATA)
 	$(BIN)/python -m bench.robust $(DATA)
 	$(BIN)/python -m bench.instruments $(DATA)
+	$(BIN)/python -m bench.peers $(DATA)
 	$(BIN)/python -m bench.completion $(DATA)
 	$(BIN)/python -m bench.groups
 	$(BIN)/python -m bench.gaps $(DATA)
