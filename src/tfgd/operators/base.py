@@ -93,7 +93,9 @@ class NativeOperator(Operator):
             product = super().adjoint_times(values, factor, transposed)
         return product.reshape(len(product), *np.shape(F)[1:])
 
-    def _checked_factor(self, name: str, value: ArrayLike, side: int, width: int | None = None) -> Array:
+    def _checked_factor(
+        self, name: str, value: ArrayLike, side: int, width: int | None = None
+    ) -> Array:
         array = _checks.number_array(name, value)
         shape, rows, tubes = _checks.padded(array.shape), self.shape[side], self.shape[2:]
         if array.ndim < 2 or shape != (rows, width or shape[1], *tubes):

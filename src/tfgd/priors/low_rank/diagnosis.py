@@ -14,7 +14,7 @@ from .models import Fit
 from .noise import stands_clear
 from .rules import RULES
 from .scarcity import finish_if_scarce, note_scarcity
-from .solver import descend
+from .solver import descend, leaves_more_than_noise
 from .tubings import better_tubings
 
 _SMOOTH = 0.5  # the correlation of neighbours in an estimate
@@ -181,7 +181,7 @@ def explain(runs: list[Run], has_rivals: bool) -> None:
         may_finish = run.options.rank or not is_smooth or run.factors.rank <= 1
         if (may_finish and finish_if_scarce(run)) or run.stop_reason == "max_iter":
             continue
-        if _is_open(run, descent.fit, is_smooth):
+        if _is_open(run, descent.fit, is_smooth) or (has_rivals and leaves_more_than_noise(run)):
             run.update(notes=(), is_rough=not is_smooth)
             run.go_on(run.factors)
         elif _residual_is_signal(run, descent.fit):

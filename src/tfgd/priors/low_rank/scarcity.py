@@ -8,6 +8,7 @@ from ...algebra.factors import Factors, freedom
 from ...run.run import Run
 from .noise import stands_clear
 from .second_order import tries
+from .solver import leaves_more_than_noise
 
 # Measurements for each unknown, below which false minima are common. Entries say less than
 # Gaussian measurements do.
@@ -50,7 +51,10 @@ def finish_if_scarce(run: Run) -> bool:
     residual, rank = run.history[-1][0], options.rank or _likely_rank(run)
     if not options.rank and residual > _MOSTLY_UNFITTED and not _is_scarce(run, rank):
         rank += 1
-    if problem.noise or problem.loss.name != "squared" or not _is_scarce(run, rank):
+    has_reached_noise = (
+        problem.noise and run.stop_reason == "noise" and not leaves_more_than_noise(run)
+    )
+    if has_reached_noise or problem.loss.name != "squared" or not _is_scarce(run, rank):
         return False
     is_sure = _largest_error(run.factors, residual, m) < _DOUBTFUL
     if is_sure and not is_cut_short and (run.factors.ranks.min() == rank or not options.rank):
@@ -73,7 +77,9 @@ def finish_if_scarce(run: Run) -> bool:
 
 
 def note_scarcity(run: Run) -> None:
-    if run.stop_reason not in ("noise", "tol") or run.found.notes:
+    """Where the noise is known, a residual above it tells more, and has its own warning."""
+    is_known = run.problem.noise is not None or run.problem.loss.is_likelihood
+    if run.stop_reason not in ("noise", "tol") or run.found.notes or is_known:
         return
     m, rank = run.problem.scaled.m, _likely_rank(run)
     if run.options.rank and rank > run.factors.rank:
