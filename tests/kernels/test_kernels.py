@@ -1,5 +1,8 @@
 """Each compiled kernel against the reference."""
 
+import ctypes
+import mmap
+import sys
 import tracemalloc
 from types import SimpleNamespace
 
@@ -55,6 +58,24 @@ def test_slice_products_with_adjoints(shape, dtype, rng):
     assert_close(tubes.inverse(first), reference.tprod(reference.ttranspose(a), tall))
     second = tubes.multiply(tubes.forward(a), tubes.forward(wide), adjoint_b=True)
     assert_close(tubes.inverse(second), reference.tprod(a, reference.ttranspose(wide)))
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs mprotect")
+@pytest.mark.parametrize("n3", [1, 3])
+def test_small_products_read_nothing_beyond_their_factors(n3, dtype):
+    page, tubes = mmap.PAGESIZE, tubes_for(Tubing((n3,)), dtype)
+    memory = np.frombuffer(mmap.mmap(-1, 2 * page), dtype)
+    numbers = memory[: len(memory) // 2]
+    numbers[:] = 1
+    assert not ctypes.CDLL(None).mprotect(ctypes.c_void_p(memory.ctypes.data + page), page, 0)
+    for rows, inner, columns in np.ndindex(3, 4, 4):
+        for flips in np.eye(3, 2, dtype=bool):
+            sizes = (rows + 1, inner + 1), (inner + 1, columns + 1)
+            a, b = (
+                numbers[-n3 * size[0] * size[1] :].reshape(n3, *size[:: -1 if flip else 1])
+                for size, flip in zip(sizes, flips, strict=True)
+            )
+            assert tubes.multiply(a, b, adjoint_a=flips[0], adjoint_b=flips[1]).max() > inner
 
 
 @pytest.mark.parametrize("is_complex", [False, True])

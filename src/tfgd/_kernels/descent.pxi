@@ -138,7 +138,7 @@ cdef class Iteration(LoweredEdge):
     cdef int plan(self, int lane) except -1 nogil:
         self.lane = self.stepper.lane = lane
         self.forget_trial()
-        self.gradient = NULL
+        self.gradient = self.pulled = NULL
         if self.given != NULL:
             self.gradient = self.new(self.point.left.rows, self.point.right.rows, False)
             self.tubes.transform(
@@ -232,7 +232,8 @@ cdef class Iteration(LoweredEdge):
     cdef double advance(self) except? -1 nogil:
         """Returns by how much the model predicts the squared residual to fall."""
         cdef Pair *a = self.stepper.point
-        cdef Spectrum *left = self.times(PLAIN, a.right)
+        cdef bint is_known = self.pulled != NULL and not self.is_revised
+        cdef Spectrum *left = self.copy(self.pulled) if is_known else self.times(PLAIN, a.right)
         cdef Spectrum *right = left if a.left == a.right else self.times(ADJOINT_A, a.left)
         self.share = 1
         return -self.stepper.advance(

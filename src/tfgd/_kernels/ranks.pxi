@@ -29,6 +29,7 @@ cdef class RankSearch(NoisyGradient):
     cdef uint64_t seed
     cdef Spectra held  # the probes, from one review to the next
     cdef Spectrum *probes
+    cdef Spectrum *pulled  # G R at the point, once a review has needed it
 
     @cython.final
     cdef void clear_drops(self) noexcept nogil:
@@ -55,7 +56,7 @@ cdef class RankSearch(NoisyGradient):
         if stage != STREAMING and self.largest(a.ranks):
             if self.seeks_elbow:
                 self.bound_if_nearly_low_rank(parts)
-            revision.cost = self.drop_weak(parts, stage, floor)
+            revision.cost = self.drop_weak(a, parts, stage, floor)
         cdef Pair *kept = self.balanced(parts)
         # An uneven operator colours the gradient, and under a mask an unfinished fit's error
         # passes for components that never leave.
@@ -70,10 +71,16 @@ cdef class RankSearch(NoisyGradient):
         return 0
 
     @cython.final
-    cdef double drop_weak(self, Pair *parts, Stage stage, double floor) except -1 nogil:
+    cdef double drop_weak(self, Pair *a, Pair *parts, Stage stage, double floor) except -1 nogil:
         """Sets their values to zero, and returns the cost."""
         cdef Py_ssize_t index, column, left, width = parts.left.width
-        cdef double *slopes = self.column_products(parts.left, self.times(PLAIN, parts.right))
+        if self.pulled == NULL:
+            self.pulled = self.times(PLAIN, a.right)
+        # V diag(values) = R L^H U, so the product that the step needs serves here too.
+        cdef double *slopes = self.column_products(
+            self.product(ADJOINT_A, self.pulled, parts.left),
+            self.product(ADJOINT_A, a.left, parts.left),
+        )
         # Until settled, the others have not adjusted to a component.
         cdef double curvature = self.stiffness * (self.curvature if stage >= SETTLED else 1)
         cdef double value, slope, cost = 0
@@ -82,6 +89,7 @@ cdef class RankSearch(NoisyGradient):
             left = parts.ranks[index]
             for column in range(parts.ranks[index]):
                 value, slope = parts.values[index * width + column], slopes[index * width + column]
+                slope = slope / value if value > floor else 0
                 if column >= self.bound:
                     stands_out = False
                 elif self.drops[index, column + 1] >= self.rules.drops_to_stay:

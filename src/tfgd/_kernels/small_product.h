@@ -42,6 +42,10 @@ INLINE void TYPED(small_parts)(const int parts, const MatrixProduct *job) {
         TYPED(small_columns)(parts, 1, job, job->n - 1);
 }
 
+/* GCC 12 vectorises the sums with a load from one step beyond the last, which can fault. */
+#if defined(__GNUC__) && !defined(__clang__)
+__attribute__((optimize("no-tree-vectorize")))
+#endif
 static void TYPED(small_product)(const MatrixProduct *job) {
     if (job->is_complex)
         TYPED(small_parts)(2, job);

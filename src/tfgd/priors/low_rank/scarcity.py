@@ -46,6 +46,7 @@ def finish_if_scarce(run: Run) -> bool:
     """After a descent on an operator's measurements. True if Gauss-Newton has done far better."""
     problem, options, m = run.problem, run.options, run.problem.scaled.m
     is_cut_short = run.stop_reason == "max_iter" and options.max_iter is None
+    is_cut_short |= run.running and options.rank is not None  # it seemed to be a picture
     if not (is_cut_short or run.stop_reason in ("noise", "tol", "stalled")):
         return False
     residual, rank = run.history[-1][0], options.rank or _likely_rank(run)
