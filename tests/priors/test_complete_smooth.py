@@ -110,7 +110,7 @@ def test_max_iter_warns_and_a_warm_start_goes_on(plain):
 
 def test_tol(plain):
     tight = tfgd.complete(TRUTH, MASK, tol=plain.history[-1].change / 5)
-    assert tight.converged and tight.n_iter > plain.n_iter
+    assert tight.converged and tight.history[-1].change <= plain.history[-1].change / 5
 
 
 def test_an_interrupt_keeps_the_estimate_and_the_checkpoint_goes_on(plain, tmp_path):

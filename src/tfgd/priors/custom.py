@@ -22,6 +22,7 @@ from .base import Blended, Standalone
 from .public import Measurements, Prior
 from .task import Finalist, Model, Task, Trial
 
+_USEFUL_START = 0.5  # the held-out error, in the data's standard deviations
 _FIRST_BUDGET, _MOST_STEPS = 8, 512
 _PATIENCE, _PROGRESS = 25, 0.99  # steps, in which the held-out error must fall to this share
 # Whether sigma means to the denoiser what it does to the built-in ones is not known.
@@ -166,6 +167,8 @@ def _tune_denoiser(denoise: Callable[[Array, float], Array], task: Task) -> Iter
             clean = denoise(noisy, sigma)
         return checked_estimate(name_of(denoise), clean, noisy.shape, np.iscomplexobj(noisy))
 
+    if task.error > _USEFUL_START:
+        task = replace(task, start=None, noise=0.0)
     task = replace(task.started(), is_required=True)  # it may need long to show what it can do
     standard = task.standardised(checked)
     model = best_of(

@@ -47,5 +47,7 @@ def end_if_degenerate(run: Run) -> None:
     y, are_entries = run.problem.y, run.problem.positions is not None
     if not run.options.psd and y.min() == y.max() and (are_entries or not y[0]):
         _constant(run)
+        if run.problem.loss.name == "logistic":
+            run.note("all signs are equal, so the size of the log-odds is arbitrary")
     elif len(y) < FEWEST_MEASUREMENTS:
         _from_few(run)

@@ -32,10 +32,10 @@ class Prior(ABC):
     >>> import numpy as np, tfgd
     >>> class Level(Prior):
     ...     def fit(self, data):
-    ...         yield np.full(data.shape, np.median(data.y))
-    >>> result = tfgd.complete([3, 3, np.nan, 3, 4, 3, 3], prior=Level())
-    >>> print(result.prior, result.tensor[2].round(6))
-    Level 3.0
+    ...         yield np.full(data.shape, data.y.mean())
+    >>> result = tfgd.complete([1, 2, 3, np.nan, 5, 6, 7, 8], prior=[Level(), "smooth"])
+    >>> print(result.prior, result.scores["Level"] > result.scores["smooth"])
+    smooth True
     """
 
     name: str = ""  # for results and plans; the class's name if it is empty

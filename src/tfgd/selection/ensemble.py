@@ -174,7 +174,7 @@ class Ensemble:
         self._task = replace(
             self._task,
             start=start,
-            error=self.standard.error(start),
+            error=judge(start),
             noise=max(member.model.noise for member in self.blend.members),
             earlier=[*self._task.earlier, *(model for model in models if model.informs_others)],
         )

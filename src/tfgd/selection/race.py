@@ -56,6 +56,8 @@ def _is_better(rival: Ensemble, leader: Ensemble) -> bool:
         # Spikes are signal if they can be predicted, or help to predict the rest.
         return bool(new[~counted].sum() < old[~counted].sum() / 2 or counted @ (new - old) < 0)
     gains: Array = (old - new) * counted
+    if np.median(gains[counted]) < 0:  # it owes any lead to a few values
+        return False
     gains = gains if copies is None else np.bincount(copies, gains)
     if abs(gains.sum()) > 2 * math.sqrt(gains @ gains):
         return bool(gains.sum() > 0)
@@ -69,10 +71,13 @@ def _is_better(rival: Ensemble, leader: Ensemble) -> bool:
 
 
 class _Race:
-    def __init__(self, run: Run, split: Split, lead: Reading, plan: Plan | None) -> None:
+    def __init__(
+        self, run: Run, split: Split, lead: Reading, plan: Plan | None, rival: float
+    ) -> None:
+        self._rival = rival
         self._run, self._split, self._lead, self._plan = run, split, lead, plan
         holdout = Holdout(run.problem, split, lead.variables, lead.counted)
-        self._monitor = Monitor(run, holdout)
+        self._monitor = Monitor(run, holdout, quiet=isinstance(run.init, np.ndarray))
         self._ensemble: Ensemble | None = None
         self._is_final, self._rng = False, copy.deepcopy(run.options.rng)
         self._finalists: list[Finalist] = []
@@ -133,7 +138,7 @@ class _Race:
     def _enter_alone(self, prior: Standalone) -> None:
         ensemble, lead = self._ensemble, self._lead
         is_plain = not (lead.view.ordered or lead.variables.are_uneven or self._split.gap_axes)
-        trial = Trial(self._monitor, is_plain, planned(self._plan, prior))
+        trial = Trial(self._monitor, is_plain, planned(self._plan, prior), self._rival)
         if (
             ensemble
             and ensemble.blend.members
@@ -202,6 +207,10 @@ def race(
     competitors: Sequence[Competitor],
     plan: Plan | None,
     is_final: bool = False,
+    rival: float = math.inf,
 ) -> Outcome:
-    """`lead` is the reading of the first view. Unless the views are final, variants follow."""
-    return _Race(run, split, lead, plan).run(views, competitors, is_final)
+    """`lead` is the reading of the first view. Unless the views are final, variants follow.
+
+    `rival` is the held-out score of a fit from outside the race.
+    """
+    return _Race(run, split, lead, plan, rival).run(views, competitors, is_final)

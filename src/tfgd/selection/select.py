@@ -1,5 +1,6 @@
 """method="auto": choose a plan, and fit it. docs/priors.md tells the whole flow."""
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -121,14 +122,17 @@ def _race_in_tiles(run: Run, competitors: Sequence[Competitor], plan: Plan | Non
         return replace(local, winner=tiled)
     shared = rows[local.holdout.indices]
     split = Split(np.union1d(shared, scattered(problem).indices))
-    whole = race(run, split, replace(lead, view=View(views[0].ordered)), [], alone, plan)
+    assert local.winner.predicted is not None
+    explains = is_cheap and local.holdout.unexplained(local.winner.predicted) < NEARLY_ALL
+    error = local.holdout.error(local.winner.predicted) * part.y_unit / lead.variables.units[0]
+    lead = replace(lead, view=View(views[0].ordered))
+    whole = race(run, split, lead, [], alone, plan, rival=error if explains else math.inf)
     if whole.winner.predicted is None:
         return whole
     score = local.holdout.relative_score(
         whole.winner.predicted[split.indices.searchsorted(shared)] / part.y_unit
     )
     scores = local.scores | {str(whole.winner.stages[0]): score}
-    assert local.winner.predicted is not None
     if not is_cheap or score <= local.holdout.relative_score(local.winner.predicted):
         return replace(whole, scores=scores)
     return replace(local, winner=tiled, scores=scores)
@@ -160,15 +164,20 @@ def _adopt(
     run.update(plan=plan, prior=plan.prior, scores=scores, smooth_axes=view.ordered)
 
 
-def _doubt(run: Run, unexplained: float) -> None:
-    """`unexplained` is the held-out error over that of each variable's mean."""
+def _doubt(run: Run, unexplained: float, count: int) -> None:
+    """`unexplained` is the held-out error over that of each variable's mean, from so many."""
     if run.stop_reason == "exact" and unexplained > _NOT_EXACT:
         run.stop(
             "stalled",
             "the measurements are fitted exactly, but held-out ones are predicted with a relative "
             f"error of {run.found.holdout_error:.2g}; they may be too few, or repeat one another",
         )
-    if not run.found.notes and unexplained >= NEARLY_ALL and run.stop_reason != "callback":
+    by_chance = 0.5 / math.sqrt(count)  # the best of many fits looks better than it is
+    if (
+        not run.found.notes
+        and unexplained >= NEARLY_ALL - by_chance
+        and run.stop_reason != "callback"
+    ):
         run.note(
             "with the mean taken off, the fit predicts held-out measurements no better than zeros "
             f"do (relative error {unexplained:.2f}); the data may be neither smooth nor of low "
@@ -196,7 +205,11 @@ def _fit(
     run.save()
     del outcome
     winner.finish()
-    _doubt(run, 0 if winner.predicted is None else holdout.unexplained(winner.predicted))
+    _doubt(
+        run,
+        0 if winner.predicted is None else holdout.unexplained(winner.predicted),
+        len(holdout.values),
+    )
 
 
 def select(runs: list[Run]) -> None:

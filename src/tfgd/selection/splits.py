@@ -155,7 +155,7 @@ def _held_entries(problem: Problem, positions: Array, reading: Reading) -> Split
         indices = np.flatnonzero(held.take(positions))
         if _size(count) / 3 < len(indices) < count / 2:
             return Split(indices, axes, held.take(positions[indices]))
-    if reading.is_table:
+    if variables.are_few:
         return Split(_by_variable(variables, seen.size, size, rng), axes)
     return Split(_choose(count, size, rng), axes)
 
@@ -206,6 +206,8 @@ def _held_rows(problem: Problem) -> Split:
 
 
 def held_out(problem: Problem, reading: Reading) -> Split:
-    if problem.positions is None:
-        return _held_rows(problem)
-    return _held_entries(problem, problem.positions, reading)
+    positions = problem.positions
+    split = _held_rows(problem) if positions is None else _held_entries(problem, positions, reading)
+    if problem.options.tubing.is_complex and split.copies is None:  # one part can tell the other
+        return split._replace(indices=np.union1d(split.indices, split.indices ^ 1))
+    return split

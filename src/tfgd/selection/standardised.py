@@ -261,7 +261,8 @@ class StandardMeasurements(Standardised):
         self.full, self.scale = replace(raw, values=raw.values / spread), size * spread
         self.y_scale, self.size = self.scale / rows.factor, math.hypot(self._centre / self.scale, 1)
         self._offsets = self._centre * constant.astype(FLOAT64)
-        super().__init__(holdout, rows.unseen(Layout(scaled.grid, [])))
+        self._unseen = rows.unseen(Layout(scaled.grid, []))
+        super().__init__(holdout, self._unseen)
 
     def predicted(self, estimate: Array) -> Array:
         image = self.full.image(estimate).take(self.held).astype(FLOAT64)
@@ -270,6 +271,8 @@ class StandardMeasurements(Standardised):
     def tensor(self, estimate: Array) -> Array:
         tensor = np.multiply(estimate, self.scale, dtype=FLOAT64)
         tensor += self._centre
+        if self._unseen is not None:
+            tensor[self._unseen] = 0
         return tensor.reshape(*tensor.shape[:2], -1)
 
     def _standard(self, tensor: Array) -> Array:

@@ -86,16 +86,13 @@ def _fills(task: Task) -> Iterator[tuple[Settings, Fill]]:
             yield {"fill": name}, partial(waves, axis=axis, times=times)
 
 
-def _judged(fills: Iterable[tuple[Settings, Fill]], task: Task) -> Iterator[Model]:
-    for settings, fill in task.chosen(fills):
-        model = Direct(settings, fill, task.training)
-        task.judge(model.estimate)
-        yield model
+def _fitted(fills: Iterable[tuple[Settings, Fill]], task: Task) -> Iterator[Model]:
+    return (Direct(settings, fill, task.training) for settings, fill in task.chosen(fills))
 
 
 def direct_models(task: Task) -> Iterator[Model] | str:
     return (
-        _judged(_fills(task), task) if isinstance(task.training, EntryConstraint) else _NOT_ENTRIES
+        _fitted(_fills(task), task) if isinstance(task.training, EntryConstraint) else _NOT_ENTRIES
     )
 
 
@@ -105,7 +102,7 @@ def surfaces(task: Task) -> Iterator[Model] | str:
     if not task.has_wide_gaps:
         return "cannot apply: no gap is wide along an ordered axis"
     fill = partial(_detrended, axes=task.smooth_axes)
-    return _judged([({"plate": p}, partial(fill, is_plate=p)) for p in (False, True)], task)
+    return _fitted([({"plate": p}, partial(fill, is_plate=p)) for p in (False, True)], task)
 
 
 def _trained(model: Model, task: Task) -> Model:

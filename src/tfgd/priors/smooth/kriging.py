@@ -101,7 +101,6 @@ class Kriging(Model):
         constraint: Constraint,
         smooth_axes: Sequence[int],
         rng: np.random.Generator,
-        start: Array | None = None,
         noise_model: NoiseModel | None = None,
     ) -> None:
         self._model = noise_model if noise_model and noise_model.is_needed else None
@@ -110,9 +109,7 @@ class Kriging(Model):
         self._sees_entries = isinstance(constraint, EntryConstraint)
         self.basis, self._hats = Basis(shape), [hat_functions(length) for length in shape]
         self.estimate, self.state = np.zeros(shape, FLOAT32), constraint.new_state()
-        if start is not None:
-            self.estimate = start
-        elif self._sees_entries:
+        if self._sees_entries:
             self.estimate = _coarse_to_fine(constraint, smooth_axes)
         elif not constraint.projects:
             self.estimate = constraint.misfit(self.estimate)
