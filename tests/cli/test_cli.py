@@ -208,7 +208,7 @@ def test_ctrl_c_keeps_the_best_result(run):
     assert np.linalg.norm(np.load("out.npy") - X) < np.linalg.norm(X)
 
 
-@pytest.mark.parametrize("place", ["tfgd.recover", "tfgd.priors.low_rank.solver.run_in_step"])
+@pytest.mark.parametrize("place", ["tfgd.recover", "tfgd._core.solve_all"])
 def test_ctrl_c_before_any_iteration_writes_nothing(place, run, monkeypatch):
     def interrupt(*_, **__):
         raise KeyboardInterrupt

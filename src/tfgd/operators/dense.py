@@ -107,10 +107,12 @@ class DenseOperator(NativeOperator):
     def _reads_in_place(self) -> bool:
         return _checks.is_native(self._rows, self.dtype)
 
-    def _plain_rows(self) -> Array | None:
-        """The rows, if they are real tensors in C order that a kernel can read where they lie."""
+    def _plain_rows(self, most_bytes: int) -> Array | None:
+        """The rows as a kernel reads them, if they are real tensors in C order, and this small."""
         is_plain = self._layout.order == "C" and not self.symmetric and self.dtype.kind == "f"
-        return self._rows if is_plain and self._reads_in_place else None
+        if is_plain and self._stored_bytes <= most_bytes:
+            return _checks.native(self._rows, self.dtype)
+        return None
 
     def _read(
         self,

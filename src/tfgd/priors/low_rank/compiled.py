@@ -27,7 +27,7 @@ from .rules import RULES
 from .scarcity import SCARCE
 
 # Beyond this, a read outlasts Python's share of an iteration, and is worth several threads.
-MOST_BYTES = 1 << 24
+_MOST_BYTES = 1 << 24
 _RECORD = np.dtype((np.record, HISTORY_DTYPE))
 
 
@@ -67,9 +67,9 @@ class CompiledDescents:
 
     def of(self, operator: NativeOperator, y: Array, *, copy: bool) -> "CompiledDescent | None":
         """With `copy`, it holds rows of its own."""
-        rows = operator._plain_rows() if isinstance(operator, DenseOperator) else None
+        rows = operator._plain_rows(_MOST_BYTES) if isinstance(operator, DenseOperator) else None
         fewest = max(FEWEST_MEASUREMENTS, self.freedom(self.options.rank or 1))
-        if rows is None or rows.nbytes > MOST_BYTES or y.ndim > 1 or len(y) < fewest:
+        if rows is None or y.ndim > 1 or len(y) < fewest:
             return None
         return CompiledDescent(self, *((rows.copy(), y.copy()) if copy else (rows, y)))
 
