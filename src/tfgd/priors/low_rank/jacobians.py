@@ -18,7 +18,8 @@ from ...host.memory import fits_in_memory
 from ...problem.problem import Problem
 
 _MOST_WORK = 1e10  # multiply-adds of a step: a few tenths of a second
-_CG_STEPS, _CG_GAIN = 20, 1e-3
+_CG_STEPS, _CG_GAIN = 20, 1e-3  # 40 steps solved no more
+_SPARSE_COST = 10  # of a multiply-add in a sparse product, over one in BLAS
 
 
 class Jacobian(ABC):
@@ -121,7 +122,7 @@ class EntryJacobian(Jacobian):
     @staticmethod
     def work_of(problem: Problem, rank: int) -> float:
         width = rank * problem.scaled.shape[2]
-        return 2 * problem.scaled.m * width * (width + 2 * _CG_STEPS)
+        return 2 * problem.scaled.m * width * (width + 2 * _CG_STEPS * _SPARSE_COST)
 
     def move_to(self, point: Array) -> Array:
         factors, (i, j, k), expand = self.factors(point), self._places, self.tubes.expand

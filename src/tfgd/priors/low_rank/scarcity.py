@@ -58,7 +58,7 @@ def finish_if_scarce(run: Run) -> bool:
     if has_reached_noise or problem.loss.name != "squared" or not _is_scarce(run, rank):
         return False
     is_sure = _largest_error(run.factors, residual, m) < _DOUBTFUL
-    if is_sure and not is_cut_short and (run.factors.ranks.min() == rank or not options.rank):
+    if is_sure and not (is_cut_short or options.rank):
         return False
     while rank and _unknowns(run, rank) >= m:
         rank -= 1

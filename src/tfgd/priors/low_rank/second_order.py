@@ -7,7 +7,7 @@ the equations become.
 
 import math
 from collections.abc import Callable, Iterator
-from itertools import count
+from itertools import count, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -91,6 +91,8 @@ def tries(problem: Problem, rank: int, tick: Callable[[], None] = lambda: None) 
 def exact_fit(
     problem: Problem, rank: int, tick: Callable[[], None]
 ) -> tuple[Factors, float] | None:
-    """Factors that fit every measurement, and their residual, if the first try finds them."""
-    found = next(tries(problem, rank, tick), None)
-    return found[:2] if found and found.is_exact else None
+    """Factors that fit every measurement, and their residual.
+
+    Well above the phase transition about one try in ten fails by chance, so there are two.
+    """
+    return next((each[:2] for each in islice(tries(problem, rank, tick), 2) if each.is_exact), None)
