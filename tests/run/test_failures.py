@@ -80,7 +80,7 @@ def test_a_checkpoint_keeps_the_plan_and_a_finished_one_the_answer(tmp_path):
     assert resumed.plan == saved.plan and resumed.scores == saved.scores and resumed.converged
     again = tfgd.complete(FIELD, SEEN, checkpoint=path, callback=seen.append)
     assert not seen and np.array_equal(again.tensor, resumed.tensor)
-    assert tfgd.complete(FIELD, SEEN, checkpoint=path, bounds=(0, None)).tensor.min() == 0
+    assert tfgd.complete(FIELD, SEEN, checkpoint=path, bounds=(-0.3, None)).tensor.min() == -0.3
 
 
 def test_a_finished_checkpoint_warns_again(tmp_path):

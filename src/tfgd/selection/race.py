@@ -62,11 +62,7 @@ def _is_better(rival: Ensemble, leader: Ensemble) -> bool:
     if abs(gains.sum()) > 2 * math.sqrt(gains @ gains):
         return bool(gains.sum() > 0)
     own_new, own_old = (rms(rival.standard.misses(each)[counted]) for each in predictions)
-    margin = (
-        1
-        if replace(rival.reading.view, ordered=()) == replace(leader.reading.view, ordered=())
-        else NEARLY_ALL
-    )
+    margin = 1 if rival.reading.view.variables == leader.reading.view.variables else NEARLY_ALL
     return math.sqrt(counted @ new) * own_new < margin * math.sqrt(counted @ old) * own_old
 
 

@@ -130,11 +130,14 @@ def regressions(task: Task) -> list[Model] | str:
     if not axes:
         return "cannot apply: along every axis the fibres are too few or too long"
     assert task.start is not None
-    start = task.start + training.misfit(task.start)
+    start, error = task.start, task.error
+    if task.has_wide_gaps or not task.smooth_axes:  # a smooth fill teaches a false covariance
+        error = task.judge(start := effects(training.values * mask, mask))
+    start = start + training.misfit(start)
     one_in, models = min(mask.size // _PROBED_ENTRIES, _MOST_THINNED), []
     for _, axis in task.chosen(axes):
-        model = FibreRegression(start, axis, task.error / 2)
-        if one_in > 1 and not task.planned:
+        model = FibreRegression(start, axis, error / 2)
+        if one_in > 1 and not task.planned and error == task.error:
             rise = (task.judge(model.on_some_fibres(training, one_in)) / task.error) ** 2 - 1
             if one_in * rise > _BEHIND**2 - 1:
                 continue
