@@ -1,5 +1,8 @@
 """Each compiled kernel against the reference."""
 
+import ctypes
+import mmap
+import sys
 import tracemalloc
 from types import SimpleNamespace
 
@@ -10,6 +13,7 @@ import scipy.fft
 import tfgd
 from tfgd import _core, reference
 from tfgd.algebra.entries import EntryPattern
+from tfgd.priors.low_rank.rules import RULES
 from tfgd.run.start import spectral_factors
 from tfgd.tubes.spectra import dct_all, tubes_for
 from tfgd.tubes.tubing import Tubing
@@ -54,6 +58,24 @@ def test_slice_products_with_adjoints(shape, dtype, rng):
     assert_close(tubes.inverse(first), reference.tprod(reference.ttranspose(a), tall))
     second = tubes.multiply(tubes.forward(a), tubes.forward(wide), adjoint_b=True)
     assert_close(tubes.inverse(second), reference.tprod(a, reference.ttranspose(wide)))
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs mprotect")
+@pytest.mark.parametrize("n3", [1, 3])
+def test_small_products_read_nothing_beyond_their_factors(n3, dtype):
+    page, tubes = mmap.PAGESIZE, tubes_for(Tubing((n3,)), dtype)
+    memory = np.frombuffer(mmap.mmap(-1, 2 * page), dtype)
+    numbers = memory[: len(memory) // 2]
+    numbers[:] = 1
+    assert not ctypes.CDLL(None).mprotect(ctypes.c_void_p(memory.ctypes.data + page), page, 0)
+    for rows, inner, columns in np.ndindex(3, 4, 4):
+        for flips in np.eye(3, 2, dtype=bool):
+            sizes = (rows + 1, inner + 1), (inner + 1, columns + 1)
+            a, b = (
+                numbers[-n3 * size[0] * size[1] :].reshape(n3, *size[:: -1 if flip else 1])
+                for size, flip in zip(sizes, flips, strict=True)
+            )
+            assert tubes.multiply(a, b, adjoint_a=flips[0], adjoint_b=flips[1]).max() > inner
 
 
 @pytest.mark.parametrize("is_complex", [False, True])
@@ -225,7 +247,9 @@ def test_iteration(shape, psd, review, rng):
     G = (G + reference.ttranspose(G)) / 2 if psd else G
     energy, bound = 0.2, min(rank + 1, full)
     start = spectral_factors(tubes, X, rank, psd)
-    iteration = _core.Iteration(tubes.kernel, start, m, bound, 0, 1e-16, 1, False, None)
+    iteration = _core.Iteration(
+        RULES.compiled, tubes.kernel, start, m, bound, 0, 1e-16, 1, False, None
+    )
     misfit = SimpleNamespace(value=energy / 2, energy=energy, spread=energy)
     iteration.observe(SimpleNamespace(misfit=misfit, gradient=G))
     _core.plan([iteration])

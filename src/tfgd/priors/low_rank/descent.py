@@ -16,11 +16,10 @@ from ...algebra.norms import relative
 from ...problem.scaled import ScaledOperator
 from ...run.run import Run
 from .loss import Loss
-from .lowered_edge import LoweredEdge
 from .models import Fit, Request
 from .noise_model import ROUNDING, NoiseModel, exceeds_noise
+from .rules import RULES
 
-_BACKTRACKS = 7
 _FEWEST_STEPS = 2  # after a refit: the first sees little of the directions that weights flatten
 _REFIT_EVERY = 6  # iterations; a refit costs a read, and the steps' memory
 
@@ -36,6 +35,7 @@ def new_iteration(
     options, epsilon = scaled.options, float(np.finfo(scaled.dtype).eps)
     seed, has_mask = int(options.rng.integers(2**63)), scaled.positions is not None
     return _core.Iteration(
+        RULES.compiled,
         start.tubes.kernel,
         start,
         scaled.m,
@@ -59,7 +59,7 @@ class Descent:
     ) -> None:
         self._run, self._loss, self._noise = run, loss, noise
         self._iteration, self._factors, self._unknowns = iteration, start, start.freedom
-        self._lowered, self._may_settle_at = LoweredEdge(run.problem.scaled), 0
+        self._may_settle_at = 0
         self._next_refit = run.n_iter + (0 if start.rank else _REFIT_EVERY)
 
     def steps(self, goes_on: Watch | None = None) -> Steps:
@@ -69,13 +69,13 @@ class Descent:
             return
         self.fit: Fit = yield Request(self._loss, self._factors, iteration.tensor)
         while run.running and (goes_on is None or goes_on(run, self.fit)):
-            if self._noise.is_told and run.n_iter >= self._next_refit and not self._lowered.is_on:
+            if self._noise.is_told and run.n_iter >= self._next_refit and not iteration.is_lowered:
                 yield from self._refit()
             self.fit.accept()
-            if self._lowered.is_spent(self._factors, self.fit):
+            if iteration.has_spent_edge(self.fit.misfit.energy):
                 self._lower_again()
                 continue
-            iteration.edge_share = self._lowered.edge_share * self._shortfall()
+            iteration.edge_scale = self._shortfall()
             iteration.observe(self.fit)
             yield iteration
             is_early = iteration.reason == "noise" and run.n_iter < self._may_settle_at
@@ -97,7 +97,7 @@ class Descent:
         self._next_refit = self._run.n_iter + _REFIT_EVERY
         if (loss := self._noise.refit(self._loss, self.fit.residual, self._unknowns)) is None:
             return False
-        self._loss, self._lowered = loss, LoweredEdge(self._run.problem.scaled)
+        self._loss = loss
         self._may_settle_at = self._run.n_iter + _FEWEST_STEPS * self._noise.is_told
         self.fit = yield Request(loss, self._factors, None)
         self._iteration.look_again()
@@ -114,7 +114,7 @@ class Descent:
             tensor = None if iteration.reason else iteration.tensor  # a last step forms none
             fit: Fit = yield Request(self._loss, point, tensor)
             is_harmful = iteration.does_harm(fit.misfit.value)
-            if not is_harmful or backtracks == _BACKTRACKS:
+            if not is_harmful or backtracks == RULES.backtracks:
                 break
             iteration.shorten(fit.misfit.value)
             backtracks += 1
@@ -133,8 +133,8 @@ class Descent:
     def _settle(self, reason: str) -> Steps:
         """The ranks are right and the steps have died out. End, unless the floor may be false."""
         iteration, problem, is_told = self._iteration, self._run.problem, self._noise.is_told
-        is_noisy = reason == "noise" or (reason == "tol" and not iteration.is_exact)
-        if is_noisy and self._lowered.is_on:
+        is_noisy = iteration.may_stop_falsely
+        if is_noisy and iteration.is_lowered:
             return self._lower_again()
         if is_told and (is_noisy or problem.loss.is_likelihood) and (yield from self._refit()):
             return None
@@ -142,8 +142,9 @@ class Descent:
             is_false = None
             if problem.noise is not None:
                 is_false = exceeds_noise(problem, self._level(), self._unknowns)
-            if self._lowered.begin(self._factors, self.fit, iteration.bound, is_false):
-                return iteration.look_again()
+            if iteration.lower_edge(is_false):
+                self._earlier = self._factors, self.fit
+                return None
             if not is_told and (yield from self._refit()):
                 return None
         # So short a step needs no check, and no read.
@@ -151,9 +152,8 @@ class Descent:
         self._record(iteration.change, iteration.fall, reason)
 
     def _lower_again(self) -> None:
-        self._iteration.look_again()
-        if (earlier := self._lowered.lower_or_give_up()) is not None:
-            self._factors, self.fit = earlier
+        if not self._iteration.lower_edge():
+            self._factors, self.fit = self._earlier
             self._unknowns = self._factors.freedom
             self._iteration.move_to(self._factors)
             self._iteration.frozen = True
