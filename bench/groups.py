@@ -94,33 +94,58 @@ def denoisers():
         }
 
 
-def _scenes():
+def _mosaic(photo, count, rng):
     """Copies of one photograph, each rolled at random, so a larger scene has the same detail."""
+    shifts = rng.integers(len(photo), size=(count, count, 2))
+    return np.block([[np.roll(photo, shift, (0, 1)) for shift in row] for row in shifts])
+
+
+def _scenes():
     photo, rng = skimage.data.camera()[:500, :500] / 255, np.random.default_rng(0)
     for count in 1, 2, 4:
-        shifts = rng.integers(500, size=(count, count, 2))
-        yield np.block([[np.roll(photo, shift, (0, 1)) for shift in row] for row in shifts])
+        yield _mosaic(photo, count, rng)
     for frames in 8, 80:
         yield np.stack([photo[60 + k : 188 + k, 180:308] for k in range(frames)], axis=2)
+
+
+def _cost(data, truth, **options):
+    """The score is on the corner that `truth` covers."""
+    tracemalloc.start()
+    seconds, tensor = median_time(lambda: tfgd.complete(data, **options).tensor, 1, warmups=0)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return {
+        "shape": "x".join(map(str, data.shape)),
+        "dB": psnr(tensor[: len(truth), : truth.shape[1]], truth),
+        "s": seconds,
+        "µs an entry": 1e6 * seconds / data.size,
+        "bytes an entry": peak / data.size,
+    }
 
 
 def scaling():
     for truth in _scenes():
         data = np.where(np.random.default_rng(0).random(truth.shape) < 0.3, truth, np.nan)
         for prior in "smooth", "groups":
-            tracemalloc.start()
-            seconds, result = median_time(partial(tfgd.complete, data, prior=prior), 1, warmups=0)
-            peak = tracemalloc.get_traced_memory()[1]
-            tracemalloc.stop()
-            yield {
-                "shape": "x".join(map(str, truth.shape)),
-                "prior": prior,
-                "dB": psnr(result.tensor, truth),
-                "s": seconds,
-                "µs an entry": 1e6 * seconds / truth.size,
-                "bytes an entry": peak / truth.size,
-            }
+            yield {"prior": prior, **_cost(data, truth, prior=prior)}
+
+
+def tiles():
+    """The largest picture that is fitted whole, and a larger one with that as its corner."""
+    rng = np.random.default_rng(0)
+    truth = _mosaic(skimage.data.camera() / 255, 8, rng)
+    data = np.where(rng.random(truth.shape) < 0.3, truth, np.nan)
+    for side in 2048, 4096:
+        yield _cost(data[:side, :side], truth[:2048, :2048])
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"patch-kernels": kernels, "denoisers": denoisers, "prior-scaling": scaling})
+    run_parts(
+        __doc__,
+        {
+            "patch-kernels": kernels,
+            "denoisers": denoisers,
+            "prior-scaling": scaling,
+            "tiles": tiles,
+        },
+    )
