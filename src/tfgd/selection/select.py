@@ -190,11 +190,9 @@ def _doubt(run: Run, unexplained: float, count: int) -> None:
             f"error of {run.found.holdout_error:.2g}; they may be too few, or repeat one another",
         )
     by_chance = 0.5 / math.sqrt(count)  # the best of many fits looks better than it is
-    if (
-        not run.found.notes
-        and unexplained >= NEARLY_ALL - by_chance
-        and run.stop_reason != "callback"
-    ):
+    # Signs and low counts are mostly noise, even to a perfect fit.
+    too_much = (1 if run.problem.loss.is_likelihood else NEARLY_ALL) - by_chance
+    if not run.found.notes and unexplained >= too_much and run.stop_reason != "callback":
         run.note(
             "with the mean taken off, the fit predicts held-out measurements no better than zeros "
             f"do (relative error {unexplained:.2f}); the data may be neither smooth nor of low "
