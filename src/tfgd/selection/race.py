@@ -62,8 +62,12 @@ def _is_better(rival: Ensemble, leader: Ensemble) -> bool:
     if abs(gains.sum()) > 2 * math.sqrt(gains @ gains):
         return bool(gains.sum() > 0)
     own_new, own_old = (rms(rival.standard.misses(each)[counted]) for each in predictions)
-    margin = 1 if rival.reading.view.variables == leader.reading.view.variables else NEARLY_ALL
-    return math.sqrt(counted @ new) * own_new < margin * math.sqrt(counted @ old) * own_old
+    ratio = math.sqrt((counted @ new) / (counted @ old or 1))
+    view, before = rival.reading.view, leader.reading.view
+    # New units, and a logarithm, flatter the view that brings them, so it must win clearly.
+    is_flattered = view.variables != before.variables or before.power > view.power == 0
+    margin = NEARLY_ALL if is_flattered else 1
+    return ratio < FAR_BEHIND and ratio * own_new < margin * own_old
 
 
 class _Race:

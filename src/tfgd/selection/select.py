@@ -84,8 +84,10 @@ def _weeded(
             weak.append(each)
             scores[label(each)] = f"dropped: {score:.3g} against {best:.3g} on a part of the data"
     # A view can suit a part alone, so the first one gets a second chance on the whole.
-    views = [] if found.reading.view == views[0] else [views[0], found.reading.view]
-    return views, [each for each in competitors if each not in weak], scores
+    # Nor does a part hold enough spikes to show that they can be predicted.
+    won = found.reading.view
+    views = list(dict.fromkeys([views[0], won, replace(won, faults=False)]))
+    return views if views[1:] else [], [each for each in competitors if each not in weak], scores
 
 
 def _race(run: Run, competitors: Sequence[Competitor], plan: Plan | None) -> Outcome:

@@ -73,9 +73,10 @@ def survey(problem: Problem, is_rough: bool = False) -> list[View]:
         elif table.counts.all():  # only order can fill an empty slice
             views.append(View(tuple(a for a in views[0].ordered if a != table.axis), table.axis))
     views.append(with_order(long))  # few entries show no order to a survey
-    lead = replace(views[0], faults=True)
-    faults = not problem.loss.is_likelihood and not read(problem, lead).counted.all()
-    return [replace(view, faults=faults) for view in dict.fromkeys(views)]
+    sound = problem.y[read(problem, replace(views[0], faults=True)).counted]
+    # If the other values are all alike, the spikes are the only signal there is.
+    faults = not problem.loss.is_likelihood and len(sound) < len(problem.y) and np.ptp(sound) > 0
+    return [replace(view, faults=bool(faults)) for view in dict.fromkeys(views)]
 
 
 def variants(reading: Reading, problem: Problem) -> Iterator[View]:
