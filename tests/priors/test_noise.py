@@ -111,3 +111,24 @@ def test_a_colour_mosaic_beats_interpolation():
     sums, counts = (scipy.ndimage.uniform_filter(a * 1.0, (3, 3, 1)) for a in (photo * seen, seen))
     linear = np.where(seen, photo, sums / counts)
     assert psnr(tfgd.complete(photo, seen).tensor, photo) > psnr(linear, photo) + 5
+
+
+@pytest.mark.filterwarnings("ignore::tfgd.RecoveryWarning")
+def test_denoising_never_hands_back_its_input(rng):
+    noisy = rng.normal(PHOTO[::2, ::2], 0.1)
+    result = tfgd.complete(noisy, denoise=True, noise=0.5)
+    assert (result.tensor - noisy).std() > 0.05
+    counts = rng.poisson(0.1 * PHOTO[::2, ::2])
+    result = tfgd.complete(counts, denoise=True, loss="poisson")
+    assert error(result, 0.1 * PHOTO[::2, ::2]) < 0.8
+
+
+def test_exact_data_are_not_denoised():
+    crop = PHOTO[:32, :32]
+    assert np.array_equal(tfgd.complete(crop, denoise=True, noise=0).tensor, crop)
+
+
+def test_bounds_on_signs_do_not_clip_their_log_odds(rng):
+    truth = np.outer(*(rng.choice([-1.0, 1.0], n) for n in (40, 30))).clip(0)
+    data = np.where(rng.random(truth.shape) < 0.7, truth, np.nan)
+    assert np.array_equal(tfgd.fill(data, loss="logistic", bounds=(0, 1)), truth)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy.ndimage
 import skimage
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -126,3 +127,12 @@ def test_lost_fibres_borrow_along_every_axis(rng):
     noise, is_lost = 0.1 * truth.std(), rng.random((30, 28, 1)) < 0.4
     filled = tfgd.complete(np.where(is_lost, np.nan, rng.normal(truth, noise))).tensor
     assert (filled - truth)[is_lost[..., 0]].std() < 0.6 * noise
+
+
+@pytest.mark.parametrize(("seed", "width"), [(1, 3), (2, 3), (5, 3), (0, 2)])
+def test_the_empty_rows_of_a_table_are_filled_from_their_neighbours(seed, width):
+    rng = np.random.default_rng(seed)
+    level = scipy.ndimage.gaussian_filter(rng.standard_normal(300), 4)
+    truth = np.outer(level / level.std(), [1, 2, 3][:width]) + rng.normal(10, 0.03, (300, width))
+    seen = rng.random(truth.shape) < 0.7
+    assert (tfgd.complete(truth, seen).tensor - truth)[~seen].std() < 0.1

@@ -151,3 +151,9 @@ def test_missing_fourier_lines_are_not_taken_for_an_exact_fit():
     y = scanner.forward(truth)
     zero_filled = np.linalg.norm(scanner.adjoint(y).real - truth) / np.linalg.norm(truth)
     assert error(tfgd.recover(scanner, y, real=True), truth) < 0.7 * zero_filled
+
+
+def test_rare_ones_among_zeros_are_no_faults(rng):
+    links = np.einsum("ir,jr,kr", *(rng.random((n, 2)) < 0.15 for n in (60, 60, 20))) * 1.0
+    seen = rng.random(links.shape) < 0.9
+    assert links.mean() < 0.01 and error(tfgd.complete(links, seen), links) < 0.1

@@ -124,3 +124,10 @@ def test_a_denoiser_gets_the_data_s_units_and_shape(scale, kind, rng):
 def test_bad_priors_and_plans_are_named(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         tfgd.complete(TRUTH, SEEN, **options)
+
+
+def test_priors_of_one_name_are_told_apart():
+    priors = [Oracle("twin", [np.float32(0.01)]), Oracle("twin", [0.5])]
+    result = tfgd.complete(TRUTH, SEEN, prior=priors)
+    assert result.scores["twin"] < result.scores["twin 2"]
+    assert error(tfgd.complete(TRUTH, SEEN, plan=result.plan), TRUTH) < 0.01

@@ -50,7 +50,8 @@ def entry_run(
     if not checked.loss.is_robust:
         warn_of_fill_values(observed, warn)
     # Signs are not log-odds, so they cannot stand among them.
-    is_kept = not denoise and checked.loss.name != "logistic"
+    is_exact = checked.noise == 0 and not checked.loss.is_robust
+    is_kept = (not denoise or is_exact) and checked.loss.name != "logistic"
     (run,) = make_runs(
         ScaledOperator(operator, checked),
         y,

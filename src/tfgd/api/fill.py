@@ -53,6 +53,8 @@ def _filled(
         return sorting.sorted(array[..., 0] if array.shape[1:][-1:] == (1,) else array)
 
     options["weights"] = None if weights is None else arranged(weights)
+    if is_of_signs:  # they would clip the log-odds
+        options["bounds"] = None
     result = complete_at(sorting.times, arranged(gappy), denoise=denoise, **options)
     filled = sorting.restored(result.tensor).reshape(gappy.shape)
     return _likelier_signs(gappy, filled, denoise) if is_of_signs else filled

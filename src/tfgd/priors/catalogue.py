@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from ..problem.options import Options
 from ..run.plan import Plan
 from .base import Blended, Competitor
-from .custom import as_competitor
+from .custom import as_competitors
 from .groups import prior as groups
 from .low_rank.prior import LowRank
 from .simple import prior as simple
@@ -41,8 +41,10 @@ def competitors_of(options: Options, plan: Plan | None) -> list[Competitor]:
     """Those that the plan uses, or else all that `prior` stands for. The user's own come last."""
     own = [prior for prior in options.prior if not isinstance(prior, str)]
     if plan is None:
-        return [*built_in(options.prior, options.psd), *map(as_competitor, own)]
-    known = {(c.name, c.model): c for c in (*_IN_ORDER, *map(as_competitor, (*plan._own, *own)))}
+        return [*built_in(options.prior, options.psd), *as_competitors(own)]
+    known = {
+        (c.name, c.model): c for c in (*_IN_ORDER, *as_competitors(plan._own), *as_competitors(own))
+    }
     used = {(stage.prior, stage.model) for stage in plan.stages}
     if missing := used - known.keys():
         raise ValueError(

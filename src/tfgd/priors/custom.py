@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -32,6 +32,13 @@ _SCHEDULES = {"strong": Schedule(2.5, 1.2, 0.5, 0.87), "gentle": Schedule(1, 0.5
 def name_of(prior: Any) -> str:
     name = getattr(prior, "name", None) or getattr(prior, "__name__", type(prior).__name__)
     return "denoiser" if name == "<lambda>" else str(name)
+
+
+def names_of(priors: Iterable[Any]) -> list[str]:
+    """Those that would share a name are numbered."""
+    names = [prior if isinstance(prior, str) else name_of(prior) for prior in priors]
+    counts = (names[:place].count(name) for place, name in enumerate(names))
+    return [f"{name} {n + 1}" if n else name for name, n in zip(names, counts, strict=True)]
 
 
 def checked_estimate(name: str, value: Any, shape: tuple[int, ...], is_complex: bool) -> Array:
@@ -95,7 +102,11 @@ class _Course:
 
     def __init__(self, prior: Prior, settings: Settings, data: Measurements, monitor: Monitor):
         try:
-            json.dumps(dict(settings), allow_nan=False)
+            settings = {
+                key: value.item() if isinstance(value, np.generic) else value
+                for key, value in dict(settings).items()
+            }
+            json.dumps(settings, allow_nan=False)
         except (TypeError, ValueError) as error:
             raise TypeError(
                 f"the prior {name_of(prior)!r} has the candidate {settings!r}; expected a dict of "
@@ -142,8 +153,8 @@ class _Course:
 
 
 class CustomPrior(Standalone):
-    def __init__(self, prior: Prior) -> None:
-        self._prior, self.name = prior, name_of(prior)
+    def __init__(self, prior: Prior, name: str) -> None:
+        self._prior, self.name = prior, name
 
     def finalists(self, trial: Trial) -> Iterator[Finalist]:
         """By successive halving: the better half of the candidates gets twice the steps."""
@@ -178,7 +189,10 @@ def _tune_denoiser(denoise: Callable[[Array, float], Array], task: Task) -> Iter
     return [with_noise(model, task)]
 
 
-def as_competitor(prior: Any) -> Standalone | Blended:
-    if isinstance(prior, Prior):
-        return CustomPrior(prior)
-    return Blended(name_of(prior), "", partial(_tune_denoiser, prior))
+def as_competitors(priors: Sequence[Any]) -> list[Standalone | Blended]:
+    return [
+        CustomPrior(prior, name)
+        if isinstance(prior, Prior)
+        else Blended(name, "", partial(_tune_denoiser, prior))
+        for prior, name in zip(priors, names_of(priors), strict=True)
+    ]

@@ -35,6 +35,7 @@ _NEAR = 1.15  # held-out errors
 _SETTLED = 0.06  # a step this share of the held-out error is not worth another
 _WINDOW = 5  # steps
 _RUNAWAY = 10  # held-out errors, or first steps
+_COPIED = 1e-6  # float32's rounding, in standardised data
 _HARMLESS = 0.01  # a step, in standardised data
 
 
@@ -103,6 +104,7 @@ class Ensemble:
             and not (noise.is_needed or noise.level == 0 or problem.loss.is_robust)
         ):
             noise = replace(noise, level=level_from_patches(noise.full, Layout(scaled.grid, axes)))
+        self._must_smooth = is_denoised and noise.is_needed
         self._task = Task(
             self.standard.training,
             noise,
@@ -126,6 +128,11 @@ class Ensemble:
         holdout = self.holdout
         misses = holdout.weights * holdout.residual(self.standard.predicted(model.estimate))
         return np.asarray(misses[holdout.counted])
+
+    def _can_answer(self, model: Model) -> bool:
+        """Held-out entries cannot show that a model copies the observed ones."""
+        training = self.standard.training
+        return not self._must_smooth or rms(training.residual(model.estimate)) > _COPIED
 
     def _blended(self, members: list[Member], required: str | None) -> Blend:
         """The best blend, of which a `required` prior makes most."""
@@ -167,7 +174,11 @@ class Ensemble:
         if isinstance(offered, str):
             return offered
         most = _MOST_KEPT * (4 if self.reading.is_table else 1)
-        models = heapq.nsmallest(most, offered, lambda model: rms(self._misses(model)))
+        models = heapq.nsmallest(
+            most, filter(self._can_answer, offered), lambda model: rms(self._misses(model))
+        )
+        if not models:
+            return "cannot apply: it keeps the noise at the observed entries"
         members = [*self.blend.members, *(Member(family, model) for model in models)]
         self.blend = self._blended(members, family.name if is_required else None)
         start = self.blend.weighed()
@@ -228,7 +239,7 @@ class Ensemble:
         run.update(noise_level=noise * standard.y_scale, expected_error=errors)
 
         def finished(model: Model) -> Array:
-            if not model.interpolates:
+            if not model.interpolates or self._must_smooth:
                 return model.estimate
             fit: Array = model.estimate + full.misfit(model.estimate)
             if faint:  # white noise does not reach the missing entries

@@ -14,7 +14,7 @@ import numpy as np
 from .._checks import Array
 from ..algebra.norms import rms
 from ..priors.base import Blended, Competitor, Standalone, label
-from ..priors.custom import name_of
+from ..priors.custom import names_of
 from ..priors.task import Finalist, Trial
 from ..problem.holdout import Holdout, Split
 from ..run.monitor import Monitor
@@ -91,7 +91,7 @@ class _Race:
         return 0 if finalist.predicted is None else self._holdout.relative_score(finalist.predicted)
 
     def _add(self, ensemble: Ensemble, family: Blended, scores: Scores) -> None:
-        named = {p if isinstance(p, str) else name_of(p) for p in self._run.options.prior}
+        named = set(names_of(self._run.options.prior))
         others = {member.family.name for member in ensemble.blend.members}
         # A prior that the user did not name only gives a start.
         is_required = "auto" not in named and family.name in named and not others <= named
@@ -157,6 +157,13 @@ class _Race:
             self._finalists.append(finalist)
             self._scores[str(finalist.stages[0])] = self._score(finalist)
 
+    def _is_hopeless(self, ensemble: Ensemble, leader: Finalist) -> bool:
+        """A start that explains next to nothing need not be far behind."""
+        explains = ensemble.holdout.unexplained(ensemble.predicted) < NEARLY_ALL
+        explains |= self._run.problem.loss.is_likelihood  # low counts are mostly noise
+        score = ensemble.holdout.relative_score(ensemble.predicted)
+        return (FAR_BEHIND if explains else 1) * self._score(leader) < score
+
     def run(
         self, views: Sequence[View], competitors: Sequence[Competitor], is_final: bool
     ) -> Outcome:
@@ -177,13 +184,8 @@ class _Race:
                 self._ensemble = self._choose_view(views, quick)
                 if not quick:
                     self._add(self._ensemble, each, self._scores)
-            elif (
-                leader
-                and each not in quick
-                and FAR_BEHIND * self._score(leader)
-                < self._holdout.relative_score(self._ensemble.predicted)
-            ):
-                self._scores[label(each)] = f"dropped: its start is far behind {leader.stages[0]}"
+            elif leader and each not in quick and self._is_hopeless(self._ensemble, leader):
+                self._scores[label(each)] = f"dropped: its start is behind {leader.stages[0]}"
             elif each not in quick:
                 self._add(self._ensemble, each, self._scores)
         reading = replace(self._lead, view=View())
@@ -192,7 +194,15 @@ class _Race:
         )
         if not self._finalists + blends:
             raise ValueError(f"plan has no model that applies to these data: {self._scores}")
-        winner = min(self._finalists + blends, key=self._score)
+        # An operator's held-out rows can hide the error of a fit that ignores order, so a tie
+        # goes to the blend.
+        is_ordered = self._ensemble is not None and bool(self._ensemble.reading.view.ordered)
+        has_doubt = is_ordered and self._run.problem.positions is None
+        benefit = 1 - has_doubt / math.sqrt(2 * len(self._split.indices))
+        winner = min(
+            self._finalists + blends,
+            key=lambda each: self._score(each) * (benefit if blends and each is blends[0] else 1),
+        )
         if self._ensemble and blends:
             self._scores["blend"] = self._score(blends[0])
             reading = self._ensemble.reading if winner is blends[0] else reading

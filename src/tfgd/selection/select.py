@@ -76,11 +76,13 @@ def _weeded(
     found = race(_aside(part), split, lead, views, entered, None)
     scores = {name: score for name, score in found.scores.items() if name.startswith("view")}
     scores = {f"{name} (on a part)": score for name, score in scores.items()}
-    weak, best = [], found.scores.get("blend", 0)
+    assert found.winner.predicted is not None
+    weak, best = [], found.holdout.relative_score(found.winner.predicted)
+    # Under heavy noise no model is far behind, but one can still be worse than the mean.
+    unexplained = found.holdout.unexplained(found.winner.predicted)
+    limit = best * (1 / unexplained if 1 / FAR_BEHIND < unexplained < 1 else FAR_BEHIND)
     for each in (each for each in entered if not each.gives_start):
-        if isinstance(score := found.scores[label(each)], float) and score > FAR_BEHIND * float(
-            best
-        ):
+        if isinstance(score := found.scores[label(each)], float) and score > limit:
             weak.append(each)
             scores[label(each)] = f"dropped: {score:.3g} against {best:.3g} on a part of the data"
     # A view can suit a part alone, so the first one gets a second chance on the whole.
@@ -155,8 +157,9 @@ def _within_memory(run: Run, competitors: Sequence[Competitor]) -> Sequence[Comp
 
 
 def _by_prior(scores: Scores) -> Scores:
-    for name in {name.partition(":")[0].partition(" (")[0] for name in scores} - {"view"}:
-        found = [score for key, score in scores.items() if key.startswith(name)]
+    priors = {key: key.partition(":")[0].partition(" (")[0] for key in scores}
+    for name in sorted(set(priors.values()) - {"view"}):
+        found = [scores[key] for key, prior in priors.items() if prior == name]
         scores = scores | {
             name: min((s for s in found if not isinstance(s, str)), default=found[0])
         }

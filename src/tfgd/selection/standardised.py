@@ -46,8 +46,10 @@ class _Scale:
         counted = counted.copy()
         counted[holdout.indices] = False
         warped, labels = self._warped(y, labels)[counted], labels[counted]
-        counts = np.bincount(labels, minlength=length).clip(1)
+        counts = np.bincount(labels, minlength=length)
+        is_all_held, counts = (counts == 0) & (variables.counts > 0), counts.clip(1)
         self._centre = np.bincount(labels, warped, length) / counts
+        self._centre[is_all_held] = self._warped(y[counted].mean(keepdims=True), is_all_held)
         spread = np.sqrt(np.bincount(labels, (warped - self._centre[labels]) ** 2, length) / counts)
         self._spread = np.where(variables.spreads > 0, np.where(spread > 1e-12, spread, 1), 1e-12)
         self._highest = warped.max(initial=0) + 2

@@ -67,10 +67,18 @@ def survey(problem: Problem, is_rough: bool = False) -> list[View]:
 
     views = [in_units_of(most_uneven([each for each in along if each.axis not in long]))]
     table = most_uneven(along)
-    if table and table.are_uneven and table.axis != views[0].variables and not is_series:
+    # Only order can fill an empty slice.
+    can_apply = table and (table.counts.all() or table.axis not in views[0].ordered)
+    if (
+        table
+        and can_apply
+        and table.are_uneven
+        and table.axis != views[0].variables
+        and not is_series
+    ):
         if table.gain > _GAIN or table.jump > _JUMP:
             views.insert(0, in_units_of(table))
-        elif table.counts.all():  # only order can fill an empty slice
+        elif table.counts.all():
             views.append(View(tuple(a for a in views[0].ordered if a != table.axis), table.axis))
     views.append(with_order(long))  # few entries show no order to a survey
     sound = problem.y[read(problem, replace(views[0], faults=True)).counted]

@@ -1,7 +1,7 @@
 """The simple models that can apply to a task."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import product
 
@@ -62,6 +62,19 @@ def _periodic_with_lines(values: Array, mask: Array, axis: int, times: Array) ->
     return waves + lines((values - waves) * mask, mask, axis, times)
 
 
+def _bridged(
+    fill: Fill, values: Array, mask: Array, axes: Sequence[int], uneven: Mapping[int, Array]
+) -> Array:
+    """For a fill that knows no order: an empty slice is interpolated from those beside it."""
+    filled = fill(values, mask)
+    for axis in axes:
+        others = tuple(other for other in range(mask.ndim) if other != axis)
+        if not (is_seen := mask.any(others, keepdims=True)).all():
+            known = np.broadcast_to(is_seen, mask.shape).astype(mask.dtype)
+            filled = lines(filled * known, known, axis, uneven.get(axis))
+    return filled
+
+
 def _fills(task: Task) -> Iterator[tuple[Settings, Fill]]:
     shape, axes = task.training.shape, task.smooth_axes
     for axis in sorted({*axes, *task.uneven}):
@@ -72,9 +85,10 @@ def _fills(task: Task) -> Iterator[tuple[Settings, Fill]]:
     for (axis, times), stiffness in product(task.uneven.items(), _STIFFNESSES):
         fill = partial(spline, axis=axis, times=times, stiffness=stiffness)
         yield {"fill": "spline", "axis": axis, "stiffness": stiffness}, fill
-    yield {"fill": "effects"}, effects
+    bridged = partial(_bridged, axes=axes, uneven=task.uneven)
+    yield {"fill": "effects"}, partial(bridged, effects)
     for axis in range(len(shape) * (min(shape) > 1)):
-        yield {"fill": "means", "axis": axis}, partial(fibre_means, axis=axis)
+        yield {"fill": "means", "axis": axis}, partial(bridged, partial(fibre_means, axis=axis))
     if axes:
         yield {"fill": "plane"}, partial(trend, axes=axes, uneven=task.uneven)
     length, size = max(shape), math.prod(shape)
@@ -134,9 +148,10 @@ def regressions(task: Task) -> list[Model] | str:
     if task.has_wide_gaps or not task.smooth_axes:  # a smooth fill teaches a false covariance
         error = task.judge(start := effects(training.values * mask, mask))
     start = start + training.misfit(start)
+    by_order = task.earlier[0].estimate if task.earlier else task.start
     one_in, models = min(mask.size // _PROBED_ENTRIES, _MOST_THINNED), []
     for _, axis in task.chosen(axes):
-        model = FibreRegression(start, axis, error / 2)
+        model = FibreRegression(start, axis, error / 2, by_order)
         if one_in > 1 and not task.planned and error == task.error:
             rise = (task.judge(model.on_some_fibres(training, one_in)) / task.error) ** 2 - 1
             if one_in * rise > _BEHIND**2 - 1:

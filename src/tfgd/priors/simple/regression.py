@@ -47,8 +47,12 @@ def _solve_blocks(matrix: Array, chosen: Array, sides: Array) -> tuple[Array, Ar
 
 
 class FibreRegression(Model):
-    def __init__(self, start: Array, axis: int, error: float) -> None:
-        """The first covariance is that of the start, whose error is given."""
+    def __init__(self, start: Array, axis: int, error: float, fallback: Array) -> None:
+        """The first covariance is that of the start, whose error is given.
+
+        A fibre with nothing to regress on is taken from `fallback`.
+        """
+        self._fallback = fallback
         self.estimate, self._axis, self.settings = start, axis, {"axis": axis}
         fibres = self._fibres(start)
         self._mean = fibres.mean(axis=0)
@@ -86,6 +90,9 @@ class FibreRegression(Model):
         moved = np.moveaxis(constraint.values, self._axis, -1).shape
         filled = np.moveaxis((fibres + self._mean).reshape(moved), -1, self._axis)
         self.estimate = np.ascontiguousarray(filled, FLOAT32)
+        if not counts.all():
+            is_empty = ~constraint.mask.any(self._axis, keepdims=True)
+            np.copyto(self.estimate, self._fallback, where=is_empty)
         used = fibres[counts > 0]
         shift = used.mean(axis=0)
         used -= shift

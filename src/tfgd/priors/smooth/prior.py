@@ -15,7 +15,7 @@ from .kriging import LEARNING_STEPS, Kriging
 _WHOLE_DEPTH, _FRAMES, _CUBES = (8, 4, 8), (8, 1, 8), (4, 8, 4)
 _SCHEDULE = Schedule(1.4, 0.6, 0.6, 0.85)
 _FEWEST_LEARNING_STEPS, _LEARNT = 11, 0.02
-_HOPELESS = 1.5
+_FAR_AHEAD, _HOPELESS = 0.7, 1.5
 _RIDGE_STAGES, _STEPS_PER_STAGE = 14, 4
 _LEVELLED_OFF, _SLOW, _FAR_BEHIND = 0.99, 0.9, 1.2
 
@@ -24,7 +24,9 @@ def kriging(task: Task) -> list[Model] | str:
     if not task.training.projects and task.smooth_axes and task.training.is_coloured():
         return "cannot apply: the rows overlap, and see some frequencies far better than others"
     model, errors = Kriging(task.training, task.smooth_axes, task.rng, task.noise_model), []
-    if task.start is not None and task.error < task.judge(model.estimate):
+    # Its own start has no streaks and no empty fibres, which it would be slow to lose.
+    margin = 1 if task.has_wide_gaps else _FAR_AHEAD
+    if task.start is not None and task.error < margin * task.judge(model.estimate):
         model.restart(task.start)
     for index in range(LEARNING_STEPS):
         model.learning_step(task.training, index)
