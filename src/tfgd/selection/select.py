@@ -84,8 +84,10 @@ def _weeded(
             weak.append(each)
             scores[label(each)] = f"dropped: {score:.3g} against {best:.3g} on a part of the data"
     # A view can suit a part alone, so the first one gets a second chance on the whole.
-    views = [] if found.reading.view == views[0] else [views[0], found.reading.view]
-    return views, [each for each in competitors if each not in weak], scores
+    # Nor does a part hold enough spikes to show that they can be predicted.
+    won = found.reading.view
+    views = list(dict.fromkeys([views[0], won, replace(won, faults=False)]))
+    return views if views[1:] else [], [each for each in competitors if each not in weak], scores
 
 
 def _race(run: Run, competitors: Sequence[Competitor], plan: Plan | None) -> Outcome:
@@ -190,11 +192,9 @@ def _doubt(run: Run, unexplained: float, count: int) -> None:
             f"error of {run.found.holdout_error:.2g}; they may be too few, or repeat one another",
         )
     by_chance = 0.5 / math.sqrt(count)  # the best of many fits looks better than it is
-    if (
-        not run.found.notes
-        and unexplained >= NEARLY_ALL - by_chance
-        and run.stop_reason != "callback"
-    ):
+    # Signs and low counts are mostly noise, even to a perfect fit.
+    too_much = (1 if run.problem.loss.is_likelihood else NEARLY_ALL) - by_chance
+    if not run.found.notes and unexplained >= too_much and run.stop_reason != "callback":
         run.note(
             "with the mean taken off, the fit predicts held-out measurements no better than zeros "
             f"do (relative error {unexplained:.2f}); the data may be neither smooth nor of low "
