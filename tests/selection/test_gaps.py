@@ -70,6 +70,7 @@ def test_the_expected_error_of_recover():
 
 def test_positive_data_get_no_negative_fill_unless_bounds_allow_it(rng):
     truth = gap_cases.smooth_field(rng, (50, 50), 4)
+    truth += 1.5 * truth.std() - truth.mean()  # not skewed, since a root is never negative
     data = np.where(truth > 0, truth, np.nan)
     assert (
         tfgd.complete(data).tensor.min() >= 0 > tfgd.complete(data, bounds=(None, 9)).tensor.min()

@@ -116,7 +116,7 @@ def test_a_denoiser_gets_the_data_s_units_and_shape(scale, kind, rng):
         ({"prior": Oracle}, "expected one of .* an instance"),
         ({"prior": lambda noisy, sigma: noisy[1:]}, r"'denoiser' has shape \(13, 12, 3\)"),
         ({"prior": lambda noisy, sigma: noisy * np.nan}, "is nan"),
-        ({"prior": Oracle("odd", [np.float32(1)])}, "'odd' has the candidate"),
+        ({"prior": Oracle("odd", [1j])}, "'odd' has the candidate"),
         ({"plan": "groups"}, "plan is 'groups'; expected the `plan` of a Result"),
         ({"prior": np.add, "method": "tnn"}, "uses low rank alone"),
     ],

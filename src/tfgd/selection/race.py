@@ -196,8 +196,12 @@ class _Race:
             raise ValueError(f"plan has no model that applies to these data: {self._scores}")
         # An operator's held-out rows can hide the error of a fit that ignores order, so a tie
         # goes to the blend.
-        is_ordered = self._ensemble is not None and bool(self._ensemble.reading.view.ordered)
-        has_doubt = is_ordered and self._run.problem.positions is None
+        has_doubt = (
+            self._run.problem.positions is None
+            and self._ensemble is not None
+            and bool(blends and self._ensemble.reading.view.ordered)
+            and self._holdout.unexplained(self._ensemble.predicted) < 1
+        )
         benefit = 1 - has_doubt / math.sqrt(2 * len(self._split.indices))
         winner = min(
             self._finalists + blends,
