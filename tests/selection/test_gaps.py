@@ -137,3 +137,18 @@ def test_the_empty_rows_of_a_table_are_filled_from_their_neighbours(seed, width)
     truth = np.outer(level / level.std(), [1, 2, 3][:width]) + rng.normal(10, 0.03, (300, width))
     seen = rng.random(truth.shape) < 0.7
     assert (tfgd.complete(truth, seen).tensor - truth)[~seen].std() < 0.1
+
+
+def test_a_colour_mosaic_teaches_no_regression():
+    truth = skimage.data.chelsea()[100:164, 150:214] / 255
+    rows, columns, channels = np.indices(truth.shape)
+    result = tfgd.complete(truth, rows % 2 + columns % 2 == channels)
+    assert "regression (axis=2)" not in str(result.plan) and error(result, truth) < 0.04
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_empty_slices_among_row_and_column_effects(axis, rng):
+    truth = np.add.outer(*(np.sin(np.arange(n) / 9) for n in (70, 90)))
+    data = np.where(rng.random(truth.shape) < 0.3, rng.normal(truth, 0.1), np.nan)
+    np.moveaxis(data, axis, 0)[20:50:6] = np.nan
+    assert error(tfgd.complete(data, denoise=True), truth) < 0.1

@@ -7,7 +7,7 @@ from itertools import product
 
 import numpy as np
 
-from ..._checks import Array
+from ..._checks import FLOAT32, Array
 from ...run.plan import Settings
 from ..constraint import Constraint, EntryConstraint
 from ..layout import MOST_CHANNELS
@@ -36,8 +36,12 @@ class Direct(Model):
     """A fit that needs no iterations."""
 
     def __init__(self, settings: Settings, fill: Fill, constraint: Constraint) -> None:
-        self.settings, self._fill, self._fitted = settings, fill, constraint
-        self.estimate = fill(constraint.values * constraint.mask, constraint.mask)
+        self.settings, self._fill = settings, fill
+        self._fit(constraint)
+
+    def _fit(self, constraint: Constraint) -> None:
+        filled = self._fill(constraint.values * constraint.mask, constraint.mask)
+        self._fitted, self.estimate = constraint, np.ascontiguousarray(filled, FLOAT32)
 
     @property
     def interpolates(self) -> bool:
@@ -48,8 +52,7 @@ class Direct(Model):
 
     def step(self, constraint: Constraint) -> None:
         if constraint is not self._fitted:
-            self._fitted = constraint
-            self.estimate = self._fill(constraint.values * constraint.mask, constraint.mask)
+            self._fit(constraint)
 
 
 def _detrended(values: Array, mask: Array, axes: Sequence[int], *, is_plate: bool) -> Array:
@@ -137,7 +140,7 @@ def regressions(task: Task) -> list[Model] | str:
         ({"axis": axis}, axis)
         for axis, length in enumerate(training.shape)
         if length > 1
-        and mask.any(axis).sum() >= _FIBRES_PER_ENTRY * length
+        and (mask.sum(axis) > 1).sum() >= _FIBRES_PER_ENTRY * length  # a mosaic has no pairs
         and step_cost(mask, axis) <= max(_CHEAP, _COST_PER_ENTRY * mask.size)
         and training.covers(axis)
     ]
