@@ -79,7 +79,7 @@ class _Race:
         holdout = Holdout(run.problem, split, lead.variables, lead.counted)
         self._monitor = Monitor(run, holdout, quiet=isinstance(run.init, np.ndarray))
         self._ensemble: Ensemble | None = None
-        self._is_final, self._rng = False, copy.deepcopy(run.options.rng)
+        self._rng = copy.deepcopy(run.options.rng)
         self._finalists: list[Finalist] = []
         self._scores: Scores = {}
 
@@ -97,7 +97,9 @@ class _Race:
         is_required = "auto" not in named and family.name in named and not others <= named
         scores[label(family)] = ensemble.add(family, planned(self._plan, family), is_required)
 
-    def _choose_view(self, views: Sequence[View], quick: Sequence[Blended]) -> Ensemble:
+    def _choose_view(
+        self, views: Sequence[View], quick: Sequence[Blended], is_final: bool
+    ) -> Ensemble:
         run, problem = self._run, self._run.problem
         # The user's start may have seen the held-out measurements, so it is shown until the end.
         is_warm = not isinstance(run.init, str)
@@ -113,7 +115,7 @@ class _Race:
             return ensemble, scores
 
         best, scores = tried(views[0])
-        if (not views[1:] and self._is_final) or not best.blend.members:
+        if (not views[1:] and is_final) or not best.blend.members:
             self._scores |= scores
             return best
         seen = {views[0]: best.predicted}
@@ -121,7 +123,7 @@ class _Race:
         def next_views() -> Iterator[View]:
             now = best.reading.view
             others = (replace(view, power=now.power, faults=now.faults) for view in views)
-            offered = views if self._is_final else (*variants(best.reading, problem), *others)
+            offered = views if is_final else (*variants(best.reading, problem), *others)
             return (view for view in offered if view not in seen)
 
         while view := next(next_views(), None):
@@ -167,7 +169,7 @@ class _Race:
     def run(
         self, views: Sequence[View], competitors: Sequence[Competitor], is_final: bool
     ) -> Outcome:
-        self._is_final = is_final or not views
+        is_final = is_final or not views
         views = views or [self._lead.view]
         if not self._lead.view.ordered:  # then a blend is the less likely
             competitors = sorted(competitors, key=lambda each: isinstance(each, Blended))
@@ -181,35 +183,37 @@ class _Race:
             elif isinstance(each, Standalone):
                 self._enter_alone(each)
             elif self._ensemble is None:
-                self._ensemble = self._choose_view(views, quick)
+                self._ensemble = self._choose_view(views, quick, is_final)
                 if not quick:
                     self._add(self._ensemble, each, self._scores)
             elif leader and each not in quick and self._is_hopeless(self._ensemble, leader):
                 self._scores[label(each)] = f"dropped: its start is behind {leader.stages[0]}"
             elif each not in quick:
                 self._add(self._ensemble, each, self._scores)
-        reading = replace(self._lead, view=View())
-        blends = (
-            [self._ensemble.finalist()] if self._ensemble and self._ensemble.blend.members else []
-        )
-        if not self._finalists + blends:
-            raise ValueError(f"plan has no model that applies to these data: {self._scores}")
-        # An operator's held-out rows can hide the error of a fit that ignores order, so a tie
-        # goes to the blend.
+        return self._outcome()
+
+    def _benefit_of_doubt(self, ensemble: Ensemble) -> float:
+        """A factor on the blend's score, so that a tie goes to it.
+
+        An operator's held-out rows can hide the error of a fit that ignores order.
+        """
         has_doubt = (
             self._run.problem.positions is None
-            and self._ensemble is not None
-            and bool(blends and self._ensemble.reading.view.ordered)
-            and self._holdout.unexplained(self._ensemble.predicted) < 1
+            and bool(ensemble.reading.view.ordered)
+            and self._holdout.unexplained(ensemble.predicted) < 1
         )
-        benefit = 1 - has_doubt / math.sqrt(2 * len(self._split.indices))
-        winner = min(
-            self._finalists + blends,
-            key=lambda each: self._score(each) * (benefit if blends and each is blends[0] else 1),
-        )
-        if self._ensemble and blends:
-            self._scores["blend"] = self._score(blends[0])
-            reading = self._ensemble.reading if winner is blends[0] else reading
+        return 1 - has_doubt / math.sqrt(2 * len(self._split.indices))
+
+    def _outcome(self) -> Outcome:
+        ensemble, plain = self._ensemble, replace(self._lead, view=View())
+        entries = [(self._score(each), each, plain) for each in self._finalists]
+        if ensemble and ensemble.blend.members:
+            blend = ensemble.finalist()
+            self._scores["blend"] = score = self._score(blend)
+            entries.append((score * self._benefit_of_doubt(ensemble), blend, ensemble.reading))
+        if not entries:
+            raise ValueError(f"plan has no model that applies to these data: {self._scores}")
+        _, winner, reading = min(entries, key=lambda entry: entry[0])
         return Outcome(winner, reading, self._holdout, self._scores)
 
 

@@ -104,9 +104,6 @@ class Tubes:
             target[:, : matrix.shape[1]] = matrix
         return spectrum
 
-    def tensor_from(self, slices: Sequence[Array]) -> Array:
-        return self.inverse(self.from_slices(slices))
-
     def decompose(self, function: Callable[[Array], Outcome], spectrum: Array) -> list[Outcome]:
         """A matrix decomposition of each slice, on all threads."""
         _, rows, columns = spectrum.shape

@@ -148,14 +148,15 @@ def regressions(task: Task) -> list[Model] | str:
         return "cannot apply: along every axis the fibres are too few or too long"
     assert task.start is not None
     start, error = task.start, task.error
-    if task.has_wide_gaps or not task.smooth_axes:  # a smooth fill teaches a false covariance
+    starts_afresh = task.has_wide_gaps or not task.smooth_axes
+    if starts_afresh:  # a smooth fill teaches a false covariance
         error = task.judge(start := effects(training.values * mask, mask))
     start = start + training.misfit(start)
     by_order = task.earlier[0].estimate if task.earlier else task.start
     one_in, models = min(mask.size // _PROBED_ENTRIES, _MOST_THINNED), []
     for _, axis in task.chosen(axes):
         model = FibreRegression(start, axis, error / 2, by_order)
-        if one_in > 1 and not task.planned and error == task.error:
+        if one_in > 1 and not task.planned and not starts_afresh:
             rise = (task.judge(model.on_some_fibres(training, one_in)) / task.error) ** 2 - 1
             if one_in * rise > _BEHIND**2 - 1:
                 continue
