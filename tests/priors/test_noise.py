@@ -132,3 +132,11 @@ def test_bounds_on_signs_do_not_clip_their_log_odds(rng):
     truth = np.outer(*(rng.choice([-1.0, 1.0], n) for n in (40, 30))).clip(0)
     data = np.where(rng.random(truth.shape) < 0.7, truth, np.nan)
     assert np.array_equal(tfgd.fill(data, loss="logistic", bounds=(0, 1)), truth)
+
+
+@pytest.mark.filterwarnings("error::numpy.exceptions.ComplexWarning")
+def test_complex_entries_under_the_huber_loss(rng):
+    truth = smooth_field(rng, (40, 40), 4) + 1j * smooth_field(rng, (40, 40), 4)
+    data = truth + 20 * truth.std() * (rng.random(truth.shape) < 0.03)
+    result = tfgd.complete(data, rng.random(truth.shape) < 0.7, loss="huber", denoise=True)
+    assert error(result, truth) < 0.1
