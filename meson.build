@@ -97,10 +97,12 @@ foreach package : [
   'priors/relations',
   'priors/simple',
   'priors/smooth',
+  'priors/standard',
   'problem',
   'run',
   'selection',
   'tubes',
+  'uncertainty',
 ]
   excluded += package + '/__pycache__'
 endforeach

@@ -9,6 +9,7 @@ from .. import _checks
 from .._checks import FLOAT64, Array
 from ..host.threads import ThreadScope
 from ..operators.mask import MaskOperator
+from ..problem.arrangement import Layouts
 from ..problem.masks import by_labels
 from ..problem.observed import observed_entries, warn_of_fill_values
 from ..problem.scaled import ScaledOperator
@@ -29,8 +30,9 @@ def entry_run(
     options: SharedOptions,
     started: float,
     times: Mapping[int, Array] = {},
-    *,
     unused: Array | None = None,
+    layouts: Layouts | None = None,
+    *,
     denoise: bool = True,
     splits_exactly: bool = False,
 ) -> Run:
@@ -46,7 +48,8 @@ def entry_run(
         operator, values = operator._in_parts(values, False), values.view(dtype)
         weights = None if weights is None else weights.repeat(2)
     operator._given_shape = observed.given_shape
-    checked = replace(checked_options(operator, methods, rank, options), times=times, unused=unused)
+    checked = replace(checked_options(operator, methods, rank, options), times=times)
+    checked = replace(checked, unused=unused, layouts=layouts or {})
     y = checked.loss.checked("data", values.astype(FLOAT64, copy=False))
     if not checked.loss.is_robust:
         warn_of_fill_values(observed, warn)
@@ -132,7 +135,7 @@ def complete_at(
     times: Mapping[int, Array],
     data: Any,
     unused: Array | None = None,
-    label: str = "",
+    layouts: Layouts | None = None,
     /,
     *,
     mask: Any = None,
@@ -142,12 +145,21 @@ def complete_at(
 ) -> Result:
     """`complete`, for data whose ordered axes are sorted.
 
-    `times` and `unused` are of Options, and `label` starts each warning.
+    `times`, `unused` and `layouts` are of Options.
     """
     started = time.perf_counter()
     with ThreadScope(options.get("threads")):
         denoise = _checks.flag("denoise", denoise)
         run = entry_run(
-            data, mask, METHODS, rank, options, started, times, unused=unused, denoise=denoise
+            data,
+            mask,
+            METHODS,
+            rank,
+            options,
+            started,
+            times,
+            unused=unused,
+            layouts=layouts,
+            denoise=denoise,
         )
-        return drive([run], as_list=False, label=label)[0]
+        return drive([run], as_list=False)[0]

@@ -12,7 +12,7 @@ from ..methods.tctf import solve_tctf
 from ..methods.tnn import solve_tnn
 from ..problem.problem import Problem
 from ..problem.scaled import ScaledOperator
-from ..run.doubts import doubts, empty_slice_notes
+from ..run.doubts import doubts, empty_slice_notes, too_few
 from ..run.outliers import with_outliers
 from ..run.report import Given
 from ..run.result import Result, warn
@@ -98,13 +98,24 @@ def _so_far(runs: list[Run]) -> list[Result]:
     return results
 
 
+def _as_arranged(run: Run) -> Run:
+    """In the layout that made most of the answer, since its gaps are the ones that matter."""
+    if run.found.arranged is None:
+        return run
+    other = Run(run.found.arranged[0])
+    other.update(prior=run.found.prior, smooth_axes=run.found.arranged[1])
+    other.stop(run.stop_reason)
+    return other
+
+
 def _assess(run: Run, source: Source | None) -> list[str]:
     """Give a finished run its error bar. Returns its warnings."""
-    free = list(undetermined(run))
-    run.update(error_bar=error_bar(run, source, free))
-    if run.stop_reason == "exact" and (free or any(empty_slice_notes(run))):
+    laid = _as_arranged(run)
+    free, empty = list(undetermined(laid)), list(empty_slice_notes(laid))
+    run.update(error_bar=error_bar(run, source, free if laid is run else []))
+    if run.stop_reason == "exact" and (free or empty):
         run.stop("tol")  # the measurements are fitted exactly, but the answer need not be
-    return [*doubts(run), *(each.warning for each in free)]
+    return [*too_few(laid), *doubts(run), *empty, *(each.warning for each in free)]
 
 
 def drive(

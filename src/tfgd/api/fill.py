@@ -22,13 +22,14 @@ from ..containers.variables import Meaning
 from ..containers.wrappers import Wrapper
 from ..operators.mask import MaskOperator
 from .complete import METHODS
-from .fill_runs import FOR_ONE_RUN, Report, Runs
-from .options import SharedOptions, checked_options, is_given, shows_shared_options
+from .fill_runs import Report, Runs
+from .options import SharedOptions, checked_options, is_given, require_known, shows_shared_options
 
 Container = TypeVar("Container")
 Labels = Mapping[int, Coordinates | None]
 
 _OF_ONE_TENSOR = "init", "plan", "psd", "axis", "transform"
+_FOR_ONE_RUN = "init", "callback", "checkpoint"
 
 
 def _is_lazy(data: Any) -> bool:
@@ -129,10 +130,10 @@ def fill_and_report(
     """
     given = _in_units(data, dict(options))
     if _is_lazy(data):
-        for name in (name for name in FOR_ONE_RUN if is_given(given, name)):
+        for name in (name for name in _FOR_ONE_RUN if is_given(given, name)):
             raise ValueError(f"{name} was given with lazy data, whose chunks are separate runs")
         given["threads"] = given.get("threads") or 1  # Dask fills the cores
-    # Now, and not in a trial or when a worker first computes.
+    # Now, and not when a worker first computes.
     of_any_shape: Any = {k: v for k, v in given.items() if k not in _OF_ONE_TENSOR}
     checked = checked_options(MaskOperator(np.ones((1, 1, 1), bool)), METHODS, None, of_any_shape)
     weights, denoise = given.pop("weights", None), _checks.flag("denoise", denoise)
@@ -141,9 +142,7 @@ def fill_and_report(
     is_of_signs = checked.loss.name == "logistic"
     request = Request(
         solve=runs,
-        solve_indicators=Runs(
-            {k: given[k] for k in ("threads", "rng") if k in given}, False, report
-        ),
+        classify=runs.classify,
         check=runs.check,
         columns=None if columns is None else _checked_columns(columns, data),
         max_gap=None if max_gap is None else checked_max_gap(max_gap),
@@ -152,7 +151,6 @@ def fill_and_report(
         bounds=(-math.inf, math.inf) if is_of_signs or not checked.bounds else checked.bounds,
         fixes_axes=rank is not None or any(is_given(given, name) for name in _OF_ONE_TENSOR),
         fixes_values=checked.loss.is_likelihood or checked.noise is not None,
-        is_one_run=any(is_given(given, name) for name in FOR_ONE_RUN),
     )
     filled, error = _fill_any(data, mask, weights, request, labels or {})
     return (filled, error) if return_error else filled
@@ -239,6 +237,7 @@ def fill(
     >>> tfgd.fill(np.array([1.0, 2.0, np.nan, 4.0])).round(4)
     array([1., 2., 3., 4.])
     """
+    require_known(options)
     return fill_and_report(
         report=None,
         data=data,

@@ -1,24 +1,27 @@
-"""The runs that a call of fill makes."""
+"""From the tensors of a call of fill to the solver: one run for each grid."""
 
-from collections.abc import Callable, Mapping
-from contextlib import nullcontext
-from dataclasses import dataclass
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from scipy.special import expit
 
-from .._checks import Array
+from .._checks import Array, padded
 from ..containers.variables import Filled
+from ..host.threads import ThreadScope
 from ..operators.mask import MaskOperator
+from ..problem.arrangement import Layouts
 from ..problem.observed import observed_entries, warn_of_fill_values
-from ..run.result import Result, unheard, warn
+from ..problem.problem import Problem
+from ..problem.scaled import ScaledOperator
+from ..run.result import Result, warn
+from ..selection.classes import classified
 from .complete import METHODS, complete_at
 from .options import checked_options
 
 Report = Callable[[tuple[Any, ...], Result], object]
-
-FOR_ONE_RUN = "init", "callback", "checkpoint"
 
 
 def _likelier_signs(gappy: Array, log_odds: Array) -> Filled:
@@ -35,6 +38,21 @@ class Runs:
     options: Mapping[str, Any]  # those of `complete`, but for the weights
     return_error: bool = False
     report: Report | None = None
+    _grids: list[object] = field(default_factory=list)  # that have taken a checkpoint
+
+    def _options(self, weights: Array | None, is_plain: bool) -> dict[str, Any]:
+        if weights is not None and not weights.any():
+            raise ValueError("weights is zero wherever data is observed; expected some above zero")
+        options = {**self.options, "weights": weights}
+        if options.get("bounds") is not None and (
+            options.get("loss") == "logistic" or not is_plain
+        ):
+            options["bounds"] = None, None  # they would clip log-odds or cosines, so they wait
+        if options.get("checkpoint") is not None:
+            if self._grids:
+                options["checkpoint"] = f"{os.fspath(options['checkpoint'])}.{len(self._grids)}"
+            self._grids.append(options["checkpoint"])
+        return options
 
     def __call__(
         self,
@@ -42,43 +60,43 @@ class Runs:
         weights: Array | None,
         times: Mapping[int, Array],
         *,
-        unused: Array | None = None,
-        names: tuple[Any, ...] | None = None,
-        is_plain: bool = False,
-        label: str = "",
+        unused: Array,
+        layouts: Layouts,
+        names: tuple[Any, ...],
+        is_plain: bool,
     ) -> Filled:
-        if weights is not None and not weights.any():
-            raise ValueError("weights is zero wherever data is observed; expected some above zero")
-        options, is_trial = dict(self.options), names is None
-        is_of_signs = options.get("loss") == "logistic"
-        if is_of_signs or not is_plain:  # bounds would clip log-odds, or another variable
-            options["bounds"] = None
-        if is_trial:
-            options |= dict.fromkeys(FOR_ONE_RUN) | {"progress": False}
-        # The axis that stacks a container's variables is no axis if there is one variable.
-        shape = gappy.shape[:-1] if gappy.shape[1:][-1:] == (1,) else gappy.shape
-        options["weights"] = None if weights is None else weights.reshape(shape)
-        if unused is not None and (gappy.dtype.kind == "c" or not unused.any()):
-            unused = None
-        with unheard() if is_trial else nullcontext():
-            try:
-                result = complete_at(times, gappy.reshape(shape), unused, label, **options)
-            except KeyboardInterrupt as interrupt:  # the command writes the best result so far
-                best: Any = getattr(interrupt, "result", None)
-                if is_trial or not (self.report and best and best.n_iter):
-                    raise
-                result = best
-        if self.report and names is not None:
+        options, has_unused = (
+            self._options(weights, is_plain),
+            unused.any() and gappy.dtype.kind != "c",
+        )
+        try:
+            result = complete_at(times, gappy, unused if has_unused else None, layouts, **options)
+        except KeyboardInterrupt as interrupt:  # the command writes the best result so far
+            best: Any = getattr(interrupt, "result", None)
+            if not (self.report and best and best.n_iter):
+                raise
+            result = best
+        if self.report:
             self.report(names, result)
-        values = result.tensor.reshape(gappy.shape)
+        values, is_of_signs = result.tensor, options.get("loss") == "logistic"
         error: Any = np.array(np.nan, values.real.dtype)
         if is_of_signs:
             values, error = _likelier_signs(gappy, values)
-        elif self.return_error and not is_trial and result.expected_error is not None:
-            error = np.broadcast_to(result.expected_error, shape).reshape(gappy.shape)
+        elif self.return_error and result.expected_error is not None:
+            error = result.expected_error
         is_new = np.isnan(gappy) | options.get("denoise", False)
         values = np.where(is_new, values, gappy) if is_of_signs else values
         return Filled(values, np.where(is_new, error.astype(values.real.dtype), 0))
+
+    def classify(
+        self, codes: Array, wanted: Array, predictors: Sequence[Array]
+    ) -> tuple[Array, float]:
+        seen = ~np.isnan(codes)
+        with ThreadScope(self.options.get("threads")):
+            entries = MaskOperator(seen.reshape(padded(seen.shape)))
+            options = checked_options(entries, METHODS, None, {"rng": self.options.get("rng")})
+            scaled = ScaledOperator(entries, replace(options, unused=~seen & ~wanted))
+            return classified(Problem.of(scaled, np.ones(entries.m)), codes, wanted, predictors)
 
     def check(self, gappy: Array) -> None:
         """Raise and warn as a run would, on data that need none."""

@@ -16,7 +16,7 @@ from ..operators.convert import as_operator
 from ..operators.dense import DenseOperator
 from ..operators.parts import InParts, RealParts, in_parts
 from ..priors.low_rank.compiled import CompiledDescents, suits_options
-from ..priors.low_rank.prior import LowRank
+from ..priors.low_rank.prior import LOW_RANK
 from ..problem.adjoint import with_checked_adjoint
 from ..problem.options import Options
 from ..problem.problem import Problem
@@ -145,7 +145,7 @@ class Recovery:
         if (key := (operator.shape, operator._given_shape)) not in shared:
             self._options = checked = self._checked()
             if suits_options(checked):
-                found = unchallenged(checked.prior, checked.psd, LowRank.name, len(key[1]))
+                found = unchallenged(checked.prior, checked.psd, LOW_RANK.name, len(key[1]))
                 shared[key] = CompiledDescents(operator.shape, checked, *found)
         self.descent = shared[key].of(operator, self._y, copy=copy) if key in shared else None
         if self.descent is not None and copy:

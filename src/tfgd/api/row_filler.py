@@ -1,25 +1,26 @@
 """What tfgd.Imputer learns. It needs no scikit-learn."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Self
 
 import numpy as np
 
-from .._checks import OWN_SEED, Array
+from .._checks import Array
 from ..host.memory import require_memory
 from ..priors.simple.new_rows import RowRegression
 from ..run.plan import Plan
 from ..run.result import unheard
-from ..selection.blend import weights_by_variable
+from ..selection.splits import new_rows
+from ..selection.validation import Errors
+from ..selection.weights import stacking_weights
 from .complete import complete
 
 RowModel = Callable[[Array], Array]
 Learner = Callable[[Array, Array], RowModel]  # from a table with gaps, and the same one filled
 
 _RIDGES = 1e-9, 1e-4, 1e-3, 1e-2, 0.03, 0.1, 0.3, 1.0, 3.0
-_FOLDS, _HIDDEN, _ENOUGH = 5, 0.15, 3000  # folds of rows; a share of their entries; a count
 _ROWS_PER_COLUMN, _MOST_COLUMNS = 2, 256  # for expectation-maximisation
 _PRECISE = 0.25  # a held-out error, in standard deviations, above which a fill keeps to the range
 _WELL_SEEN = 30
@@ -33,30 +34,18 @@ def _ridge(table: Array, filled: Array, *, ridge: float) -> RowModel:
     return RowRegression.of_filled(filled, ridge)
 
 
-def _folds(table: Array) -> Iterator[tuple[Array, Array]]:
-    """Rows to set aside, and flags for the entries in them to hide, until those are enough."""
-    rng, count = np.random.default_rng(OWN_SEED), 0
-    most = max(100, int(_ENOUGH / _HIDDEN) // table.shape[1])
-    for rows in np.array_split(rng.permutation(len(table)), min(_FOLDS, len(table))):
-        chances = np.where(np.isnan(table[rows[:most]]), 2, rng.random(table[rows[:most]].shape))
-        held = chances <= np.maximum(_HIDDEN, chances.min(1, keepdims=True)).clip(max=1)
-        yield rows[:most], held
-        if (count := count + held.sum()) >= _ENOUGH:
-            return
-
-
-def _held_out_errors(learners: list[Learner], table: Array, filled: Array) -> tuple[Array, Array]:
-    """A row for each learner, and each error's column."""
-    errors, columns = [], []
-    for rows, held in _folds(table):
+def _held_out_errors(learners: list[Learner], table: Array, filled: Array) -> Errors:
+    """Each column is a region."""
+    splits = []
+    for rows, held in new_rows(np.isnan(table)):
         training = np.delete(table, rows, 0), np.delete(filled, rows, 0)
         hidden = np.where(held, np.nan, table[rows])
-        errors.append([(learn(*training)(hidden) - table[rows])[held] for learn in learners])
-        columns.append(np.nonzero(held)[1])
-    return np.concatenate(errors, axis=1), np.concatenate(columns)
+        residuals = [(learn(*training)(hidden) - table[rows])[held] for learn in learners]
+        splits.append(Errors(np.array(residuals), np.nonzero(held)[1], np.arange(held.sum())))
+    return Errors.pooled(splits)
 
 
-def _blend(table: Array, filled: Array) -> tuple[list[tuple[RowModel, Array]], Array]:
+def _stacked(table: Array, filled: Array) -> tuple[list[tuple[RowModel, Array]], Array]:
     """The models with their weights in each column; and each column's held-out error."""
     rows, width = table.shape
     if rows < 3 or width < 2:
@@ -65,17 +54,16 @@ def _blend(table: Array, filled: Array) -> tuple[list[tuple[RowModel, Array]], A
     learners.append(lambda *_: _means)
     if rows >= _ROWS_PER_COLUMN * width and width <= _MOST_COLUMNS:
         learners.append(RowRegression.learned)
-    errors, columns = _held_out_errors(learners, table, filled)
-    best_ridge = int((errors[: len(_RIDGES)] ** 2).sum(1).argmin())
-    entered = [best_ridge, *range(len(_RIDGES), len(learners))]
-    weights = weights_by_variable(errors[entered], columns, width)
-    squares, counts = (
-        (weights[:, columns] * errors[entered]).sum(0) ** 2,
-        np.bincount(columns, None, width),
-    )
+    errors = _held_out_errors(learners, table, filled)
+    # Each model costs a covariance and a solve for each row, so all columns share one ridge.
+    allowed = np.arange(len(learners)) >= len(_RIDGES)
+    allowed[errors.sizes[: len(_RIDGES)].argmin()] = True
+    weights = stacking_weights(errors, np.zeros(width, int), np.tile(allowed, (width, 1)))
+    columns, counts = errors.regions, np.bincount(errors.regions, None, width)
+    squares = (weights[columns].T * errors.residuals).sum(0) ** 2
     sizes = np.sqrt(np.where(counts, np.bincount(columns, squares, width) / counts.clip(1), 1))
-    pairs = zip(entered, weights, strict=True)
-    return [(learners[n](table, filled), own) for n, own in pairs if own.any()], sizes
+    pairs = zip(learners, weights.T, strict=True)
+    return [(learn(table, filled), own) for learn, own in pairs if own.any()], sizes
 
 
 @dataclass(frozen=True)
@@ -96,16 +84,19 @@ class RowFiller:
             data.min(0, initial=np.inf, where=seen),
             data.max(0, initial=-np.inf, where=seen),
         )
-        means = np.where(least == most, least, data.sum(0, where=seen) / counts.clip(1))
         used = np.flatnonzero(most > least)
+        # In this unit, no sum or square overflows or vanishes.
+        sizes = np.ldexp(1.0, np.frexp(np.abs(data).max(0, initial=0, where=seen))[1] - 1)
+        means = sizes * ((data / sizes).sum(0, where=seen) / counts.clip(1))
+        means = np.where(least == most, least, means)
         data = data[seen[:, used].any(1)][:, used]
-        spreads = np.nanstd(data, 0) if len(used) else np.empty(0)
+        spreads = sizes[used] * np.nanstd(data / sizes[used], 0) if len(used) else np.empty(0)
         filled = data
         if len(used) > 1 and np.isnan(data).any():
             with unheard():  # its doubts are about the training rows' gaps, and not the new ones'
                 result = complete(data, plan=plan, threads=threads)
             filled, plan = result.tensor, result.plan
-        blend, errors = _blend(*((each - means[used]) / spreads for each in (data, filled)))
+        blend, errors = _stacked(*((each - means[used]) / spreads for each in (data, filled)))
         # One wild predictor must not carry a fill far, unless the fit has been precise.
         reach = (most - least)[used] * (_PRECISE / errors.clip(1e-12) - 1).clip(0)
         low = least[used] - reach

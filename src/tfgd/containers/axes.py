@@ -115,10 +115,6 @@ class Axis:
         steps = np.diff(self.at)
         return np.append(0, (steps / np.median(steps[steps > 0])).clip(_TIE).cumsum())
 
-    def part(self, chosen: Array) -> Self:
-        used, places = np.unique(self.places[chosen], return_inverse=True)
-        return replace(self, places=places, at=None if self.at is None else self.at[used])
-
 
 def _sorted(axis: Axis, values: Array) -> Axis:
     order = np.argsort(values, kind="stable")

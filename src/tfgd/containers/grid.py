@@ -1,7 +1,6 @@
 """Filling variables that share their axes. Every container ends up here."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from .classes import fill_classes
 from .layouts import Layout
 from .long_gaps import MaxGap, in_long_runs
 from .request import Request
-from .solving import best_layout, number_places, solved, solved_at_best
+from .solving import number_places, solved
 from .unseen import UnseenSeries
 from .variables import Filled, Variable, common_classes
 
@@ -74,13 +73,10 @@ def fill_grid(
             candidates = [each for each in candidates if not each.is_wide]
             if layout.axes[1:]:  # else the groups are only a guess
                 unseen.warn(variables)
-        layout = best_layout(variables, candidates, judged, request)
-        found |= solved_at_best(
-            variables, layout, judged, request, unseen.is_unseen if unseen else ()
-        )
+        layout = candidates[0]
+        found |= solved(variables, candidates, request)
         if unseen and request.return_error:
-            trial = partial(solved, layout=layout, request=request, is_final=False)
-            found = unseen.with_errors(found, variables, trial)
+            found = unseen.with_errors(found, variables)
     elif numbers:
         request.check(np.stack([variables[place].gappy for place in numbers], -1))
     for place in set(numbers) & set(wanted):

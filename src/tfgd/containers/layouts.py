@@ -29,6 +29,17 @@ class Layout:
         return cls(tuple(Axis(source, np.arange(n)) for source, n in enumerate(shape)))
 
     @property
+    def name(self) -> str:
+        """For a plan."""
+        if self.uses_classes:
+            return "categories as predictors"
+        if self.is_wide:
+            return "groups side by side"
+        if self.is_declared:
+            return "the container's axes"
+        return "stacked by keys" if self.axes[1:] else "rows in another order"
+
+    @property
     def times(self) -> dict[int, Array]:
         found = enumerate(axis.times for axis in (self.axes + self.across)[: self.is_wide or None])
         return {place: times for place, times in found if times is not None}
@@ -87,9 +98,6 @@ class Layout:
     def unfolded(self, tensor: Array) -> Array:
         shape = [axis.length for axis in self.axes]
         return self.picked(tensor.reshape(*shape, -1) if self.is_wide else tensor)
-
-    def part(self, chosen: Sequence[Array]) -> Self:
-        return replace(self, axes=tuple(axis.part(chosen[axis.source]) for axis in self.axes))
 
 
 def _order(places: Array) -> bytes | None:

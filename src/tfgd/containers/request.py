@@ -1,10 +1,11 @@
 """What a call of fill asks for, and how it reaches the solver."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 from .._checks import Array
+from ..problem.arrangement import Layouts
 from ..run.result import warn
 from .long_gaps import MaxGap
 from .variables import Filled
@@ -17,16 +18,15 @@ class Solver(Protocol):
         weights: Array | None,
         times: Mapping[int, Array],
         *,
-        unused: Array | None = None,
-        names: tuple[Any, ...] | None = None,
-        is_plain: bool = False,
-        label: str = "",
+        unused: Array,
+        layouts: Layouts,
+        names: tuple[Any, ...],
+        is_plain: bool,
     ) -> Filled:
         """Fill a tensor whose ordered axes are sorted and lie at these times.
 
-        A run without the names of its variables is a trial, and no one hears of it. The user's
-        bounds are for a plain tensor, which holds their values and nothing else. The fit is
-        not tuned for the gaps that are flagged as `unused`. `label` starts each warning.
+        The fit is not tuned for the gaps that are flagged as `unused`. The other `layouts` compete
+        with its own. The user's bounds are for a plain tensor, which holds their own values.
         """
 
 
@@ -38,7 +38,8 @@ class Check(Protocol):
 @dataclass(frozen=True, kw_only=True)
 class Request:
     solve: Solver
-    solve_indicators: Solver  # without the options that describe the user's numbers
+    # From codes, flags for the gaps to fill, and predictors: the codes, and the share of mistakes.
+    classify: Callable[[Array, Array, Sequence[Array]], tuple[Array, float]]
     check: Check
     columns: list[Any] | None
     max_gap: MaxGap | None
@@ -47,8 +48,7 @@ class Request:
     bounds: tuple[float, float]
     fixes_axes: bool  # an option, such as a plan, is about one particular tensor
     fixes_values: bool  # an option, such as a likelihood, is about every entry of it
-    is_one_run: bool  # an option, such as a checkpoint, follows a single run
-    is_of_several: bool = False  # arrays, so an empty one is no error, and each can stand alone
+    is_of_several: bool = False  # arrays, so an empty one is no error
 
     def wants(self, name: Any, is_class: bool) -> bool:
         return not is_class if self.columns is None else name in self.columns

@@ -1,20 +1,16 @@
-"""The runs on a grid's numbers: in which layout, and which variables together."""
+"""A grid's numbers as one tensor, with the other layouts as arrangements of it; and back."""
 
-from collections.abc import Container, Sequence
-from contextlib import suppress
-from dataclasses import replace
+import math
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
 from .._checks import Array
-from ..priors.relations.linear import tied_columns
-from .comparison import best_of, won_by
+from ..problem.arrangement import Arrangement
 from .layouts import Layout
 from .request import Request
-from .variables import Filled, Variable, encoded, predictors, wrapped
-
-_SAMPLED = 50_000  # entries of each variable, in which to look for relations
+from .variables import Filled, Variable, encoded, predictors
 
 
 def number_places(variables: Sequence[Variable]) -> list[int]:
@@ -22,126 +18,81 @@ def number_places(variables: Sequence[Variable]) -> list[int]:
 
 
 def _in_the_stack(variables: Sequence[Variable], layout: Layout) -> list[int]:
-    """The places of the numbers that have not become axes."""
-    return [place for place in number_places(variables) if place not in layout.keys]
+    """The places of the numbers that have not become axes. In a chunk, one can be empty."""
+    numbers = (place for place in number_places(variables) if place not in layout.keys)
+    return [place for place in numbers if layout.across or not variables[place].gaps.all()]
+
+
+def _tensor(layout: Layout, channels: Sequence[Array], absent: float) -> Array:
+    """The axis that stacks the channels is no axis if there is only one."""
+    tensor = layout.folded(np.stack(channels, -1), absent)
+    return tensor[..., 0] if tensor.shape[1:][-1:] == (1,) else tensor
+
+
+def _channels(layout: Layout, tensor: Array) -> list[Array]:
+    has_lost_axis = not layout.is_wide and tensor.ndim == len(layout.axes)
+    stack = layout.unfolded(tensor[..., None] if has_lost_axis else tensor)
+    return list(np.moveaxis(stack, -1, 0))
+
+
+def _standardised(channel: Array) -> Array:
+    centred = channel.real - np.nanmean(channel.real)
+    centred /= np.nanmax(np.abs(centred)) or 1
+    return np.asarray(centred / (np.nanstd(centred) or 1))
+
+
+def _arrangement(
+    variables: list[Variable], given: Layout, shape: tuple[int, ...], other: Layout
+) -> Arrangement:
+    """What the `given` layout has as an axis, or not at all, only predicts in the other."""
+    channels = {p: encoded(variables[p]).channels for p in _in_the_stack(variables, given)}
+    positions = iter(_channels(given, np.arange(math.prod(shape)).reshape(shape)))
+    sources = {place: [next(positions) for _ in own] for place, own in channels.items()}
+    nowhere, nothing = (np.full(variables[0].gappy.shape, value) for value in (-1, np.nan))
+    pairs: list[tuple[Array, Array]] = []
+    for place in _in_the_stack(variables, other):
+        if place in sources:
+            pairs += [(source, nothing) for source in sources[place]]
+        else:
+            own = variables[place]
+            pairs.append((nowhere, nothing if own.gaps.all() else _standardised(own.gappy)))
+    classes = [each for each in variables if each.meaning.is_class and other.uses_classes]
+    extra = predictors(classes, [channel for own in channels.values() for channel in own])
+    pairs += [(nowhere, _standardised(channel)) for channel in extra]
+    source, values = zip(*pairs, strict=True)
+    has_predictors = any(each is not nothing for each in values)
+    laid = _tensor(other, values, np.nan) if has_predictors else None
+    return Arrangement(_tensor(other, source, -1), other.times, laid)
 
 
 def solved(
-    variables: list[Variable], layout: Layout, request: Request, is_final: bool, label: str = ""
+    variables: list[Variable], layouts: Sequence[Layout], request: Request
 ) -> dict[int, Filled]:
-    """One run on the numbers, by their places."""
-    # In a trial on a part, a variable can be empty.
+    """One call on the numbers, by their places. The likeliest layout is the tensor's own."""
+    layout, *others = layouts
     used = _in_the_stack(variables, layout)
-    used = [place for place in used if layout.across or not variables[place].gaps.all()]
     codings = [encoded(variables[place]) for place in used]
     channels = [channel for coding in codings for channel in coding.channels]
-    classes = [each for each in variables if each.meaning.is_class and layout.uses_classes]
-    extra, weights = list(predictors(classes, channels)), None
-    stack = np.stack(channels + extra, -1, dtype=np.result_type(*channels))
     owners = [variables[p] for p, c in zip(used, codings, strict=True) for _ in c.channels]
-    unused = [each.gaps & ~each.wanted for each in owners] + list(map(np.isnan, extra))
+    gappy, weights = _tensor(layout, channels, np.nan), None
     if given := [each.weights for each in owners if each.weights is not None]:
-        usual = [np.full(given[0].shape, np.mean(given) or 1)] * len(extra)
-        weights = layout.folded(np.stack(given + usual, -1), 0)
+        weights = _tensor(layout, given, 0)
+    arrangements = {}
+    for other in others:
+        count = sum(name.startswith(other.name) for name in arrangements)
+        name = f"{other.name} {count + 1}" if count else other.name
+        arrangements[name] = partial(_arrangement, variables, layout, gappy.shape, other)
     found = request.solve(
-        layout.folded(stack, np.nan),
+        gappy,
         weights,
         layout.times,
-        unused=layout.folded(np.stack(unused, -1), True),
-        names=tuple(variables[place].meaning.name for place in used) if is_final else None,
-        is_plain=not extra and all(coding.is_plain for coding in codings),
-        label=label,
+        unused=_tensor(layout, [each.gaps & ~each.wanted for each in owners], True),
+        layouts=arrangements,
+        names=tuple(variables[place].meaning.name for place in used),
+        is_plain=all(coding.is_plain for coding in codings),
     )
-    each = map(Filled, *(np.moveaxis(layout.unfolded(part), -1, 0) for part in found))
+    each = map(Filled, *(_channels(layout, part) for part in found))
     return {
         place: coding.decode([next(each) for _ in coding.channels])
         for place, coding in zip(used, codings, strict=True)
     }
-
-
-def _solved_alone(variable: Variable, layout: Layout, request: Request, is_final: bool) -> Filled:
-    label = f"in {variable.meaning.name!r}: "
-    return solved([variable], replace(layout, keys=()), request, is_final, label)[0]
-
-
-def _errors(
-    filled: dict[int, Filled], training: list[Variable], truth: list[Variable]
-) -> dict[int, Array]:
-    """At the held-out entries, in each variable's spread."""
-    errors = {}
-    for place, found in filled.items():
-        given = truth[place]
-        if (held := training[place].gaps & ~given.gaps).any():
-            error = found.values[held] - given.gappy[held]
-            if (turn := given.meaning.turn) and error.dtype.kind != "c":
-                error = wrapped(error, turn, -turn / 2)
-            if given.weights is not None:
-                error = error * np.sqrt(given.weights[held] / given.weights[held].mean())
-            errors[place] = np.abs(error) / (given.gappy[~given.gaps].astype(complex).std() or 1)
-    return errors
-
-
-def best_layout(
-    variables: list[Variable], candidates: list[Layout], judged: list[int], request: Request
-) -> Layout:
-    def losses(
-        number: int, training: list[Variable], layouts: list[Layout], truth: list[Variable]
-    ) -> Array:
-        filled = solved(training, layouts[number], request, False)
-        return np.concatenate([*_errors(filled, training, truth).values()])
-
-    if len(candidates) == 1 or not judged:
-        return candidates[0]
-    trials = [partial(losses, number) for number in range(len(candidates))]
-    return candidates[best_of(trials, variables, candidates, judged)[0]]
-
-
-def _better_alone(
-    variables: list[Variable], layout: Layout, judged: list[int], request: Request
-) -> list[int]:
-    """One model for all can suit a rough variable and spoil a smooth one, or the reverse.
-
-    Those that an exact relation ties, such as parts of a total, stay together so that it holds.
-    """
-
-    def alone(
-        place: int, training: list[Variable], layouts: list[Layout], truth: list[Variable]
-    ) -> Array:
-        filled = _solved_alone(training[place], layouts[0], request, False)
-        return _errors({place: filled}, training, truth)[place]
-
-    def together(
-        training: list[Variable], layouts: list[Layout], truth: list[Variable]
-    ) -> dict[int, Array]:
-        return _errors(solved(training, layouts[0], request, False), training, truth)
-
-    numbers = _in_the_stack(variables, layout)
-    # A table's column says nothing on its own, unless it is a series.
-    stand_alone = request.is_of_several or any(axis.is_time for axis in layout.axes)
-    is_one_tensor = layout.across or request.fixes_axes or request.is_one_run
-    if is_one_tensor or not (stand_alone and judged and numbers[1:]):
-        return []
-    better: list[int] = []
-    with suppress(ValueError, MemoryError):  # a trial that cannot run decides nothing
-        better += won_by(alone, together, variables, layout, judged)
-    if not better:
-        return []
-    step = variables[0].gappy.size // _SAMPLED + 1
-    is_tied = tied_columns(np.stack([variables[p].gappy.real.flat[::step] for p in numbers], -1))
-    return [place for place in better if not is_tied[numbers.index(place)]]
-
-
-def solved_at_best(
-    variables: list[Variable],
-    layout: Layout,
-    judged: list[int],
-    request: Request,
-    dependent: Container[int],
-) -> dict[int, Filled]:
-    """Any but the dependent variables may be filled alone. They still predict the others."""
-    free = [place for place in judged if place not in dependent]
-    apart, found = _better_alone(variables, layout, free, request), {}
-    if len(apart) < len(number_places(variables) if request.denoise else judged):
-        rest = [replace(v, left=v.gaps) if p in apart else v for p, v in enumerate(variables)]
-        found = solved(rest, layout, request, True)
-    return found | {p: _solved_alone(variables[p], layout, request, True) for p in apart}

@@ -1,17 +1,15 @@
 """Series of a long table that have no value, such as a country that never reports a variable."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from .._checks import OWN_SEED, Array
+from .._checks import Array
 from ..run.result import warn
 from .layouts import Layout
-from .variables import Filled, Variable, wrapped
-
-_FOLDS, _ENOUGH = 4, 12  # of the series; and held-out series, after which no fold is run
+from .variables import Filled, Variable
 
 
 @dataclass(frozen=True)
@@ -43,30 +41,11 @@ class UnseenSeries:
                 f"{len(flags):,} series, whose level is then a guess from the others"
             )
 
-    def with_errors(
-        self,
-        found: dict[int, Filled],
-        variables: list[Variable],
-        solve: Callable[[list[Variable]], dict[int, Filled]],
-    ) -> dict[int, Filled]:
-        """Held-out entries have neighbours, which these lack. So whole series are held out."""
-        folds = np.random.default_rng(OWN_SEED).permutation(self.series.max() + 1) % _FOLDS
-        errors: dict[int, list[Array]] = {place: [] for place in self.is_unseen}
-        for fold in range(min(_FOLDS, -(-_ENOUGH * _FOLDS // len(folds)))):
-            held, training = (folds == fold)[self.series], list(variables)
-            places = [p for p in errors if not variables[p].without(held).gaps.all()]
-            for place in places:
-                training[place] = variables[place].without(held)
-            trial = solve(training)
-            for place in places:
-                error = (trial[place].values - variables[place].gappy)[held]
-                turn = variables[place].meaning.turn
-                errors[place].append(wrapped(error.real, turn, -turn / 2) if turn else error)
-        for place, parts in errors.items():
-            error, (values, stated) = np.abs(np.concatenate([[], *parts])), found[place]
-            error = error[~np.isnan(error)]
-            size = np.sqrt(np.mean(error**2)) if error.size else np.nanstd(variables[place].gappy)
-            is_guess = self.is_unseen[place][self.series]
-            stated = np.where(is_guess, np.fmax(stated, size), stated).astype(stated.dtype)
-            found = found | {place: Filled(values, stated)}
+    def with_errors(self, found: dict[int, Filled], variables: list[Variable]) -> dict[int, Filled]:
+        """Held-out entries have neighbours, which these lack. Their level may be that of any."""
+        for place, flags in self.is_unseen.items():
+            (values, stated), own = found[place], variables[place]
+            spread = min(np.nanstd(own.gappy), (own.meaning.turn or np.inf) / np.sqrt(12))
+            stated = np.where(flags[self.series], np.fmax(stated, spread), stated)
+            found = found | {place: Filled(values, stated.astype(found[place].error.dtype))}
         return found

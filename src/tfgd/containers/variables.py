@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,13 +49,6 @@ class Variable:
         return Filled(
             self.gappy, np.where(self.gaps, *np.array([np.nan, 0], self.gappy.real.dtype))
         )
-
-    def part(self, index: Any) -> Self:
-        weights, left = (None if a is None else a[index] for a in (self.weights, self.left))
-        return replace(self, gappy=self.gappy[index], weights=weights, left=left)
-
-    def without(self, held: Array) -> Self:
-        return replace(self, gappy=np.where(held, np.nan, self.gappy))
 
 
 def wrapped(angles: Array, turn: float, low: float) -> Array:

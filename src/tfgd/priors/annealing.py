@@ -1,32 +1,33 @@
 """The loop that patch priors share: a data step, a denoiser, and a lower sigma.
 
-This is plug-and-play ADMM (Venkatakrishnan, Bouman and Wohlberg, 2013). Its sigma is the noise
-that the denoiser removes, and follows the held-out error. The measurements' own noise then fixes
-their weight, so no unit or penalty is given.
+This is plug-and-play ADMM (Venkatakrishnan, Bouman and Wohlberg, 2013) with continuation. Its sigma
+is the noise that the denoiser removes, and follows the held-out error. The measurements' own noise
+then fixes their weight, so no unit or penalty is given.
 """
 
 import copy
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Self
 
 from .._checks import Array
 from ..run.plan import Settings
 from .consistency import DataConsistency, EntryConsistency
 from .noise import Noise
-from .task import Model, Task
+from .task import Model, Option, Task
 
 # Of a noisy tensor, its noise's standard deviation, and the last estimate.
 Denoiser = Callable[[Array, float, Array], Array]
 
+FIRST_STEPS = 2  # at the first sigma
 _BRISK = 0.96  # what a step leaves of the held-out error
-_TRIAL_STEPS, _MORE_STEPS = 2, 3
+_NOISY_STEPS = 3
 _NOISE_SHARES = 0.5, 0.7, 0.85  # of the held-out error
 _REHEATED = 0.3  # in the data's standard deviations; 0.15 leaves some aliasing
-_TIE, _AVERAGED = 1.01, 5
-_CLOSE = 1.06  # a rival's error over the leader's
-_NO_HELP = 0.6  # of the first sigma; a model that is still behind its start there gives up
+_AVERAGED = 5
+_WARM = 0.6  # of the first sigma; above it, even a good denoiser may be behind its start
 
 
 @dataclass(frozen=True)
@@ -40,20 +41,18 @@ class Schedule:
 
 
 class Annealed(Model):
+    """With "noise" in its settings, its training ends by allowing for that share of its error."""
+
     def __init__(self, settings: Settings, denoise: Denoiser, schedule: Schedule, task: Task):
-        assert task.start is not None
-        self.settings = settings
+        self.settings, self.denoise, self.schedule = settings, copy.copy(denoise), schedule
         self._lacks_lines = task.has_wide_gaps and not isinstance(task.training, EntryConsistency)
-        self.denoise, self.schedule = denoise, schedule
-        self.estimate, self._state, self._model = (
-            task.start,
-            task.training.new_state(),
-            task.noise_model,
-        )
-        self._latest, self._averaged = task.start, 0
-        self.sigma, self.error = schedule.first * task.error, task.error
+        self.estimate, self.error = task.started()
+        self._state, self._model = task.training.new_state(), task.noise_model
+        self._latest, self._averaged, self._steps, self._noisy_steps = self.estimate, 0, 0, 0
+        self.sigma = self._first_sigma = schedule.first * self.error
+        self.uses_start = task.start is not None
         self._noise = (
-            self._model.learn(task.start, task.training) if self._model.is_needed else None
+            self._model.learn(self.estimate, task.training) if self._model.is_needed else None
         )
 
     @property
@@ -72,6 +71,11 @@ class Annealed(Model):
     def is_under_way(self) -> bool:
         return self._is_cooling or (self._model.is_needed and self._averaged < _AVERAGED)
 
+    def copy(self) -> Self:
+        other = copy.copy(self)
+        other._state, other.denoise = self._state.copy(), copy.copy(self.denoise)
+        return other
+
     def restart(self, estimate: Array) -> None:
         """Missing lines alias, which only a slow fall from a high sigma undoes. The held-out
         lines are too few to say how high."""
@@ -79,17 +83,6 @@ class Annealed(Model):
         if self._lacks_lines:
             self.sigma, old = max(self.schedule.first * self.error, _REHEATED), self.schedule
             self.schedule = replace(old, last=old.last / 4, cooling=math.sqrt(old.cooling))
-
-    def fork(self, denoise: Denoiser | None = None, **settings: Any) -> "Annealed":
-        """From the same state, with another denoiser, or with a share of its error as noise."""
-        other = copy.copy(self)
-        vars(other).update(
-            _state=self._state.copy(),
-            _noise=Noise(settings["noise"] * self.error) if "noise" in settings else self._noise,
-            denoise=denoise or copy.copy(self.denoise),
-            settings={**self.settings, **settings},
-        )
-        return other
 
     def _iterate(self, consistency: DataConsistency) -> None:
         variances: Array | float = 0.0
@@ -109,82 +102,67 @@ class Annealed(Model):
         self._iterate(consistency)
         self.estimate = mean + (self._latest - mean) / self._averaged
 
-    def train(self, task: Task, steps: int) -> "Annealed":
-        for _ in range(steps):
-            self._iterate(task.training)
-            self.error = task.judge(self.estimate)
-            if self._model.is_needed:
-                self._noise = self._model.learn(self.estimate, task.training)
-        return self
+    @property
+    def _may_interpolate(self) -> bool:
+        return not self._model.is_needed and self._model.level != 0
 
+    def _allow_for_noise(self) -> None:
+        self._noise, self._noisy_steps = Noise(self.settings["noise"] * self.error), _NOISY_STEPS
+        self.is_trained, self.is_warming_up = False, True
 
-def _by_error(models: Iterable[Annealed]) -> list[Annealed]:
-    return sorted(models, key=lambda model: model.error)
+    def train(self, task: Task) -> None:
+        """Sigma falls whenever the held-out error stops falling briskly."""
+        self._iterate(task.training)
+        earlier, self.error = self.error, task.error_of(self.estimate)
+        self._steps += 1
+        if self._model.is_needed:
+            self._noise = self._model.learn(self.estimate, task.training)
+        if self._noisy_steps:
+            self._noisy_steps -= 1
+            self.is_trained = not self._noisy_steps
+            return
+        if self._steps > FIRST_STEPS and not self.error < _BRISK * earlier:
+            self.sigma *= self.schedule.cooling
+        self.is_warming_up = self._model.is_needed or self.sigma > _WARM * self._first_sigma
+        is_cool = not self.sigma > self.schedule.tuned * self.error
+        self.is_trained = is_cool and self._steps >= FIRST_STEPS
+        if self.is_trained and "noise" in self.settings and self._may_interpolate:
+            self._allow_for_noise()
+
+    def variants(self, task: Task) -> Iterator[Model]:
+        """Where it may just as well interpolate, it can allow for noise, and then for more."""
+        if task.planned or not self._may_interpolate:
+            return
+        own = self.settings.get("noise", 0)
+        shares = [round(task.noise / self.error, 2)] * (not own) if task.noise else _NOISE_SHARES
+        if share := next((share for share in shares if share > own), None):
+            other = self.copy()
+            other.settings = {**self.settings, "noise": share}
+            other._allow_for_noise()
+            yield other
 
 
 class _InTurn:
     """Several denoisers, one a step. That costs no more than one, and risks less."""
 
-    def __init__(self, denoisers: Sequence[Denoiser]) -> None:
-        self._denoisers, self._count = denoisers, 0
+    def __init__(self, denoisers: Sequence[Denoiser], count: int = 0) -> None:
+        self._denoisers, self._count = denoisers, count
 
     def __call__(self, noisy: Array, sigma: float, guide: Array) -> Array:
         self._count += 1
         return self._denoisers[self._count % len(self._denoisers)](noisy, sigma, guide)
 
     def __copy__(self) -> "_InTurn":
-        return _InTurn(list(map(copy.copy, self._denoisers)))
+        return _InTurn(list(map(copy.copy, self._denoisers)), self._count)
 
 
-def best_of(task: Task, options: Mapping[str, tuple[Denoiser, Schedule]]) -> Annealed:
-    """After a few steps each. The leader then takes a few more against its close rivals, which
-    take turns with it if they share its schedule."""
+def annealed(task: Task, denoisers: Mapping[str, tuple[Denoiser, Schedule]]) -> list[Option]:
+    """A model for each denoiser. One of a plan may take several in turn."""
 
-    def model(names: Sequence[str]) -> Annealed:
-        denoise = _InTurn([options[name][0] for name in names])
-        return Annealed({"denoisers": tuple(names)}, denoise, options[names[0]][1], task)
+    def option(settings: Settings) -> Option:
+        chosen = [denoisers[name] for name in settings["denoisers"]]
+        denoise = _InTurn([each for each, _ in chosen])
+        return settings, partial(Annealed, settings, denoise, chosen[0][1])
 
-    if planned := [n for each in task.planned for n in each.get("denoisers", ()) if n in options]:
-        return model(planned).train(task, _TRIAL_STEPS)
-    best, *others = _by_error(model([name]).train(task, _TRIAL_STEPS) for name in options)
-    close = [each for each in others if each.error < _CLOSE * best.error]
-    if not close:
-        return best
-    rival = close[0]
-    if rival.schedule == best.schedule:
-        alike = [each for each in (best, *close) if each.schedule == best.schedule]
-        names = tuple(name for each in alike for name in each.settings["denoisers"])
-        rival = best.fork(model(names).denoise, denoisers=names)
-    errors = [each.train(task, _MORE_STEPS).error for each in (best, rival)]
-    return rival if errors[1] < (_TIE if rival is not close[0] else 1) * errors[0] else best
-
-
-def anneal(model: Annealed, task: Task) -> None:
-    """Lower sigma whenever the held-out error stops falling briskly."""
-    doubtful = 0 if task.is_required or task.noise_model.is_needed else _NO_HELP * model.sigma
-    while model.sigma > model.schedule.tuned * model.error:
-        earlier = model.error
-        if not model.train(task, 1).error < _BRISK * earlier:
-            model.sigma *= model.schedule.cooling
-        if model.sigma < doubtful and not model.error < max(task.error, _BRISK * earlier):
-            return
-
-
-def with_noise(start: Annealed, task: Task) -> Annealed:
-    """Where a model may just as well interpolate, it allows for ever more noise while that pays."""
-    if task.noise_model.is_needed or task.noise_model.level == 0:
-        return start
-    if task.planned:
-        share = task.planned[0].get("noise")
-        return start.fork(noise=share).train(task, _MORE_STEPS) if share else start
-    # An exact fit puts an operator's noise into the answer, where held-out rows do not see it.
-    tie = 1 if isinstance(task.training, EntryConsistency) else _TIE if task.noise else 1 / _TIE
-    best = start
-    for share in [round(task.noise / start.error, 2)] if task.noise else _NOISE_SHARES:
-        rival = start.fork(noise=share).train(task, _MORE_STEPS)
-        if not rival.error < tie * best.error:
-            break
-        best = rival
-    if best is not start and not best.error < tie * start.train(task, _MORE_STEPS).error:
-        return start  # more steps alone did it
-    return best
+    planned = [each for each in task.planned if {*each.get("denoisers", [""])} <= denoisers.keys()]
+    return list(map(option, planned or [{"denoisers": (name,)} for name in denoisers]))

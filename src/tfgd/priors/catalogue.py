@@ -1,55 +1,89 @@
-"""The built-in priors, and the competitors that a user's `prior` stands for."""
+"""The built-in priors, the order in which they are tried, and what a user's `prior` stands for."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from ..problem.options import Options
-from ..run.plan import Plan
-from .base import Blended, Competitor
-from .custom import as_competitors
-from .groups import prior as groups
-from .low_rank.prior import LowRank
+from ..run.plan import Plan, Stage
+from .annealing import FIRST_STEPS
+from .base import Family, Round, Scope
+from .custom import as_families
+from .groups.prior import groups
+from .low_rank.prior import LOW_RANK
 from .simple import prior as simple
 from .smooth import prior as smooth
+from .standard.fit import local_family
 
-_SMOOTH = (
-    Blended("smooth", "direct", simple.direct_models, judges_views=True, is_cheap=True),
-    Blended("smooth", "surface", simple.surfaces, judges_views=True, is_cheap=True),
-    Blended("smooth", "seasons", simple.seasons, judges_views=True, is_cheap=True),
-    Blended("smooth", "kriging", smooth.kriging, judges_views=True, gives_start=True),
-    Blended("smooth", "regression", simple.regressions, judges_views=True, is_cheap=True),
-    Blended("smooth", "blocks", smooth.blocks, judges_views=True),
-    Blended("smooth", "factors", smooth.factors),
-    Blended("smooth", "unfoldings", simple.unfoldings),
+_DIRECT = (
+    local_family("smooth", "direct", simple.direct_models, is_cheap=True),
+    local_family("smooth", "surface", simple.surfaces, is_cheap=True),
+    local_family("smooth", "seasons", simple.seasons, is_cheap=True),
 )
-_LOW_RANK, _GROUPS = LowRank(), Blended("groups", "", groups.tune, shows_on_a_part=False)
-# In the order in which they are tried. Groups need the smooth prior for their start.
-_IN_ORDER: tuple[Competitor, ...] = (*_SMOOTH, _LOW_RANK, _GROUPS)
-PRIORS: dict[str, Sequence[Competitor]] = {
-    "auto": _IN_ORDER,
-    "low_rank": [_LOW_RANK],
+_KRIGING = local_family("smooth", "kriging", smooth.kriging, 4)
+_REGRESSION = local_family("smooth", "regression", simple.regressions)
+_BLOCKS = local_family("smooth", "blocks", smooth.blocks, FIRST_STEPS)
+_UNFOLDINGS = local_family("smooth", "unfoldings", simple.unfoldings)
+_GROUPS = local_family("groups", "", groups, FIRST_STEPS)
+
+_ROUNDS = (
+    Round(_DIRECT, (Scope.LIKELIEST,)),
+    Round((_KRIGING,), (Scope.ALL,)),
+    Round(_DIRECT, (Scope.LEADING,)),
+    Round((_REGRESSION,), (Scope.LIKELIEST, Scope.LEADING)),
+    Round((_BLOCKS,), (Scope.LEADING,)),
+    Round((_UNFOLDINGS,), (Scope.LEADING,)),
+    Round((LOW_RANK,), (Scope.LIKELIEST,)),
+    Round((_GROUPS,), (Scope.LEADING,)),
+)
+_SMOOTH = *_DIRECT, _KRIGING, _REGRESSION, _BLOCKS, _UNFOLDINGS
+_ALL = *_SMOOTH, LOW_RANK, _GROUPS
+# Groups need the smooth prior for their start.
+PRIORS: dict[str, Sequence[Family]] = {
+    "auto": _ALL,
+    "low_rank": [LOW_RANK],
     "smooth": _SMOOTH,
     "groups": [*_SMOOTH, _GROUPS],
 }
+# What a stored plan runs in place of a model that has been removed.
+_SUCCESSORS = {("smooth", "factors"): (_KRIGING, _REGRESSION, _UNFOLDINGS)}
 
 
-def built_in(priors: Sequence[object], psd: bool) -> list[Competitor]:
+def built_in(priors: Sequence[object], psd: bool) -> list[Family]:
     names = ["low_rank" if psd else name for name in priors if isinstance(name, str)]
     named = [each for name in names for each in PRIORS[name]]
-    return [each for each in _IN_ORDER if each in named]
+    return [each for each in _ALL if each in named]
 
 
-def competitors_of(options: Options, plan: Plan | None) -> list[Competitor]:
+def up_to_date(plan: Plan) -> Plan:
+    """With each stage's view spelt out, and with successors for the models that are gone."""
+    stages: list[Stage] = []
+    for stage in plan.stages:
+        stage = replace(stage, view=stage.view or plan.view)
+        successors = _SUCCESSORS.get((stage.prior, stage.model), ())
+        stages += [Stage(s.name, s.model, view=stage.view) for s in successors] or [stage]
+    return replace(plan, stages=tuple(dict.fromkeys(stages)))
+
+
+def families_of(options: Options, plan: Plan | None) -> list[Family]:
     """Those that the plan uses, or else all that `prior` stands for. The user's own come last."""
     own = [prior for prior in options.prior if not isinstance(prior, str)]
     if plan is None:
-        return [*built_in(options.prior, options.psd), *as_competitors(own)]
-    known = {
-        (c.name, c.model): c for c in (*_IN_ORDER, *as_competitors(plan._own), *as_competitors(own))
-    }
-    used = {(stage.prior, stage.model) for stage in plan.stages}
+        return [*built_in(options.prior, options.psd), *as_families(own)]
+    known = {(f.name, f.model): f for f in (*_ALL, *as_families(plan._own), *as_families(own))}
+    used = {(stage.prior, stage.model) for stage in up_to_date(plan).stages}
     if missing := used - known.keys():
         raise ValueError(
             f"plan uses the prior {min(missing)[0]!r}, which is not tfgd's and was not saved with "
             "it; expected it as prior= too"
         )
     return [each for key, each in known.items() if key in used]
+
+
+def rounds_of(families: Sequence[Family]) -> list[Round]:
+    rounds = [
+        Round(chosen, each.scopes)
+        for each in _ROUNDS
+        if (chosen := tuple(family for family in each.families if family in families))
+    ]
+    own = (family for family in families if family not in _ALL)
+    return rounds + [Round((family,), (Scope.GIVEN,)) for family in own]

@@ -1,9 +1,9 @@
-"""The user's own priors and denoisers, as competitors."""
+"""The user's own priors and denoisers, as families of candidates."""
 
 import json
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,14 +13,14 @@ from .. import _checks
 from .._checks import FLOAT64, Array
 from ..algebra.norms import norm, relative
 from ..host.threads import host_blas
+from ..problem.holdout import Holdout
 from ..problem.problem import Problem
-from ..run.monitor import Monitor
 from ..run.plan import Settings, Stage
-from ..run.report import Deferred
-from .annealing import Schedule, anneal, best_of, with_noise
-from .base import Blended, Standalone
+from .annealing import FIRST_STEPS, Schedule, annealed
+from .base import Candidate, Ending, Family, Final, Fit, Trial, Watch
 from .public import Measurements, Prior
-from .task import Finalist, Model, Task, Trial
+from .standard.fit import local_family
+from .task import Model, Options, Task
 
 _USEFUL_START = 0.5  # the held-out error, in the data's standard deviations
 _FIRST_BUDGET, _MOST_STEPS = 8, 512
@@ -49,8 +49,7 @@ def checked_estimate(name: str, value: Any, shape: tuple[int, ...], is_complex: 
     return _checks.finite_array(what, array, FLOAT64)
 
 
-def _measurements(monitor: Monitor, dropped: Array, start: Array | None) -> Measurements:
-    problem = monitor.run.problem
+def _measurements(problem: Problem, dropped: Array, start: Array | None) -> Measurements:
     scaled, tubing, shape = problem.scaled, problem.options.tubing, problem.options.given_shape
     kept = np.delete(np.arange(scaled.m), dropped)
     y, indices = problem.y[kept] * problem.y_unit, None
@@ -72,14 +71,14 @@ def _measurements(monitor: Monitor, dropped: Array, start: Array | None) -> Meas
         return tubing.outward(scaled.adjoint(padded) * scaled.gain).reshape(shape)
 
     if start is not None:
-        start = tubing.outward(start * problem.unit).reshape(shape)
+        start = tubing.outward(tubing.folded(start) * problem.unit).reshape(shape)
     return Measurements(shape, y, forward, adjoint, indices, start, problem.options.rng)
 
 
 def _estimates(
     prior: Prior, data: Measurements, settings: Settings, problem: Problem
 ) -> Iterator[Array]:
-    """In the solver's units."""
+    """In the solver's units and the problem's shape."""
     tubing, name = problem.options.tubing, name_of(prior)
     with host_blas():
         fit = prior.fit(data, **settings)
@@ -90,109 +89,149 @@ def _estimates(
         if estimate is None:
             return
         tensor = checked_estimate(name, estimate, data.shape, tubing.is_complex)
-        yield tubing.inward(tensor.reshape(_checks.padded(data.shape)), FLOAT64) / problem.unit
+        inner = tubing.inward(tensor.reshape(_checks.padded(data.shape)), FLOAT64)
+        yield tubing.unfolded(inner / problem.unit)
 
 
-def _shown(tensor: Array) -> Deferred:
-    return Deferred(min(tensor.shape[:2]), lambda: tensor)
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _Course(Fit):
+    """The best of a prior's estimates so far. The user's loop cannot be copied, so all the fits
+    of one candidate draw on the same."""
 
+    prior: Prior
+    settings: Settings
+    holdout: Holdout
+    estimates: Iterator[Array]
+    tensor: Array
+    score: float = math.inf
+    count: int = 0
+    best_count: int = 0
+    deadline: int = _PATIENCE
+    is_under_way: bool = True  # nothing is known of its pace
+    stands_alone: bool = True
 
-class _Course:
-    """One candidate's estimates, of which the best is kept."""
+    def predict(self) -> Array:
+        return self.tensor
 
-    def __init__(self, prior: Prior, settings: Settings, data: Measurements, monitor: Monitor):
-        try:
-            settings = {
-                key: value.item() if isinstance(value, np.generic) else value
-                for key, value in dict(settings).items()
-            }
-            json.dumps(settings, allow_nan=False)
-        except (TypeError, ValueError) as error:
-            raise TypeError(
-                f"the prior {name_of(prior)!r} has the candidate {settings!r}; expected a dict of "
-                "Python numbers, text or tuples of them"
-            ) from error
-        self.prior, self.settings, self._monitor = prior, settings, monitor
-        self._steps = _estimates(prior, data, settings, monitor.run.problem)
-        self.score, self.count, self.best_count, self._deadline = math.inf, 0, 0, _PATIENCE
+    @property
+    def residual(self) -> float:
+        return self.holdout.relative_error(self.predicted)
 
-    def train(self, budget: int) -> float:
-        holdout = self._monitor.holdout
-        while self.count < min(budget, self._deadline):
-            if (tensor := next(self._steps, None)) is None:
-                break
-            predicted, self.count = holdout.predicted(tensor), self.count + 1
-            score = holdout.score(predicted)
-            if score < _PROGRESS * self.score:
-                self._deadline = self.count + _PATIENCE
-            if score < self.score:
-                self.score, self.best_count = score, self.count
-                self.tensor, self.predicted = tensor, predicted
-            residual = holdout.relative_error(predicted)
-            self._monitor.report(name_of(self.prior), _shown(tensor), predicted, residual, math.inf)
+    def _predicted(self, tensor: Array) -> Array:
+        return self.holdout.predicted(self.holdout.problem.options.tubing.folded(tensor))
+
+    def _after(self, tensor: Array) -> "_Course":
+        predicted, count = self._predicted(tensor), self.count + 1
+        fit, score = replace(self, count=count), self.holdout.score(predicted)
+        if score < _PROGRESS * self.score:
+            fit = replace(fit, deadline=min(count + _PATIENCE, _MOST_STEPS))
+        if score < self.score:
+            fit = replace(fit, tensor=tensor, predicted=predicted, score=score, best_count=count)
+        return fit._ended() if count >= fit.deadline else fit
+
+    def _ended(self) -> "_Course":
         if not self.count:
             raise ValueError(f"the prior {name_of(self.prior)!r} gave no estimate; expected one")
-        return self.score
+        is_exact = self.holdout.is_exact(self.holdout.error(self.predicted))
+        return replace(self, ending=Ending(), is_conclusive=is_exact)
 
-    def finish(self) -> None:
-        """As many steps on all measurements. A fit that lands somewhere worse is not taken."""
-        monitor, run, tensor = self._monitor, self._monitor.run, self.tensor
-        run.go_on(_shown(tensor))
-        data = _measurements(monitor, np.empty(0, int), tensor)
-        steps = _estimates(self.prior, data, self.settings, run.problem)
-        for _, latest in zip(range(self.best_count), steps, strict=False):
-            predicted = monitor.holdout.predicted(latest)
-            change = relative(norm(latest - tensor), norm(tensor))
-            tensor = latest if monitor.holdout.score(predicted) <= self.score else self.tensor
-            run.record(_shown(tensor), monitor.holdout.relative_error(predicted), change)
-            if not run.running:
-                return
-        if self.best_count == _MOST_STEPS:
-            return run.stop("stalled", f"the prior still gained after {_MOST_STEPS} steps")
-        run.stop("noise")
+    def continued(self, budget: int, watch: Watch) -> Fit:
+        fit = self
+        for _ in range(budget):
+            if (tensor := next(self.estimates, None)) is None:
+                return fit._ended()
+            watch(fit := fit._after(tensor))
+            if fit.ending:
+                break
+        return fit
 
-
-class CustomPrior(Standalone):
-    def __init__(self, prior: Prior, name: str) -> None:
-        self._prior, self.name = prior, name
-
-    def finalists(self, trial: Trial) -> Iterator[Finalist]:
-        """By successive halving: the better half of the candidates gets twice the steps."""
-        monitor, budget = trial.monitor, _FIRST_BUDGET
-        data = _measurements(monitor, monitor.holdout.indices, None)
-        candidates = trial.planned or list(self._prior.candidates(data)) or [{}]
-        courses = [_Course(self._prior, settings, data, monitor) for settings in candidates]
-        while len(courses) > 1:
-            courses.sort(key=lambda course: course.train(budget))
-            courses, budget = courses[: (len(courses) + 1) // 2], min(2 * budget, _MOST_STEPS)
-        (best,) = courses
-        best.train(_MOST_STEPS)
-        is_exact = monitor.holdout.is_exact(monitor.holdout.error(best.predicted))
-        stage = Stage.of(self.name, "", best.settings)
-        yield Finalist((stage,), best.predicted, best.finish, is_exact)
+    def on_all(self, final: Final) -> Fit:
+        problem = self.holdout.problem
+        data = _measurements(problem, np.empty(0, int), self.tensor)
+        estimates = _estimates(self.prior, data, self.settings, problem)
+        fields = vars(self) | {"estimates": estimates, "count": 0, "ending": None}
+        return _LastCourse(**fields, tuned=self.tensor)
 
 
-def _tune_denoiser(denoise: Callable[[Array, float], Array], task: Task) -> Iterable[Model]:
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _LastCourse(_Course):
+    """As many steps on all measurements. An estimate that lands somewhere worse is not taken."""
+
+    tuned: Array
+
+    def _after(self, tensor: Array) -> _Course:
+        change = relative(norm(tensor - self.tensor), norm(self.tensor))
+        is_good = self.holdout.score(self._predicted(tensor)) <= self.score
+        tensor, count = tensor if is_good else self.tuned, self.count + 1
+        fit = replace(self, tensor=tensor, count=count, change=change)
+        if change <= (self.holdout.problem.options.tol or -1):
+            return replace(fit, ending=Ending("tol"))
+        return fit._ended() if count == self.best_count else fit
+
+    def _ended(self) -> _Course:
+        advice = f"the prior still gained after {_MOST_STEPS} steps"
+        is_stalled = self.best_count == _MOST_STEPS
+        return replace(self, ending=Ending("stalled", advice) if is_stalled else Ending())
+
+
+def _checked_settings(prior: Prior, given: Any) -> Settings:
+    try:
+        settings = {
+            key: value.item() if isinstance(value, np.generic) else value
+            for key, value in dict(given).items()
+        }
+        json.dumps(settings, allow_nan=False)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"the prior {name_of(prior)!r} has the candidate {given!r}; expected a dict of "
+            "Python numbers, text or tuples of them"
+        ) from error
+    return settings
+
+
+def _candidates(
+    prior: Prior, name: str, trial: Trial, start: Fit | None, planned: Sequence[Settings]
+) -> Iterator[Candidate]:
+    holdout, problem = trial.holdout, trial.problem
+    data = _measurements(problem, holdout.indices, None)
+
+    def fit(stage: Stage, settings: Settings, budget: int, watch: Watch) -> Fit:
+        estimates, nothing = _estimates(prior, data, settings, problem), np.zeros(0)
+        return _Course(
+            stage=stage,
+            predicted=nothing,
+            prior=prior,
+            settings=settings,
+            holdout=holdout,
+            estimates=estimates,
+            tensor=nothing,
+        ).continued(budget, watch)
+
+    offered = planned or list(prior.candidates(data)) or [{}]
+    for settings in [_checked_settings(prior, each) for each in offered]:
+        stage = Stage.of(name, "", settings, trial.view)
+        yield Candidate(partial(fit, stage, settings), stage, _FIRST_BUDGET)
+
+
+def _built(build: Callable[[Task], Model], task: Task) -> Model:
+    return build(task if task.error <= _USEFUL_START else task.afresh())
+
+
+def _with_denoiser(denoise: Callable[[Array, float], Array], task: Task) -> Options:
     def checked(noisy: Array, sigma: float) -> Array:
         with host_blas():
             clean = denoise(noisy, sigma)
         return checked_estimate(name_of(denoise), clean, noisy.shape, np.iscomplexobj(noisy))
 
-    if task.error > _USEFUL_START:
-        task = replace(task, start=None, noise=0.0)
-    task = replace(task.started(), is_required=True)  # it may need long to show what it can do
     standard = task.standardised(checked)
-    model = best_of(
-        task, {name: (lambda x, sigma, _: standard(x, sigma), s) for name, s in _SCHEDULES.items()}
-    )
-    anneal(model, task)
-    return [with_noise(model, task)]
+    denoisers = {n: (lambda x, sigma, _: standard(x, sigma), s) for n, s in _SCHEDULES.items()}
+    return [(settings, partial(_built, build)) for settings, build in annealed(task, denoisers)]
 
 
-def as_competitors(priors: Sequence[Any]) -> list[Standalone | Blended]:
+def as_families(priors: Sequence[Any]) -> list[Family]:
     return [
-        CustomPrior(prior, name)
+        Family(name, "", partial(_candidates, prior, name), is_local=False)
         if isinstance(prior, Prior)
-        else Blended(name, "", partial(_tune_denoiser, prior))
+        else local_family(name, "", partial(_with_denoiser, prior), FIRST_STEPS)
         for prior, name in zip(priors, names_of(priors), strict=True)
     ]

@@ -1,4 +1,4 @@
-"""The noise in the measurements, as the blended models see it: given, or learned as they run."""
+"""The noise in the measurements, as whole-tensor models see it: given, or learned as they run."""
 
 import math
 from collections.abc import Callable
@@ -9,6 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from .._checks import FLOAT32, FLOAT64, Array
+from ..problem.weights import winsorised_weights
 from ..tubes.recipe import dct_matrix
 from .consistency import DataConsistency
 from .layout import Layout
@@ -72,13 +73,15 @@ class NoiseModel:
             return Noise(1.0)
         squares = full.residual(estimate) ** 2
         if self.variances is not None:
-            own = self.variances.take(held).astype(FLOAT64)
+            # At the most precise measurements, the prediction's own error outweighs the noise.
+            variances = 1 / winsorised_weights(full.mask / self.variances).clip(1e-30)
+            own = variances.take(held).astype(FLOAT64)
             if np.log(own).std() > _UNEVEN:  # the prediction's own error is alike at all weights
                 errors = np.geomspace(own.min() / 100, own.max() * 100, 40)
                 return Noise(
                     math.sqrt(_likeliest(squares.take(held), [own + e for e in errors])[1])
                 )
-            squares /= self.variances
+            squares /= variances
         elif self.offset is not None:
             power = self._power(full.image(estimate))
             shapes = [1 + each * power.take(held) for each in _GROWTHS]

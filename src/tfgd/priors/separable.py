@@ -1,5 +1,6 @@
 """Linear maps that act on each axis of a float32 tensor in turn."""
 
+import copy
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import pairwise
@@ -100,23 +101,18 @@ class Basis:
     def inverse(self, coefficients: Array) -> Array:
         return self._apply(coefficients, inverse=True)
 
+    def copy(self) -> "Basis":
+        other = copy.copy(self)
+        other.rotated, other._matrices = set(self.rotated), dict(self._matrices)
+        other._long_axes = list(self._long_axes)
+        return other
+
     def rotate(self, axis: int, rotation: Array) -> None:
         self.rotated.add(axis)
         if axis in self._long_axes:
             self._long_axes.remove(axis)
             self._matrices[axis] = dct_matrix(len(rotation)).astype(FLOAT32)
         self._matrices[axis] = rotation @ self._matrices[axis]
-
-    def on_rows(self, axis: int, stack: Array, *, inverse: bool = False) -> Array:
-        """One axis's basis applied to the rows of a stack of real or complex matrices."""
-        planes = np.ascontiguousarray(stack).view(FLOAT32)
-        if (matrix := self._matrices.get(axis)) is not None:
-            planes = (matrix.T if inverse else matrix) @ planes
-        elif axis in self._split:
-            planes = self._split[axis](planes, 1, inverse=inverse)
-        elif axis in self._long_axes:
-            planes = (scipy.fft.idct if inverse else scipy.fft.dct)(planes, axis=1, norm="ortho")
-        return planes.view(stack.dtype)
 
 
 def _filter_pass(length: int, function: AxisFilter, axis: int) -> Callable[[Array], Array]:

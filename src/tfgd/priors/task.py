@@ -1,41 +1,57 @@
-"""What selection gives a prior, and what it gets back."""
+"""What a whole-tensor model is given, and what it must do."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from types import MappingProxyType
-from typing import TypeVar
+from typing import Self
 
 import numpy as np
 
 from .._checks import Array
-from ..run.monitor import Monitor
-from ..run.plan import Settings, Stage
-from ..tubes.spectra import Tubes
+from ..run.plan import Settings
 from .consistency import DataConsistency
 from .noise import NoiseModel
 
-Option = TypeVar("Option")
-
 
 class Model(ABC):
-    """A standardised whole-tensor fit, which can be blended and can go on with more data."""
+    """A standardised tensor, which is trained, and can then go on with more data."""
 
     estimate: Array  # replaced by each step, never changed in place
     settings: Settings = MappingProxyType({})  # what a plan keeps of it
     noise = 0.0  # the standard deviation in a measurement, if it allows for any
     extrapolates = False  # its estimate far from the measurements owes nothing to its start
-    informs_others = False  # it is kept for later models, even if the blend has no use for it
+    uses_start = True
+    is_trained = False
+    is_warming_up = False  # its error says little as yet of where training will end
+    _PROGRESS, _MOST_STEPS = 0.99, 25
+    _errors: tuple[float, ...] = ()
 
     @abstractmethod
     def step(self, consistency: DataConsistency) -> None: ...
+
+    def train(self, task: "Task") -> None:
+        """One iteration. By default they go on for as long as the held-out error falls."""
+        self.step(task.training)
+        self._errors += (error := task.error_of(self.estimate),)
+        has_levelled = len(self._errors) > 1 and error > self._PROGRESS * self._errors[-2]
+        self.is_trained = has_levelled or len(self._errors) == self._MOST_STEPS
+
+    def copy(self) -> Self:
+        """One whose steps leave this one as it is."""
+        return copy.copy(self)
+
+    def variants(self, task: "Task") -> Iterable["Model"]:
+        """Of a trained model: copies with other settings, to be trained further."""
+        return ()
 
     def restart(self, estimate: Array) -> None:
         self.estimate = estimate
 
     @property
     def is_under_way(self) -> bool:
-        """Whether it has a course to finish, however small its steps."""
+        """On all the data: whether it has a course to finish, however small its steps."""
         return False
 
     @property
@@ -43,68 +59,39 @@ class Model(ABC):
         """Whether the estimate tends to the measurements, noise and all."""
         return False
 
-    def faint_noise(self, error: float) -> tuple[float, Callable[[Array], Array]] | None:
+    def noise_floor(self, error: float) -> tuple[float, Callable[[Array], Array]] | None:
         """The level of a white noise that interpolation hides, and its part of a tensor."""
         return None
 
 
 @dataclass(frozen=True)
 class Task:
-    """For models that are blended. Each starts from the best blend of those before it."""
-
     training: DataConsistency
     noise_model: NoiseModel
     smooth_axes: Sequence[int]
     has_wide_gaps: bool  # along a smooth axis
-    tubes: Tubes
     rng: np.random.Generator
-    # Counts an estimate as an iteration, and gives its error on the held-out measurements.
-    judge: Callable[[Array], float]
+    error_of: Callable[[Array], float]  # an estimate's, on the held-out measurements
     uneven: Mapping[int, Array]  # for axes with uneven steps, where each index lies
     # A denoiser in the user's units and shape, as one of estimates.
     standardised: Callable[[Callable[[Array, float], Array]], Callable[[Array, float], Array]]
-    start: Array | None = None
-    error: float = 1.0  # the start's
-    noise: float = 0.0  # what the start allows for
-    earlier: Sequence[Model] = ()
     planned: Sequence[Settings] = ()  # the settings to use; with none, they are searched
     is_required: bool = False  # the user named this prior, so it must not give up
+    start: Callable[[], Array] | None = None  # the best fit so far
+    error: float = 1.0  # the start's
+    noise: float = 0.0  # what the start allows for
 
-    def started(self) -> "Task":
-        """With least squares as the start, if it has none."""
+    def started(self) -> tuple[Array, float]:
+        """The start and its error. With none, that is least squares."""
         if self.start is not None:
-            return self
+            return self.start(), self.error
         start = self.training.misfit(np.zeros(self.training.shape, np.float32))
-        return replace(self, start=start, error=self.judge(start))
+        return start, self.error_of(start)
 
-    def chosen(self, options: Iterable[tuple[Settings, Option]]) -> list[tuple[Settings, Option]]:
-        """Those in the plan; or all, if it has none of them."""
-        offered = list(options)
-        return [
-            (settings, option)
-            for settings, option in offered
-            if any(settings.items() <= planned.items() for planned in self.planned)
-        ] or offered
+    def afresh(self) -> "Task":
+        return replace(self, start=None, error=1.0, noise=0.0)
 
 
-@dataclass(frozen=True)
-class Trial:
-    """For a prior that competes alone, on the problem as it was given. In the solver's units."""
-
-    monitor: Monitor
-    is_plain: bool  # no axis is ordered, all values share a unit, and gaps are scattered
-    planned: Sequence[Settings] = ()
-    rival: float = np.inf  # the best held-out score so far, of a fit that explains the data
-    start: Array | None = None  # that fit's tensor
-    start_error: float = 0.0  # its expected norm
-    unexplained: float = 1.0  # its held-out error over that of the mean
-
-
-@dataclass(frozen=True)
-class Finalist:
-    """A fit to the training measurements."""
-
-    stages: tuple[Stage, ...]
-    predicted: Array | None  # the held-out measurements; None if it could spare none
-    finish: Callable[[], None]  # goes on with all measurements, to the end of the run
-    is_conclusive: bool = False  # it leaves nothing for another prior to explain
+# A model's settings, and how to build it once the task has its start.
+Option = tuple[Settings, Callable[[Task], Model]]
+Options = Iterable[Option] | str  # or why the model cannot apply

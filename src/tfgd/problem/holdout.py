@@ -14,6 +14,7 @@ from ..algebra.norms import rms
 from .losses import OUTLIER_RATIO, spread
 from .problem import Problem
 from .variables import Variables
+from .weights import winsorised_weights
 
 FEWEST_MEASUREMENTS = 5  # of which one can be held out
 _EXACT = 1e-8
@@ -34,10 +35,10 @@ class Holdout:
     ) -> None:
         self.problem, self.split, self.variables = problem, split, variables
         self.indices, labels = split.indices, variables.labels[split.indices]
-        self.values, self._means = problem.y[self.indices], variables.means[labels]
+        self.values, self.means = problem.y[self.indices], variables.means[labels]
         self.emphasis = np.ones(len(labels))
         if problem.weights is not None:
-            self.emphasis = np.sqrt(problem.weights[self.indices])
+            self.emphasis = np.sqrt(winsorised_weights(problem.weights)[self.indices])
         elif (
             problem.positions is None
             and problem.scaled.gram_diagonal is None
@@ -70,12 +71,17 @@ class Holdout:
     def residual(self, predicted: Array | float) -> Array:
         return self.problem.residual(predicted + np.zeros(len(self.values)), self.indices)
 
-    def _judges(self, predicted: Array) -> Array:
+    def judges(self, predicted: Array) -> Array:
+        """Flags for the measurements that judge a fit. It has NaN where it does not reach."""
         residual = self.problem.standardised(predicted - self.values, self.indices)
-        return self.counted & self.problem.loss.inliers(residual, self.harmless)
+        judges = ~np.isnan(residual)
+        if not judges.any():  # it ran away
+            return self.counted
+        judges[judges] = self.problem.loss.inliers(residual[judges], self.harmless)
+        return self.counted & judges
 
     def _over(self, predicted: Array, reference: Array | float, weights: Array | float) -> float:
-        judges = self._judges(predicted)
+        judges = self.judges(predicted)
         error, size = (
             rms((weights * self.residual(each))[judges]) for each in (predicted, reference)
         )
@@ -83,21 +89,21 @@ class Holdout:
 
     def score(self, predicted: Array) -> float:
         """What fits compete on: the root-mean-square error, in each variable's spread."""
-        return rms((self.weights * self.residual(predicted))[self._judges(predicted)])
+        return rms((self.weights * self.residual(predicted))[self.judges(predicted)])
 
     def relative_score(self, predicted: Array) -> float:
         return self._over(predicted, 0, self.weights)
 
     def unexplained(self, predicted: Array) -> float:
         """The score over that of each variable's mean."""
-        return self._over(predicted, self._means, self.weights)
+        return self._over(predicted, self.means, self.weights)
 
     def relative_error(self, predicted: Array) -> float:
         return self._over(predicted, 0, 1)
 
     def error(self, predicted: Array) -> float:
         """As `score`, but in the units of y at weight 1."""
-        return rms((self.emphasis * self.residual(predicted))[self._judges(predicted)])
+        return rms((self.emphasis * self.residual(predicted))[self.judges(predicted)])
 
     def is_exact(self, error: float) -> bool:
         """Under a robust loss, the smallest outliers blur anything finer than harmless."""

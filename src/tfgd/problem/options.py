@@ -8,6 +8,7 @@ import numpy as np
 
 from .._checks import Array
 from ..tubes.tubing import Tubing
+from .arrangement import Layouts
 from .losses import Loss
 
 _JITTER = 0.15  # of a step; months are even enough
@@ -43,6 +44,7 @@ class Options:
     # For the user's axes that are ordered: where each index lies, in median steps from the first.
     times: Mapping[int, Array] = field(default_factory=dict)
     unused: Array | None = None  # flags for the gaps whose fill no one will read
+    layouts: Layouts = field(default_factory=dict)  # the others that labels suggest
 
     @property
     def is_packable(self) -> bool:

@@ -2,20 +2,26 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._cached import cached_property
-from .._checks import Array
+from .._checks import Array, padded
 from ..algebra.norms import norm
 from ..operators.base import NativeOperator
 from ..operators.mask import MaskOperator
 from ..operators.subset import RowSubset
+from ..tubes.tubing import Tubing
+from .arrangement import Arrangement, cropped_arrangement
 from .boxes import Box, entries_in, sides_of
 from .losses import Loss
 from .options import Options
 from .scaled import ScaledOperator
+from .weights import normalised_weights
+
+_MOST_NOISE = 1e6  # times the norm of all the measurements
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,9 +55,16 @@ class Problem:
                 f"the data have norm {y_unit:.3g} and A has scale {scaled.gain:.3g}; "
                 f"expected an answer that {scaled.dtype} can hold, so rescale them"
             )
-        weight_unit = 1.0 if weights is None else float(weights[weights > 0].mean())
-        weights = None if weights is None or not np.ptp(weights) else weights / weight_unit
+        weight_unit = 1.0
+        if weights is not None:
+            weights, weight_unit = normalised_weights(weights)
+        weights = None if weights is None or not np.ptp(weights) else weights
         noise = None if noise is None else noise / y_unit / math.sqrt(weight_unit)
+        if noise is not None and noise > _MOST_NOISE and y.any():
+            raise ValueError(
+                f"noise is {noise:.3g} times the norm of the data, at the weights' mean; "
+                "expected a standard deviation in the data's units"
+            )
         return cls(scaled, y / y_unit, y_unit, weights, noise, first_unit * y_unit, weight_unit)
 
     def _derived(self, scaled: ScaledOperator, y: Array, rows: Array) -> "Problem":
@@ -160,12 +173,52 @@ class Problem:
             tubing=options.tubing.for_shape(sides),
             times={axis: at[box[axis]] - at[box[axis].start] for axis, at in options.times.items()},
             unused=None if options.unused is None else options.unused.reshape(self.shape)[box],
+            layouts={
+                name: partial(cropped_arrangement, own, self.shape[: len(options.given_shape)], box)
+                for name, own in options.layouts.items()
+            },
             given_shape=sides[: len(options.given_shape)],
             rank=None,
             max_iter=None,
             callback=None,
         )
         return self._derived(scaled, self.y, rows), rows
+
+    def arranged(self, arrangement: Arrangement) -> tuple["Problem", Array, Array]:
+        """The completion in another arrangement, which reports to no one; the row of y for each of
+        its measurements; and the flat position for each of its entries. Both are -1 for none."""
+        options, is_complex = self.options, self.options.tubing.is_complex
+        given_shape, source = arrangement.source.shape, arrangement.source
+        source = source.reshape(padded(given_shape))
+        extra = np.full(source.shape, np.nan)
+        if arrangement.predictors is not None:
+            extra = arrangement.predictors.reshape(source.shape) * self.y.std() + self.y.mean()
+        tubing = Tubing.of(source.shape, is_complex=is_complex)
+        if is_complex:
+            source = np.where(source[..., None] < 0, -1, 2 * source[..., None] + [0, 1])
+            extra = extra[..., None] * [1, 0]
+        rows = np.full(self.scaled.size + 1, -1)
+        rows[self.positions] = np.arange(len(self.y))
+        rows = rows[source]
+        positions = np.flatnonzero((rows >= 0) | ~np.isnan(extra))
+        rows, unused = rows.take(positions), source < 0
+        if options.unused is not None:
+            unused |= options.unused.take(source)
+        scaled = self.scaled.derived(
+            self._mask(source.shape, positions),
+            tubing=tubing,
+            times=arrangement.times,
+            unused=unused,
+            layouts={},
+            given_shape=given_shape,
+            bounds=options.bounds if arrangement.predictors is None else None,
+            rank=None,
+        )
+        y, weights = np.where(rows < 0, extra.take(positions), self.y[rows]), self.weights
+        if weights is not None:
+            weights = np.where(rows < 0, np.median(weights), weights[rows])
+        whole = replace(self, y=y, weights=weights)
+        return whole._derived(scaled, y, np.arange(len(y))), rows, source
 
     def _mask(self, shape: tuple[int, ...], positions: Array) -> MaskOperator:
         whole = self.scaled.operator

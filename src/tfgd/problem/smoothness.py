@@ -1,6 +1,7 @@
 """Along which axes the data are smooth, judged from a sample of the observed entries."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -8,12 +9,14 @@ from .._checks import OWN_SEED, Array
 from .losses import tamed
 from .problem import Problem
 from .slices import chunks
-from .variables import MOST_CHANNELS, MOST_IN_TABLE
+from .variables import MOST_CHANNELS, MOST_IN_TABLE, Variables
 
 _SAMPLED_ENTRIES = 15_000
 _ALONE = 2.5  # times the margin of chance, for one fibre among several
 _FEWEST_FIBRES = 8
 _FEWEST_PAIRS = 300
+_ALIKE = 8  # the ratio of steps, within which variables can share a model
+_FEWEST_STEPS, _MOST_GROUPS = 5, 4
 
 
 def _sampled_fibres(
@@ -75,3 +78,33 @@ def find_smooth_axes(problem: Problem, y: Array) -> list[int]:
         for axis, length in enumerate(problem.shape)
         if length > MOST_CHANNELS and _is_smooth(problem, y, axis)
     ]
+
+
+def _mean_steps(problem: Problem, variables: Variables, axis: int) -> Array:
+    """Between neighbours along the axis, in each variable's spread. At most 1."""
+    positions, count = problem.positions, len(variables.means)
+    assert positions is not None
+    rows = np.arange(len(positions))
+    if len(rows) > _SAMPLED_ENTRIES:
+        rows = np.sort(np.random.default_rng(OWN_SEED).choice(rows, _SAMPLED_ENTRIES))
+    stride = math.prod(problem.shape[axis + 1 :])
+    nexts = positions.searchsorted(wanted := positions[rows] + stride).clip(max=len(positions) - 1)
+    is_pair = (positions[nexts] == wanted) & (wanted // stride % problem.shape[axis] > 0)
+    labels, steps = variables.labels[rows[is_pair]], (problem.y[nexts] - problem.y[rows])[is_pair]
+    counts = np.bincount(labels, minlength=count)
+    means = np.bincount(labels, np.abs(steps), count) / counts.clip(1) / variables.units
+    return np.where((counts < _FEWEST_STEPS) | (means == 0), 1, means.clip(max=1))
+
+
+def alike_in_roughness(
+    problem: Problem, variables: Variables, axes: Sequence[int]
+) -> list[tuple[int, ...]]:
+    """Groups of the variables, the roughest first."""
+    steps = np.min([_mean_steps(problem, variables, axis) for axis in axes], axis=0)
+    groups: list[tuple[int, ...]] = []
+    while (left := steps > 0).any():
+        is_last = len(groups) == _MOST_GROUPS - 1
+        chosen = left if is_last else steps > steps.max() / _ALIKE
+        groups.append(tuple(np.flatnonzero(chosen).tolist()))
+        steps = np.where(chosen, 0, steps)
+    return groups

@@ -8,6 +8,9 @@ import scipy.sparse
 from .. import _checks
 from .._checks import FLOAT64, Array, Shape
 
+_ORDINARY = 0.9  # a quantile
+_MOST_PRECISE = 1e12  # times that weight: float32 cannot tell such a measurement from an exact one
+
 
 def require_broadcast(given: Shape, shape: Shape, what: str) -> None:
     pairs = zip(given[::-1], shape[::-1], strict=False)
@@ -29,6 +32,20 @@ def spread_weights(weights: Any, shape: Shape, what: str = "data") -> Array:
 def require_valid(weights: Array) -> None:
     if (bad := ~(np.isfinite(weights) & (weights >= 0))).any():
         raise ValueError(f"weights holds {weights[bad][0]}; expected finite values, none negative")
+
+
+def normalised_weights(weights: Array) -> tuple[Array, float]:
+    """With a mean of 1, and that mean. Weights of zero do not count."""
+    typical = float(np.quantile(weights[weights > 0], _ORDINARY, method="lower"))
+    with np.errstate(over="ignore"):
+        relative = (weights / typical).clip(max=_MOST_PRECISE)
+    mean = float(relative[weights > 0].mean())
+    return relative / mean, typical * mean
+
+
+def winsorised_weights(weights: Array) -> Array:
+    """For judging a fit. At the most precise measurements its own error outweighs their noise."""
+    return weights.clip(max=np.quantile(weights[weights > 0], _ORDINARY))
 
 
 def _stored_at(weights: Any, shape: Shape, positions: Array) -> Array:

@@ -3,6 +3,7 @@
 import hashlib
 import math
 import os
+import secrets
 import time
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -12,8 +13,9 @@ import numpy as np
 from .._checks import OWN_SEED, Array
 from ..algebra.norms import norm
 from ..operators.mask import MaskOperator
-from ..problem.problem import Problem
 from . import result_file
+from .fingerprint import fingerprint
+from .report import Given
 from .result import Result
 
 _WORK_PER_SAVE = 20  # so saving takes at most a twentieth of the time
@@ -25,8 +27,22 @@ def _sketch(y: Array) -> Array:
     return np.array([(rng.random(len(y)) - 0.5) @ y for _ in range(4)])
 
 
+def _request(given: Given) -> str:
+    """What else shapes a search and its answer. Code that cannot be read matches nothing."""
+    options = given.problem.options
+    own = [prior for prior in options.prior if not isinstance(prior, str)]
+    layouts = {name: vars(make()) for name, make in options.layouts.items()}
+    plan = options.plan and (options.plan._to_json(), options.plan._own)
+    labels = options.times, options.unused, layouts
+    facts = options.bounds, plan, given.kept is None, given.splits_exactly, labels, own
+    return fingerprint(facts) or secrets.token_hex()
+
+
 class Checkpoint:
-    def __init__(self, path: str, problem: Problem) -> None:
+    """One of other measurements is refused. One of another request for these is replaced."""
+
+    def __init__(self, path: str, given: Given) -> None:
+        problem = given.problem
         folder = os.path.dirname(os.path.abspath(path))
         if not os.path.isdir(folder):
             raise FileNotFoundError(
@@ -54,6 +70,7 @@ class Checkpoint:
             digest.update(operator._positions.data)
         self._path, self._problem, self._gain = path, digest.hexdigest(), problem.scaled.gain
         self._sketch = _sketch(problem.y) * problem.y_unit
+        self._request = _request(given) if options.method == "auto" else ""
         self._next_save = -math.inf
 
     def load(self) -> tuple[Result, dict[str, Array]] | None:
@@ -69,7 +86,9 @@ class Checkpoint:
                 f"checkpoint {self._path!r} belongs to another problem or method; "
                 "expected one from this call, so delete it or choose another path"
             )
-        return Result(**fields), state
+        if "made_from" not in state:  # before format 4, so only its estimate can be relied on
+            return Result(**fields | {"plan": None, "scores": {}}), state
+        return (Result(**fields), state) if str(state["made_from"]) == self._request else None
 
     def is_due(self) -> bool:
         return time.perf_counter() >= self._next_save
@@ -77,5 +96,6 @@ class Checkpoint:
     def save(self, result: Callable[[], Result], state: Callable[[], Mapping[str, Any]]) -> None:
         start = time.perf_counter()
         marks = {"problem": self._problem, "gain": self._gain, "sketch": self._sketch}
+        marks["made_from"] = self._request
         result_file.write(self._path, result().__getstate__(), {**state(), **marks})
         self._next_save = start + _WORK_PER_SAVE * (time.perf_counter() - start)

@@ -7,7 +7,7 @@ from ..problem.slices import describe_slices, empty_slices
 from .run import Run
 
 
-def _too_few(run: Run) -> Iterator[str]:
+def too_few(run: Run) -> Iterator[str]:
     scaled, rank = run.problem.scaled, run.options.rank or 1
     unknowns = dof(scaled.tubes(), *scaled.shape[:2], rank, run.options.psd)
     if scaled.m < unknowns and not run.found.smooth_axes:  # smoothness needs no count
@@ -18,12 +18,10 @@ def _too_few(run: Run) -> Iterator[str]:
 
 
 def doubts(run: Run) -> Iterator[str]:
-    yield from _too_few(run)
     asked_for = run.stop_reason == "max_iter" and 0 in (run.options.tol, run.options.max_iter)
     if run.stop_reason in ("max_iter", "stalled", "diverged") and not asked_for:
         yield run.message()
     yield from run.found.notes
-    yield from empty_slice_notes(run)
 
 
 def empty_slice_notes(run: Run) -> Iterator[str]:

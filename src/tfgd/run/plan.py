@@ -14,16 +14,25 @@ def _frozen(value: Any) -> Any:
 
 @dataclass(frozen=True)
 class View:
-    """One reading of the data. The axes are the user's."""
+    """One reading of the data. The axes are the user's, or else those of the layout."""
 
     ordered: tuple[int, ...] = ()  # neighbours along these axes are alike
     variables: int | None = None  # each slice along this axis has a unit of its own
     power: float = 1.0  # the fit is to this power of the values; 0 is the logarithm
     faults: bool = False  # rare large values are faults, and inform no fit
+    layout: str = ""  # another arrangement that the data's labels suggest
+    only: tuple[int, ...] = ()  # these variables are fitted apart from the others
+
+    @property
+    def arrangement(self) -> tuple[str, tuple[int, ...]]:
+        """Views that share it see the same tensor."""
+        return self.layout, self.only
 
     def __str__(self) -> str:
-        parts = [f"ordered axes {list(self.ordered)}" if self.ordered else "no ordered axis"]
+        parts = [self.layout] * bool(self.layout)
+        parts += [f"ordered axes {list(self.ordered)}" if self.ordered else "no ordered axis"]
         parts += [f"variables on axis {self.variables}"] * (self.variables is not None)
+        parts += [f"only {list(self.only)}"] * bool(self.only)
         parts += ["root scale" if self.power else "log scale"] * (self.power != 1)
         return ", ".join(parts + ["spikes are faults"] * self.faults)
 
@@ -35,11 +44,12 @@ class Stage:
     prior: str
     model: str = ""
     settings: tuple[tuple[str, Any], ...] = ()
-    share: float = 1.0
+    share: float = field(default=1.0, compare=False)  # each fit finds it anew
+    view: View | None = None  # if it is not that of its plan
 
     @classmethod
-    def of(cls, prior: str, model: str, settings: Settings, share: float = 1.0) -> Self:
-        return cls(prior, model, _frozen(list(settings.items())), share)
+    def of(cls, prior: str, model: str, settings: Settings, view: View | None = None) -> Self:
+        return cls(prior, model, _frozen(list(settings.items())), view=view)
 
     def __str__(self) -> str:
         name = f"{self.prior}: {self.model}" if self.model else self.prior
@@ -49,7 +59,7 @@ class Stage:
 
 @dataclass(frozen=True)
 class Plan:
-    """A view, and the models that are fitted under it in turn. Print it to read it."""
+    """The models that are fitted in turn, and the view of most of them. Print it to read it."""
 
     ndim: int
     view: View
@@ -64,7 +74,10 @@ class Plan:
         return max(names, key=lambda name: sum(s.share for s in self.stages if s.prior == name))
 
     def __str__(self) -> str:
-        lines = (f"{s.share:5.0%} {s}" if s.share else f"start {s}" for s in self.stages)
+        lines = (
+            (f"{s.share:5.0%} {s}" if s.share else f"start {s}") + f" under {s.view}" * bool(s.view)
+            for s in self.stages
+        )
         return "\n".join([f"view  {self.view}", *lines])
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -79,6 +92,10 @@ class Plan:
         def fields(given: Mapping[str, Any]) -> dict[str, Any]:
             return {name: _frozen(value) for name, value in given.items()}
 
+        def stage(given: Mapping[str, Any]) -> Stage:
+            view = given.get("view") and View(**fields(given["view"]))
+            return Stage(**fields(given) | {"view": view})
+
         plan = json.loads(text)
-        stages = tuple(Stage(**fields(stage)) for stage in plan["stages"])
+        stages = tuple(map(stage, plan["stages"]))
         return cls(int(plan["ndim"]), View(**fields(plan["view"])), stages)

@@ -24,6 +24,8 @@ CONVERGED = {
 CUT_SHORT = "callback", "interrupted", "diverged"  # such a run has no answer to judge
 _EXACT = 1e-6  # a relative error
 
+Iteration = tuple[float, float, int, int, float]  # a row of Result.history
+
 
 def converged_message(reason: str, n_iter: int) -> str:
     return f"converged after {n_iter} iterations: {CONVERGED[reason]}"
@@ -63,6 +65,7 @@ class Given:
     kept: tuple[Array, Array] | None = None  # entries that override the fit, in the user's units
     splits_exactly: bool = False  # all that is not fitted counts as outliers
     split: Split | None = None  # the measurements to hold out, if they are settled
+    is_part: bool = False  # of a larger problem, whose own observed entries override the fit
 
 
 class Findings(NamedTuple):
@@ -76,11 +79,15 @@ class Findings(NamedTuple):
     holdout_size: float | None = None  # that error in the units of y
     split: Split | None = None  # on which it was found
     expected_error: Array | None = None  # from that error; it broadcasts against the grid
-    error_bar: OnFirstUse | None = None  # which takes its place in a finished run
+    variance: Callable[[], Array] | None = None  # the fit's own, in the problem's shape
+    error_bar: OnFirstUse | None = None  # which takes their place in a finished run
     other_factors: Factors | None = None  # of a whole tensor that has low rank under other tubes
     lower_bound: Array | None = None  # what the data suggest as a lower bound, in the user's layout
     smooth_axes: Sequence[int] = ()  # the user's, where that was used
+    # If the answer was found in another layout: the problem there, and its smooth axes.
+    arranged: tuple[Problem, Sequence[int]] | None = None
     is_rough: bool = False  # a first look at an operator's measurements found no order in them
+    was_fitted_exactly: bool = False  # by that look, which was doubted
     notes: tuple[str, ...] = ()  # further warnings
     advice: str = ""  # for a run that did not converge
 
@@ -95,7 +102,7 @@ class Report:
     found: Findings = field(default_factory=Findings)
     stop_reason: str = "running"
     tol: float = 0.0
-    history: list[tuple[float, float, int, int, float]] = field(default_factory=list)
+    history: list[Iteration] = field(default_factory=list)
     earlier_passes: int = 0
 
     @property
@@ -168,16 +175,14 @@ class Report:
         """The estimate and its expected error, in the user's units and the problem's shape."""
         assert self.estimate is not None
         fit = self.estimate.form() if isinstance(self.estimate, Deferred) else self.estimate
-        tubing, unit, errors = (
-            self.problem.options.tubing,
-            self.problem.unit,
-            self.found.expected_error,
-        )
-        values = tubing.unfolded(fit.tensor() if isinstance(fit, Factors) else fit) * np.float64(
-            unit
-        )
-        spread = 0 if errors is None else tubing.moved_back(errors) * unit
-        return values, np.broadcast_to(spread, values.shape)
+        tubing, unit, found = self.problem.options.tubing, self.problem.unit, self.found
+        tensor = fit.tensor() if isinstance(fit, Factors) else fit
+        values, spread = tubing.unfolded(tensor) * np.float64(unit), np.zeros(())
+        if found.variance is not None:
+            spread = np.sqrt(found.variance())
+        elif found.expected_error is not None:
+            spread = tubing.moved_back(found.expected_error)
+        return values, np.broadcast_to(spread * unit, values.shape)
 
     def result(self) -> Result:
         options, noise = self.problem.options, self.found.noise_level

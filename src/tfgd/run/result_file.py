@@ -16,7 +16,7 @@ from ..tubes.tubing import Tubing
 from .plan import Plan
 from .ragged import unpacked
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _SUMMARY = (
     "shape",
     "method",

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -13,11 +13,15 @@ from ..algebra.factors import Factors
 from ..problem.holdout import Holdout
 from ..problem.problem import Problem
 from .checkpoint import Checkpoint
-from .report import CONVERGED, Deferred, Given, Report
+from .report import CONVERGED, Deferred, Given, Iteration, Report
 from .result import Result
 from .start import Start, checked_init
 
 MAX_ITER = 1000  # of method="auto", in each of its phases
+
+
+class Stopped(Exception):
+    """The callback or max_iter ended the run in the midst of a solver's work."""
 
 
 class Run(Report):
@@ -33,13 +37,14 @@ class Run(Report):
     ) -> None:
         super().__init__(problem, given or Given(problem))
         self.options, self.max_iter = problem.options, 0
+        self.callback = given and self.options.callback  # no one hears of a solver's own runs
         self._state: Callable[[], Mapping[str, Any]] = dict
         self._watch: Callable[[Run], None] | None = None
         self._reached: Start | None = None
         self.resumed: Mapping[str, Array] = {}
         self.earlier: Result | None = None  # what the checkpoint holds
         self.init, self._started = checked_init(init, problem.scaled), started
-        self._checkpoint = Checkpoint(checkpoint, self.given.problem) if checkpoint else None
+        self._checkpoint = Checkpoint(checkpoint, self.given) if checkpoint else None
         if self._checkpoint is not None and (saved := self._checkpoint.load()) is not None:
             self.earlier, self.resumed = saved
             self.init = checked_init(self.earlier, problem.scaled)
@@ -77,17 +82,10 @@ class Run(Report):
         if self._checkpoint is not None:
             self._checkpoint.save(self.result, self._state)
 
-    def _request(self) -> str:
-        """What shapes the answer, beyond what identifies the problem."""
-        options, given = self.options, self.given
-        return repr(
-            (options.tol, options.bounds, options.plan, not given.kept, given.splits_exactly)
-        )
-
     @property
     def was_finished(self) -> bool:
         """Whether the checkpoint holds the answer to this very call."""
-        return "request" in self.resumed and str(self.resumed["request"]) == self._request()
+        return "warnings" in self.resumed and str(self.resumed.get("tol")) == repr(self.options.tol)
 
     @property
     def finished_warnings(self) -> list[str]:
@@ -96,7 +94,7 @@ class Run(Report):
     def save_as_finished(self, warnings: list[str]) -> None:
         if self._checkpoint and self.options.method == "auto" and self.stop_reason in CONVERGED:
             self.saves_with(
-                lambda: {"request": self._request(), "warnings": np.array(warnings, str)}
+                lambda: {"tol": repr(self.options.tol), "warnings": np.array(warnings, str)}
             )
             self.save()
 
@@ -116,6 +114,15 @@ class Run(Report):
         return self.estimate
 
     @property
+    def keeps_observed(self) -> bool:
+        return self.given.kept is not None or self.given.is_part
+
+    @property
+    def is_watched(self) -> bool:
+        """Whether results are made on the way."""
+        return self.callback is not None or self._checkpoint is not None
+
+    @property
     def running(self) -> bool:
         return self.stop_reason == "running"
 
@@ -127,6 +134,9 @@ class Run(Report):
     def continue_from(self, factors: Start, history: Array) -> None:
         """Take over a descent. Unlike `init`, its factors are not a wish of the user's."""
         self._reached, self.history = factors, history.tolist()
+
+    def count_on_from(self, history: Sequence[Iteration]) -> None:
+        self.history = list(history)
 
     def next_start(self) -> Start:
         start, self._reached = self._reached or self.init, None
@@ -158,9 +168,9 @@ class Run(Report):
         self.history.append((residual, change, estimate.rank, self.n_passes, seconds))
         if self._watch is not None:
             self._watch(self)
-        if self.options.callback is not None:
+        if self.callback is not None:
             try:
-                self.options.callback(self.result())
+                self.callback(self.result())
             except StopIteration:
                 reason = reason or "callback"
         if reason is not None:

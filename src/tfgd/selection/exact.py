@@ -6,13 +6,14 @@ the truth obeys can only bring the answer nearer to it, so it has the benefit of
 
 import math
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
 from .._checks import FLOAT32, FLOAT64, Array
 from ..algebra.factors import Factors
 from ..host.memory import fits_in_memory
+from ..priors.base import Variance
 from ..priors.relations.base import Evidence, Relation
 from ..priors.relations.linear import linear_relations
 from ..priors.relations.monotone import monotone_axes
@@ -21,11 +22,11 @@ from ..priors.relations.symmetric import symmetries
 from ..problem.holdout import Holdout
 from ..run.report import CONVERGED, Deferred
 from ..run.run import Run
-from .race import FAR_BEHIND
-from .shortlist import is_long
+from .screening import is_long
 from .tiles import most_in_one_piece
 
 _BYTES_PER_ENTRY = 100
+_FAR_BEHIND = 1.3
 _BY_CHANCE = 4  # over the root of the held-out count
 _SAME = 1e-6  # a relative error
 
@@ -36,7 +37,7 @@ def _can_apply(run: Run) -> bool:
     return (
         run.given.kept is not None
         and run.stop_reason in CONVERGED.keys() - {"exact"}
-        and not (options.rank or options.psd or options.prior == ("low_rank",))
+        and not (options.rank or options.psd)
         and not (options.tubing.is_complex or problem.loss.is_robust)
         and (
             size <= most_in_one_piece()
@@ -75,15 +76,19 @@ def _relations(evidence: Evidence) -> Iterator[Relation]:
         yield from search(evidence)
 
 
-def keep_relations(run: Run, holdout: Holdout, predicted: Array | None) -> Array | None:
+def _capped(variance: Variance, most: Array) -> Array:
+    return np.asarray(np.minimum(variance(), most))
+
+
+def keep_relations(run: Run, holdout: Holdout, predicted: Array) -> Array:
     """Of a finished run. Gives the winner's held-out predictions as the relations leave them."""
-    if predicted is None or not _can_apply(run):
+    if not _can_apply(run):
         return predicted
     problem, evidence, tubing = run.problem, _evidence(run), run.options.tubing
     fit, room, scores = None, np.full((1,) * len(problem.shape), np.inf), dict(run.found.scores)
     for name, project in _relations(evidence):
         start = evidence.filled() if fit is None else fit
-        if holdout.problem is problem:  # that of a tile has no place in the whole
+        if not np.isnan(predicted).any():  # tiles predict only those of one tile
             assert problem.positions is not None
             held, trial, training = (
                 problem.positions[holdout.indices],
@@ -94,7 +99,7 @@ def keep_relations(run: Run, holdout: Holdout, predicted: Array | None) -> Array
             training.put(held, False)
             projected = project(trial, training)[0].take(held) / problem.y_unit
             scores[f"view: {name}"] = score = holdout.relative_score(projected)
-            margin = FAR_BEHIND + _BY_CHANCE / math.sqrt(len(held))
+            margin = _FAR_BEHIND + _BY_CHANCE / math.sqrt(len(held))
             if score > margin * holdout.relative_score(predicted) + _SAME:
                 continue
             predicted = projected
@@ -102,9 +107,12 @@ def keep_relations(run: Run, holdout: Holdout, predicted: Array | None) -> Array
         room = np.minimum(room, most)
     run.update(scores=scores)
     if fit is not None:
-        whole, errors = np.ascontiguousarray(tubing.folded(fit)), run.found.expected_error
+        whole, found = np.ascontiguousarray(tubing.folded(fit)), run.found
         run.show(Deferred(min(whole.shape[:2]), lambda: whole, is_in_user_units=True))
-        if errors is not None:
-            errors = np.minimum(errors, tubing.moved(room) / problem.unit).astype(FLOAT32)
+        room = room / problem.unit
+        if found.variance is not None:
+            run.update(variance=partial(_capped, found.variance, room**2))
+        if found.expected_error is not None:
+            errors = np.minimum(found.expected_error, tubing.moved(room)).astype(FLOAT32)
             run.update(expected_error=errors, other_factors=None)
     return predicted

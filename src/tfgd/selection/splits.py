@@ -1,13 +1,14 @@
 """Which measurements to hold out. They should be as hard to predict as what is missing."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.ndimage
 
 from .._checks import FLOAT32, OWN_SEED, Array
+from ..algebra.entries import axis_indices
 from ..algebra.norms import rms
 from ..priors.consistency import correlated_axes
 from ..priors.neighbours import ends_in_a_gap
@@ -15,16 +16,18 @@ from ..problem.boxes import Box
 from ..problem.holdout import FEWEST_MEASUREMENTS, Split
 from ..problem.problem import Problem
 from ..problem.variables import MOST_CHANNELS, MOST_IN_TABLE, Variables
+from .regions import axes_with_empty_slices
 from .views import Reading
 
 _ONE_IN, _PER_ROOT, _LEAST, _MOST = 20, 7, 30, 20_000
 # More are needed where neighbours in one gap err alike, and where views must be told apart.
 _ONE_IN_WIDE, _ONE_IN_VIEWS, _ENOUGH = 10, 7, 500
 _RUNS, _WHOLE = 16, 0.99
-_SAMPLED_PIECES, _PLACES_TRIED, _MOST_COPIES = 600, 6, 1500
+_SAMPLED_PIECES, _PLACES_TRIED, _MOST_COPIES = 200, 6, 1500
 _LARGEST_PIECE = 1.5  # times the entries wanted
 _SHORT_RUN = 4096
 _BY_CHANCE = 0.1  # runs of scattered gaps that may pass for wide ones
+_FEWEST_SLICES, _ENOUGH_IN_ROWS = 3, 3000
 _RARE = 0.05  # of the gaps' entries
 
 
@@ -168,42 +171,95 @@ def _has_wide_gaps(gaps: Array, axes: Sequence[int]) -> bool:
     return bool(middles.any() and scipy.ndimage.maximum_filter(middles, box).mean() > _RARE * share)
 
 
-def _held_entries(problem: Problem, positions: Array, reading: Reading) -> Split:
-    rng, count, variables = problem.options.rng, len(problem.y), reading.variables
-    size = _size(count)
-    if variables.are_uneven or variables.are_skewed or len(reading.view.ordered) > 1:
-        size = max(size, min(count // _ONE_IN_VIEWS, _ENOUGH))
+def _seen_and_gaps(problem: Problem, ordered: Sequence[int]) -> tuple[Array, Array]:
+    assert problem.positions is not None
     seen = np.zeros(problem.shape, bool)
-    seen.put(positions, True)
-    # Nothing can fill an empty slice along an unordered axis, so none is copied or made.
-    gaps, unordered = ~seen, sorted(set(range(seen.ndim)) - set(reading.view.ordered))
+    seen.put(problem.positions, True)
+    gaps = ~seen
     if problem.options.unused is not None:
         gaps &= ~problem.options.unused.reshape(gaps.shape)
-    for axis in unordered:
+    # Nothing can fill an empty slice along an unordered axis, so none is copied or made.
+    for axis in set(range(seen.ndim)) - set(ordered):
         gaps &= _has_any(seen, axis)
+    return seen, gaps
+
+
+def _wide_axes(gaps: Array, ordered: Sequence[int]) -> list[int]:
     # Gaps that alternate with what is known, as in a colour mosaic, are not wide.
     pattern = np.subtract(gaps, gaps.mean(), dtype=FLOAT32)
     axes = correlated_axes(pattern, float)
-    if not axes and not set(correlated_axes(pattern)) & set(reading.view.ordered):
-        ordered = list(reading.view.ordered)
+    if not axes and not set(correlated_axes(pattern)) & set(ordered):
         axes = [axis for axis in ordered if _has_wide_gaps(gaps, [axis])]
         if len(axes) < len(ordered) > 1 and _has_wide_gaps(gaps, ordered):
-            axes = ordered
-    ends = np.empty(0, int)
+            return list(ordered)
+    return axes
+
+
+def wide_axes(problem: Problem, reading: Reading) -> list[int]:
+    """Those along which the gaps extend."""
+    return _wide_axes(_seen_and_gaps(problem, reading.view.ordered)[1], reading.view.ordered)
+
+
+def _whole_slices(
+    problem: Problem, seen: Array, gaps: Array, axis: int, size: int, held: Array
+) -> Array:
+    """As many more as bring the empty ones to their share of the gaps, if they can be spared."""
+    assert problem.positions is not None
+    places = axis_indices(problem.shape, problem.positions, axis)
+    counts, is_empty = np.bincount(places, minlength=seen.shape[axis]), ~_has_any(seen, axis)
+    left = counts - np.bincount(places[held], minlength=len(counts))
+    share = np.count_nonzero(gaps & is_empty) / max(np.count_nonzero(gaps), 1)
+    wanted = max(round(share * size / counts[counts > 0].mean()), _FEWEST_SLICES * (share > 0))
+    wanted = min(wanted, np.count_nonzero(counts) // _ONE_IN_WIDE)
+    wanted -= np.count_nonzero((counts > 0) & (left == 0))
+    chosen = problem.options.rng.permutation(np.flatnonzero(left)[1:-1])[: max(wanted, 0)]
+    return np.flatnonzero(np.isin(places, chosen))
+
+
+def _like_the_gaps(
+    problem: Problem, reading: Reading, seen: Array, gaps: Array, size: int
+) -> Split:
+    rng, count, variables = problem.options.rng, len(problem.y), reading.variables
+    positions, ordered = problem.positions, reading.view.ordered
+    assert positions is not None
+    axes, ends = _wide_axes(gaps, ordered), np.empty(0, int)
     if axes:
         fixed = variables.axis if reading.is_table else None
         held = _copied_gaps(seen, gaps, axes, max(_size(count), count // _ONE_IN_WIDE), rng, fixed)
-        for axis in unordered:
+        for axis in set(range(seen.ndim)) - set(ordered):
             held *= _has_any(seen & (held == 0), axis)
         indices = np.flatnonzero(held.take(positions))
         if _size(count) / 3 < len(indices) < count / 2:
             return Split(indices, axes, held.take(positions[indices]))
         # A short gap at an end has room for one copy, which is too little alone.
-        if len(indices) < count / 2 and any(ends_in_a_gap(seen, a) for a in reading.view.ordered):
+        if len(indices) < count / 2 and any(ends_in_a_gap(seen, a) for a in ordered):
             ends = indices
     if variables.are_few:
         return Split(np.union1d(_by_variable(variables, seen.size, size, rng), ends), axes)
     return Split(np.union1d(_choose(count, size, rng), ends), axes)
+
+
+def _joined(split: Split, more: Array) -> Split:
+    indices = np.union1d(split.indices, more)
+    if split.copies is None:
+        return split._replace(indices=indices)
+    copies = split.copies.max() + 1 + np.arange(len(indices))
+    copies[indices.searchsorted(split.indices)] = split.copies
+    return Split(indices, split.gap_axes, copies)
+
+
+def _held_entries(problem: Problem, reading: Reading) -> Split:
+    count, variables, ordered = len(problem.y), reading.variables, reading.view.ordered
+    size = _size(count)
+    if variables.are_uneven or variables.are_skewed or len(ordered) > 1:
+        size = max(size, min(count // _ONE_IN_VIEWS, _ENOUGH))
+    seen, gaps = _seen_and_gaps(problem, ordered)
+    found = _like_the_gaps(problem, reading, seen, gaps, size)
+    for axis in axes_with_empty_slices(seen, ordered):
+        found = _joined(found, _whole_slices(problem, seen, gaps, axis, size, found.indices))
+    # Only held-out spikes can show whether spikes are faults.
+    spikes = problem.options.rng.permutation(np.flatnonzero(~reading.counted))
+    return _joined(found, spikes[: -(-len(spikes) // _ONE_IN_VIEWS)])
 
 
 def _held_lines(problem: Problem, size: int) -> Array | None:
@@ -251,9 +307,22 @@ def _held_rows(problem: Problem) -> Split:
     return Split(np.flatnonzero(np.isin(originals, distinct[chosen])))
 
 
-def held_out(problem: Problem, reading: Reading) -> Split:
-    positions = problem.positions
-    split = _held_rows(problem) if positions is None else _held_entries(problem, positions, reading)
-    if problem.options.tubing.is_complex and split.copies is None:  # one part can tell the other
-        return split._replace(indices=np.union1d(split.indices, split.indices ^ 1))
-    return split
+def new_rows(gaps: Array) -> Iterator[tuple[Array, Array]]:
+    """For a model of rows that it has not seen: folds of a table's rows, and flags for the entries
+    in them to hide, until those are enough."""
+    rng, count = np.random.default_rng(OWN_SEED), 0
+    most = max(100, _ENOUGH_IN_ROWS * _ONE_IN_VIEWS // gaps.shape[1])
+    for fold in np.array_split(rng.permutation(len(gaps)), min(FEWEST_MEASUREMENTS, len(gaps))):
+        rows = fold[:most]
+        chances = np.where(gaps[rows], 2, rng.random(gaps[rows].shape))
+        held = chances <= np.maximum(1 / _ONE_IN_VIEWS, chances.min(1, keepdims=True)).clip(max=1)
+        yield rows, held
+        if (count := count + held.sum()) >= _ENOUGH_IN_ROWS:
+            return
+
+
+def split(problem: Problem, reading: Reading) -> Split:
+    found = _held_rows(problem) if problem.positions is None else _held_entries(problem, reading)
+    if problem.options.tubing.is_complex and found.copies is None:  # one part can tell the other
+        return found._replace(indices=np.union1d(found.indices, found.indices ^ 1))
+    return found

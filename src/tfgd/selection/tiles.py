@@ -1,7 +1,7 @@
-"""Fitting one plan to a large tensor, in overlapping tiles."""
+"""Cutting a large tensor into overlapping tiles."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from itertools import pairwise, product
 
 import numpy as np
@@ -9,19 +9,13 @@ import scipy.ndimage
 
 from .._checks import FLOAT32, Array
 from ..algebra.entries import axis_indices
-from ..algebra.factors import Factors, quick_factors
-from ..algebra.norms import rms
 from ..host.memory import available_bytes, fits_in_memory, format_bytes
-from ..priors.base import Competitor
-from ..priors.degenerate import end_if_degenerate
 from ..problem.boxes import Box, entries_in, sides_of
 from ..problem.problem import Problem
 from ..problem.slices import chunks
-from ..run.plan import Plan, View
-from ..run.report import Deferred
-from ..run.run import Run
+from ..run.plan import View
 
-BYTES_PER_ENTRY = 450  # the most that a blend has been seen to take, on a long series
+BYTES_PER_ENTRY = 450  # the most that a search has been seen to take, on a long series
 _MOST_IN_PIECE, _MOST_IN_TILE, FEWEST = 1 << 22, 1 << 19, 1 << 16
 _MARGIN = 16  # entries: the patches and their search windows reach about this far
 
@@ -114,76 +108,3 @@ class Tiling:
             first = np.vstack([near[..., 0], low]).min(axis=0).clip(low - reach) - _MARGIN
             last = np.vstack([near[..., 1], high]).max(axis=0).clip(max=high + reach) + _MARGIN
             yield core, tuple(map(slice, first.clip(0).tolist(), last.clip(max=shape).tolist()))
-
-
-def fit_tiles(
-    run: Run,
-    competitors: Sequence[Competitor],
-    fit: Callable[[Run, Sequence[Competitor], Plan], None],
-) -> None:
-    """Each tile counts as an iteration."""
-    problem, scaled, tubing, plan = (
-        run.problem,
-        run.problem.scaled,
-        run.options.tubing,
-        run.found.plan,
-    )
-    assert plan is not None and problem.positions is not None
-    competitors = [
-        c for c in competitors if any((s.prior, s.model) == (c.name, c.model) for s in plan.stages)
-    ]
-    tensor = np.full(problem.shape, problem.y.mean() * problem.y_unit, scaled.dtype)
-    errors = np.full(problem.shape, problem.y.std() * scaled.gain, FLOAT32)
-    rank, tiles, levels = run.options.rank, list(Tiling(problem, plan.view).tiles()), []
-
-    def form() -> Factors | Array:
-        whole = tubing.folded(tensor)
-        return quick_factors(scaled.tubes(), whole / problem.unit, rank) if rank else whole
-
-    shown = Deferred(rank or min(scaled.shape[:2]), form, is_in_user_units=True)
-    run.begin(shown, tol=0.0, max_iter=run.n_iter + len(tiles) + 1)
-    run.update(expected_error=tubing.moved(errors))
-    for core, box in tiles:
-        inner = tuple(
-            slice(c.start - b.start, c.stop - b.start) for c, b in zip(core, box, strict=True)
-        )
-        rows = entries_in(problem.shape, problem.positions, core)[0]
-        if len(rows) == tensor[core].size and run.given.kept is not None:
-            tensor[core], errors[core] = (
-                (problem.y[rows] * problem.y_unit).reshape(sides_of(core)),
-                0,
-            )
-        elif not len(entries_in(problem.shape, problem.positions, box)[0]):
-            run.note(
-                f"nothing is observed near {[(p.start, p.stop) for p in core]}, which has the mean"
-            )
-        else:
-            piece = Run(problem.cropped(box)[0])
-            piece.go_on(
-                Factors.zero(piece.problem.scaled.tubes(), *piece.problem.scaled.shape[:2], False)
-            )
-            end_if_degenerate(piece)
-            if piece.running:
-                fit(piece, competitors, plan)
-            if piece.stop_reason == "diverged":
-                return run.stop(piece.stop_reason, piece.found.advice)
-            values, spread = piece.in_parts()
-            tensor[core], errors[core] = values[inner] * problem.y_unit, spread[inner] * scaled.gain
-            levels.append(
-                [
-                    (piece.found.noise_level or 0) * piece.problem.y_unit,
-                    piece.found.holdout_error or 0,
-                ]
-            )
-            run.update(
-                noise_level=rms(np.array(levels)[:, 0]), holdout_error=rms(np.array(levels)[:, 1])
-            )
-        run.record(
-            shown,
-            run.found.holdout_error or 0.0,
-            1 / len(tiles),
-            may_stop=False,
-            reason="noise" if core == tiles[-1][0] else None,
-        )
-        if not run.running:
-            return

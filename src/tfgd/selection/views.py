@@ -1,13 +1,17 @@
 """The ways to read the data. A survey proposes them, the likeliest first; it removes none."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Array
+from .._checks import Array, padded
+from ..problem.arrangement import Arrangement
 from ..problem.problem import Problem
-from ..problem.smoothness import find_smooth_axes
+from ..problem.smoothness import alike_in_roughness, find_smooth_axes
 from ..problem.variables import MOST_CHANNELS, Variables, columns_of, most_uneven
 from ..run.plan import View
 
@@ -91,18 +95,84 @@ def survey(problem: Problem, is_rough: bool = False) -> list[View]:
     return [replace(view, faults=bool(faults)) for view in dict.fromkeys(views)]
 
 
-def variants(reading: Reading, problem: Problem) -> Iterator[View]:
-    """The next doubts about a view that has won so far."""
+def _variants(reading: Reading, problem: Problem) -> Iterator[View]:
+    """Of the likeliest view: spikes may be signal, and skewed values may suit another scale."""
     view = reading.view
     if problem.loss.is_robust or problem.loss.is_likelihood:
         return
-    if view.faults and view.power == 1:
+    if view.faults:
         yield replace(view, faults=False)
     # A given noise model is about the values as they are.
-    if (
-        view.power
-        and reading.variables.are_skewed
-        and problem.weights is None
-        and not problem.noise
-    ):
-        yield replace(view, power=view.power - 0.5)
+    if reading.variables.are_skewed and problem.weights is None and not problem.noise:
+        yield from (replace(view, power=power) for power in (0.5, 0.0))
+
+
+class Arranged(NamedTuple):
+    """What Problem.arranged gives."""
+
+    problem: Problem
+    rows: Array
+    source: Array
+
+
+class Readings:
+    """Those of one problem, each made once."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self._readings: dict[View, Reading] = {}
+        self._arranged: dict[object, Arranged] = {}
+
+    def _some_variables(self, view: View) -> Arrangement:
+        options = self.problem.options
+        source = np.arange(math.prod(options.given_shape)).reshape(options.given_shape)
+        times = {axis: at for axis, at in options.times.items() if axis != view.variables}
+        return Arrangement(source.take(view.only, view.variables), times)
+
+    def arranged(self, view: View) -> Arranged:
+        if (key := view.arrangement) not in self._arranged:
+            layouts = self.problem.options.layouts
+            arrangement = self._some_variables(view) if view.only else layouts[view.layout]()
+            self._arranged[key] = Arranged(*self.problem.arranged(arrangement))
+        return self._arranged[key]
+
+    def under(self, view: View) -> Reading:
+        if (key := replace(view, power=1.0)) not in self._readings:
+            problem = self.arranged(view).problem if any(view.arrangement) else self.problem
+            self._readings[key] = read(problem, key)
+        return self._readings[key]
+
+    def _parts(self, view: View) -> list[View]:
+        """One model for all can suit a rough variable and spoil a smooth one."""
+        problem, variables = self.problem, self.under(view).variables
+        if not view.ordered or variables.axis is None or problem.options.tubing.is_complex:
+            return []
+        groups = alike_in_roughness(problem, variables, view.ordered)
+        return [replace(view, only=group) for group in groups] if groups[1:] else []
+
+    def views(self, is_rough: bool = False) -> list[View]:
+        """All that are worth a trial, the likeliest first."""
+        views = survey(self.problem, is_rough)
+        views += [*_variants(self.under(views[0]), self.problem), *self._parts(views[0])]
+        for layout in self.problem.options.layouts:
+            with suppress(MemoryError):
+                problem = self.arranged(View(layout=layout)).problem
+                own = [replace(view, layout=layout) for view in survey(problem)]
+                views += [*own, *_variants(self.under(own[0]), problem)]
+        return views
+
+    def for_plan(self, main: View, views: Sequence[View]) -> list[View]:
+        """The first must be of the data as they came, and says how errors are weighed."""
+        main = replace(self.nearest(main), only=())
+        lead = survey(self.problem)[0] if main.layout else main
+        lead = next((replace(view, only=()) for view in views if view.only), lead)
+        return list(dict.fromkeys([lead, *views]))
+
+    def nearest(self, view: View) -> View:
+        """To that of a plan, which may have been made for other labels or other variables."""
+        shape, layouts = self.problem.options.given_shape, self.problem.options.layouts
+        if view.layout and view.layout not in layouts:
+            return survey(self.problem)[0]
+        is_possible = self.problem.positions is not None and view.variables is not None
+        has_all = is_possible and max(view.only, default=0) < padded(shape)[view.variables or 0]
+        return view if has_all else replace(view, only=())

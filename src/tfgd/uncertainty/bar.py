@@ -12,9 +12,10 @@ from ..algebra.entries import EntryPattern
 from ..algebra.factors import Factors
 from ..algebra.norms import norm
 from ..host.threads import ThreadScope, current_threads
-from ..priors.low_rank.prior import LowRank
+from ..priors.low_rank.prior import LOW_RANK
 from ..priors.low_rank.solver import leaves_more_than_noise
 from ..problem.problem import Problem
+from ..run.fingerprint import fingerprint
 from ..run.on_first_use import OnFirstUse
 from ..run.plan import Plan, Stage, View
 from ..run.report import CUT_SHORT, Findings, least_squares_error, shown_errors
@@ -59,7 +60,7 @@ def _unwatched(problem: Problem) -> Problem:
     return replace(problem, scaled=scaled)
 
 
-def _rebuilt(source: Source, fingerprint: Array) -> Problem | None:
+def _rebuilt(source: Source, probe: Array) -> Problem | None:
     if (problem := source()) is None:
         warn(
             "expected_error cannot be had: it needs A, which is large and has since been freed; "
@@ -67,7 +68,7 @@ def _rebuilt(source: Source, fingerprint: Array) -> Problem | None:
         )
         return None
     image = problem.scaled.probes.probe_image
-    if image.shape == fingerprint.shape and norm(image - fingerprint) <= _SAME * norm(fingerprint):
+    if image.shape == probe.shape and norm(image - probe) <= _SAME * norm(probe):
         return _unwatched(problem)
     warn(
         "expected_error cannot be had: it needs A, which no longer gives what it gave in the fit; "
@@ -88,11 +89,10 @@ def _of_whole_tensor(later: Source, found: Findings, threads: int, result: Resul
         if (problem := later()) is None:
             return None
         variances = simulated_variances(problem, found, result)
-    if problem.positions is not None and found.expected_error is not None:
+    if found.variance is not None:
         # In a gap, held-out entries have shown what no simulation can.
         noise = ((found.noise_level or 0) * problem.scaled.gain) ** 2
-        shown = np.square(problem.options.tubing.moved_back(found.expected_error), dtype=FLOAT64)
-        in_gaps = np.broadcast_to(shown, problem.shape) - noise
+        in_gaps = np.broadcast_to(found.variance(), problem.shape) - noise
         in_gaps.put(problem.positions, 0)
         variances = np.maximum(variances, in_gaps)
     return _Units.of(problem).shown(variances)
@@ -173,7 +173,7 @@ def _of_measurements(run: Run, factors: Factors, source: Source | None) -> OnFir
     if run.stop_reason == "exact" or (is_plain and scaled.probes.is_isotropic):
         return OnFirstUse(lambda _: shown(even))
     later, threads = _later(run, source), current_threads()
-    plan = found.plan or Plan(units.ndim, View(), (Stage(LowRank.name),))
+    plan = found.plan or Plan(units.ndim, View(), (Stage(LOW_RANK.name),))
 
     def errors(_: Result) -> Array | None:
         with ThreadScope(threads):
@@ -185,15 +185,41 @@ def _of_measurements(run: Run, factors: Factors, source: Source | None) -> OnFir
     return OnFirstUse(errors)
 
 
+def _while_unchanged(run: Run, simulate: Callable[[Result], Array | None]) -> OnFirstUse:
+    """A simulation runs the user's priors again, so it needs them as they were in the fit."""
+    assert run.found.plan is not None
+    if not (own := run.found.plan._own):
+        return OnFirstUse(simulate)
+    if (before := fingerprint(own)) is None:  # no change would show, so it cannot wait
+        errors = simulate(run.result())
+        return OnFirstUse(lambda _: errors)
+
+    def checked(result: Result) -> Array | None:
+        if fingerprint(own) == before:
+            return simulate(result)
+        warn(
+            "expected_error cannot be had: it needs your prior, which has changed since the fit; "
+            "read expected_error before the prior is changed or used again"
+        )
+        return None
+
+    return OnFirstUse(checked)
+
+
 def _of_fit(run: Run, source: Source | None) -> OnFirstUse | None:
-    """None where the held-out figure, or the map of the gaps, is the answer already."""
+    """None where the held-out figure is the answer already."""
     found, is_of_entries = run.found, run.problem.positions is not None
     if run.stop_reason in CUT_SHORT:
         return None
-    if found.prior != LowRank.name:
-        if found.plan is None or (is_of_entries and run.given.kept is not None):
+    if found.variance is not None and run.given.kept is not None:
+        variance, units = found.variance, _Units.of(run.problem)
+        return OnFirstUse(lambda _: units.shown(variance()))
+    is_stack = found.plan is not None and sum(stage.share > 0 for stage in found.plan.stages) > 1
+    if found.prior != LOW_RANK.name or is_stack:
+        if found.plan is None or run.given.kept is not None:
             return None
-        return OnFirstUse(partial(_of_whole_tensor, _later(run, source), found, current_threads()))
+        simulate = partial(_of_whole_tensor, _later(run, source), found, current_threads())
+        return _while_unchanged(run, simulate)
     factors = low_rank_fit(run)
     if factors is None or found.noise_level is None or found.smooth_axes:
         return None

@@ -13,7 +13,7 @@ from .._checks import Array
 from ..algebra.entries import entry_indices
 from ..algebra.factors import Factors
 from ..priors.low_rank.noise import error_edge, resolved
-from ..priors.low_rank.prior import LowRank
+from ..priors.low_rank.prior import LOW_RANK
 from ..problem.problem import Problem
 from ..problem.slices import chunks
 from ..run.run import Run
@@ -38,7 +38,7 @@ def laid_out(matrix: Array, tubing: Tubing) -> Array:
 def low_rank_fit(run: Run) -> Factors | None:
     """Under whichever tubes it was made. None if another prior made the answer."""
     factors = run.estimate if isinstance(run.estimate, Factors) else run.found.other_factors
-    if factors is None or run.found.prior != LowRank.name:
+    if factors is None or run.found.prior != LOW_RANK.name:
         return None
     return resolved(factors, run.found.noise_level)
 

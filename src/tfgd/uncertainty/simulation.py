@@ -69,7 +69,7 @@ def _in_parts(result: Result, problem: Problem) -> Array:
 def simulated_variances(problem: Problem, found: Findings, result: Result) -> Array:
     """Of each entry of a whole-tensor fit, in the problem's shape and the solver's units."""
     assert found.plan is not None
-    scaled, ordered = problem.scaled, found.plan.view.ordered
+    scaled, ordered = problem.scaled, tuple(found.smooth_axes)
     answer, rng = _in_parts(result, problem) / problem.unit, np.random.default_rng(_SEED + 1)
     truth = answer + texture(problem, answer, ordered, found.noise_level or 0.0, rng)
     if problem.options.bounds is not None:
@@ -81,7 +81,7 @@ def simulated_variances(problem: Problem, found: Findings, result: Result) -> Ar
     errors = _in_parts(run.result(), problem) / problem.unit - truth
     size = rms(errors) or 1.0
     squares = np.square(errors / size, dtype=FLOAT32)
-    variables_axis = found.plan.view.variables
+    variables_axis = None if found.plan.view.layout else found.plan.view.variables
     local = LocalMean.gaussian(squares.shape, _REACH, but=variables_axis)(squares)
     others = tuple(axis for axis in range(squares.ndim) if axis != variables_axis)
     local = (1 - _EVERYWHERE) * local + _EVERYWHERE * squares.mean(others, keepdims=True)

@@ -12,7 +12,7 @@ from .._checks import FLOAT64, OWN_SEED, Array
 from ..algebra.entries import axis_indices, entry_indices
 from ..algebra.factors import Factors
 from ..algebra.norms import norm
-from ..priors.low_rank.prior import LowRank
+from ..priors.low_rank.prior import LOW_RANK
 from ..priors.separable import along
 from ..problem.problem import Problem
 from ..problem.slices import chunks, describe_slices, empty_slices
@@ -155,7 +155,7 @@ def undetermined(run: Run) -> Iterator[Undetermined]:
     if run.stop_reason in CUT_SHORT or not np.ptp(problem.y):
         return
     if positions is None:
-        yield from _unseen_mean(run) if found.prior != LowRank.name else _unseen_lines(run, tubing)
+        yield from _unseen_mean(run) if found.prior != LOW_RANK.name else _unseen_lines(run, tubing)
         return
     if len(positions) == problem.scaled.size:
         return

@@ -1,9 +1,9 @@
 """The groups prior: which patches to try, and for how long."""
 
-from ..annealing import Denoiser, Schedule, anneal, best_of, with_noise
+from ..annealing import Denoiser, Schedule, annealed
 from ..consistency import EntryConsistency
 from ..layout import Layout
-from ..task import Model, Task
+from ..task import Options, Task
 from .denoiser import GroupDenoiser, TubalDenoiser
 
 # Patches and search windows are rows, depth and columns. Large patches make few groups, so their
@@ -25,7 +25,7 @@ _NOISY_WINDOW, _NOISY = (21, 1, 32), Schedule(1.5, 0.37, 0.28, 0.925)
 _LONGEST_TUBE = 512
 
 
-def _options(task: Task) -> dict[str, tuple[Denoiser, Schedule]]:
+def _denoisers(task: Task) -> dict[str, tuple[Denoiser, Schedule]]:
     layout = Layout(task.training.shape, task.smooth_axes)
     kinds = [(GroupDenoiser, *each) for each in _PICTURE]
     is_noisy = task.noise_model.is_needed
@@ -50,10 +50,7 @@ def _options(task: Task) -> dict[str, tuple[Denoiser, Schedule]]:
     return dict(options)
 
 
-def tune(task: Task) -> list[Model] | str:
+def groups(task: Task) -> Options:
     if not task.smooth_axes and not task.is_required:
         return "cannot apply: patches need an ordered axis"
-    task = task.started()
-    model = best_of(task, _options(task))
-    anneal(model, task)
-    return [with_noise(model, task) if task.noise or task.planned else model]
+    return annealed(task, _denoisers(task))

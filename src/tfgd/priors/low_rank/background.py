@@ -17,9 +17,8 @@ from ...algebra.norms import norm, rms
 from ...problem.losses import NORMAL_MEDIAN, OUTLIER_RATIO
 from ...problem.smoothness import find_smooth_axes
 from ...problem.variables import Variables
-from ...run.monitor import Stopped
 from ...run.report import Deferred, least_squares_error
-from ...run.run import Run
+from ...run.run import Run, Stopped
 from ...run.start import given_factors
 from ...tubes.spectra import Tubes, tubes_for
 from ...tubes.tubing import Tubing

@@ -74,16 +74,11 @@ def _leaves_structure(run: Run, fit: Fit) -> bool:
 
 
 def _is_worth_going_on(run: Run, fit: Fit) -> bool:
-    """A descent that has slowed down on smooth data gives way to the race."""
+    """A descent that has slowed down on smooth data gives way to the search."""
     if run.n_iter <= _WINDOW or run.n_iter % _WINDOW == 0:
         return True
     is_slow = run.history[-1][0] > _SLOW * run.history[-1 - _WINDOW][0]
     return not (is_slow and _leaves_structure(run, fit))
-
-
-def has_fitted_exactly(run: Run) -> bool:
-    """Whether an earlier descent on an operator's measurements did, and was doubted."""
-    return run.problem.positions is None and any(row[0] <= RULES.fitted for row in run.history)
 
 
 def _may_be_overfit(run: Run) -> bool:
@@ -144,7 +139,7 @@ def _lacks_independent_rows(run: Run) -> bool:
 
 
 def stop_if_undetermined(run: Run) -> None:
-    """After a race that an undetermined exact fit began. Held-out rows may be sums of others."""
+    """After a search that an undetermined exact fit began. Held-out rows may be sums of others."""
     if run.stop_reason == "noise" or (run.stop_reason == "exact" and not _is_determined(run)):
         run.stop(
             "stalled",
@@ -200,7 +195,8 @@ def explain(runs: list[Run], has_rivals: bool) -> None:
         if (may_finish and finish_if_scarce(run)) or run.stop_reason == "max_iter":
             continue
         if _is_open(run, descent.fit, is_smooth) or (has_rivals and leaves_more_than_noise(run)):
-            run.update(notes=(), is_rough=not is_smooth)
+            was_exact = any(row[0] <= RULES.fitted for row in run.history)
+            run.update(notes=(), is_rough=not is_smooth, was_fitted_exactly=was_exact)
             run.go_on(run.factors)
         elif _residual_is_signal(run, descent.fit):
             run.expect_residual_as_error()

@@ -1,160 +1,228 @@
-"""Low tubal rank as a competitor."""
+"""Low tubal rank as a family of candidates, one for each way to lay the tubes."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 from ..._checks import FLOAT64, Array
 from ...algebra.factors import Factors
 from ...host.memory import fits_in_memory
 from ...problem.holdout import Holdout
-from ...run.monitor import Monitor
+from ...problem.problem import Problem
 from ...run.plan import Settings, Stage
 from ...run.report import Deferred
 from ...run.run import Run
 from ...run.start import given_factors
 from ...tubes.tubing import Tubing
-from ..base import Standalone
-from ..task import Finalist, Trial
+from ..base import Candidate, Ending, Family, Final, Fit, Trial, Watch
 from .background import separate
-from .diagnosis import explain, has_fitted_exactly
-from .trials import Descents
+from .diagnosis import explain
+from .trials import Attempt, Descents
 from .tubings import better_tubings, low_rank_part, other_tubings
 
+NAME = "low_rank"
+
 _ENOUGH_TO_TELL = 100  # held-out measurements, to take a noisy fit unchallenged
-_EXPLAINED = 0.6  # the held-out error over that of the mean
+_EXPLAINED, _NEARLY_ALL = 0.6, 0.9  # held-out errors over that of the mean
 _NEAR_NOISE = 2  # a held-out error over the given noise, which leaves rivals little to gain
-_CLEARLY_BETTER = 0.9  # other tubes cost the user the factors that were asked for
 _BYTES_PER_ENTRY, _SPARSE = 64, 0.01  # below this share of the entries, no tensor is formed
 
 
-def _given_start(run: Run) -> Factors | None:
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _Factored(Fit):
+    """A descent has its own patience, so it runs to its end whatever the budget."""
+
+    factors: Factors
+    misfit: float = 0.0
+    # On all the measurements, from this fit. None if it has seen them.
+    descend: Callable[["_Factored", Final, Watch], Fit] | None = None
+    final: Final | None = None
+    stands_alone: bool = True
+
+    def predict(self) -> Array:
+        return self.factors.tubes.tubing.unfolded(self.factors.tensor())
+
+    @property
+    def residual(self) -> float:
+        return self.misfit
+
+    def on_all(self, final: Final) -> Fit:
+        return replace(self, final=final, ending=None)
+
+    def continued(self, budget: int, watch: Watch) -> Fit:
+        if self.descend is None or self.final is None:
+            watch(fit := replace(self, ending=Ending("exact")))
+            return fit
+        return self.descend(self, self.final, watch)
+
+    def shown(self, problem: Problem) -> Factors | Deferred:
+        """Under other tubes it is a whole tensor, whose factors still follow the user's."""
+        return super().shown(problem) if self.stage.settings else self.factors
+
+
+def _given_start(trial: Trial) -> Factors | None:
     """The user's, if it is a pair of factors that the measurements could determine."""
-    problem = run.problem
-    if not isinstance(run.init, tuple | str):
+    problem = trial.problem
+    if not isinstance(trial.init, tuple | str):
         return None
-    given = given_factors(run.init, problem.scaled, problem.scaled.tubes(FLOAT64), problem.unit)
-    start = given and given.truncated(run.options.rank)
+    given = given_factors(trial.init, problem.scaled, problem.scaled.tubes(FLOAT64), problem.unit)
+    start = given and given.truncated(problem.options.rank)
     return start if start and start.dof <= problem.scaled.m else None
 
 
-def _finalist(trial: Trial, start: Array | None, *, from_nothing: bool) -> Finalist | None:
-    """Under the tubes of the trial's own run."""
-    monitor, holdout, problem = trial.monitor, trial.monitor.holdout, trial.monitor.run.problem
-    descents, fits = Descents(monitor, trial.rival), []
-    if start is not None and (part := low_rank_part(problem, start, trial.start_error)):
-        # With more unknowns than measurements, a fit owes its predictions to its start.
-        fit = descents.cautiously(part)
-        fits += [fit] * (fit.factors.dof <= problem.scaled.m)
-    if from_nothing and not any(fit.is_clear for fit in fits):
-        fits.append(descents.in_every_way(_given_start(monitor.run)))
-    if not fits:
-        return None
-    best, stages = min(fits, key=lambda fit: holdout.score(fit.predicted)), (Stage(LowRank.name),)
-    if exact := descents.exactly(best):
-        return Finalist(stages, None, exact, is_conclusive=True)
+def _is_conclusive(trial: Trial, attempt: Attempt) -> bool:
+    holdout, noise = trial.holdout, trial.problem.noise
     # An offset, or one large variable, stands clear of the error and explains nothing.
     explains = (
         trial.is_plain
         and len(holdout.values) >= _ENOUGH_TO_TELL
-        and holdout.unexplained(best.predicted) < _EXPLAINED
-        and (problem.noise is None or best.error < _NEAR_NOISE * problem.noise)
+        and holdout.unexplained(attempt.predicted) < _EXPLAINED
+        and (noise is None or attempt.error < _NEAR_NOISE * noise)
     )
-    is_conclusive = best.is_clear and (explains or holdout.is_exact(best.error))
+    if attempt.is_clear and (explains or holdout.is_exact(attempt.error)):
+        return True
     # Held-out rows may then be sums of the others, which any fit would predict.
-    is_conclusive |= trial.is_plain and descents.was_exact
-    return Finalist(stages, best.predicted, partial(descents.finish, best), is_conclusive)
+    return trial.is_plain and trial.was_fitted_exactly
 
 
-def _under(tubing: Tubing, trial: Trial, start: Array | None) -> Finalist | None:
-    """The answer is then a whole tensor, whose factors still follow the user's tubes."""
-    run, holdout, given = trial.monitor.run, trial.monitor.holdout, trial.monitor.run.options.tubing
-    problem = run.problem.with_options(tubing=tubing, callback=None, max_iter=None)
-    inner, unit = Run(problem), problem.unit * run.problem.scaled.gain
-    inner.go_on(Factors.zero(problem.scaled.tubes(FLOAT64), *problem.scaled.shape[:2], False))
-    monitor = Monitor(inner, Holdout(problem, holdout.split, holdout.variables))
-    start = None if start is None else tubing.folded(given.unfolded(start)) / unit
-    with inner.watched(lambda _: trial.monitor.keep()):
-        from_nothing = trial.unexplained > _EXPLAINED or bool(trial.planned)
-        found = _finalist(replace(trial, monitor=monitor), start, from_nothing=from_nothing)
-    if found is None:
-        return None
-
-    def forward(_: Run) -> None:
-        factors, rank = inner.factors, min(run.problem.scaled.shape[:2])
-        whole = Deferred(rank, lambda: unit * given.folded(tubing.unfolded(factors.tensor())))
-        run.record(whole, *inner.history[-1][:2], may_stop=False)
-        if not run.running:
-            inner.stop(run.stop_reason)
-
-    def finish() -> None:
-        assert run.estimate is not None
-        run.go_on(run.estimate)
-        with inner.watched(forward):
-            found.finish()
-        run.update(noise_level=inner.found.noise_level, notes=run.found.notes + inner.found.notes)
-        run.update(other_factors=inner.factors.mapped(lambda side: math.sqrt(unit) * side))
-        run.stop(inner.stop_reason, inner.found.advice)
-
-    stage = Stage.of(LowRank.name, "", {"axis": tubing.axes, "transform": tubing.transform})
-    return replace(found, stages=(stage,), finish=finish)
+def _scaled(factors: Factors, unit: float) -> Factors:
+    return factors if unit == 1 else factors.mapped(lambda side: math.sqrt(unit) * side)
 
 
-class LowRank(Standalone):
-    name = "low_rank"
+def _on_all(
+    trial: Trial, attempt: Attempt, unit: float, fit: _Factored, final: Final, watch: Watch
+) -> Fit:
+    descents = Descents(trial.holdout, math.inf, lambda *_: watch(None))
+    attempt = descents.rescued(attempt)
+    run = Run(trial.problem)
+    run.count_on_from(final.history)
 
-    def first_look(self, runs: list[Run], planned: Sequence[Settings], has_rivals: bool) -> None:
-        if any(planned):
-            return
-        if runs[0].given.splits_exactly:
-            separate(runs[0], has_rivals)
-        elif runs[0].problem.positions is None:
-            explain(runs, has_rivals)
-
-    def finalists(self, trial: Trial) -> Iterator[Finalist] | str:
-        run = trial.monitor.run
-        is_series = (
-            run.problem.positions is not None and run.problem.scaled.size in run.problem.shape
+    def so_far() -> _Factored:
+        residual, change, *_ = run.history[-1] if run.history else (0.0, 0.0)
+        return replace(
+            fit,
+            predicted=attempt.predicted,
+            factors=_scaled(run.factors, unit),
+            noise=run.found.noise_level,
+            misfit=residual,
+            change=change,
         )
-        if is_series and "auto" in run.options.prior and not trial.planned:
-            return "cannot apply: every series has rank 1, whatever is in its gaps"
-        found = list(self._in_each_tubing(trial, run))
-        return iter(found) if found else "dropped: it left structure in the measurements' residual"
 
-    def _in_each_tubing(self, trial: Trial, run: Run) -> Iterator[Finalist]:
-        problem, scaled, holdout = run.problem, run.problem.scaled, trial.monitor.holdout
-        start = trial.start
-        shape = problem.shape[: len(problem.shape) - scaled.tubing.is_complex]
-        for settings in filter(None, trial.planned):
-            tubing = Tubing.of(
-                shape, settings["transform"], settings["axis"], scaled.tubing.is_complex
-            )
-            if other_tubings(problem) and (planned := _under(tubing, trial, start)):
-                yield planned
-                return
+    with run.watched(lambda _: watch(so_far())):
+        descents.finish(attempt, run, trial.was_fitted_exactly)
+    return replace(so_far(), ending=Ending(run.stop_reason, run.found.advice, run.found.notes))
+
+
+def _unexplained(trial: Trial, start: Fit | None) -> float:
+    """The start's held-out error over that of the mean."""
+    return 1.0 if start is None else trial.holdout.unexplained(start.predicted)
+
+
+def _fit(
+    trial: Trial,
+    stage: Stage,
+    unit: float,
+    is_new: bool,
+    start: Fit | None,
+    budget: int,
+    watch: Watch,
+) -> Fit | str:
+    """`unit` takes its tensors to the search's units. If not `is_new`, a descent from nothing has
+    been tried, or is unlikely to beat one from a good start."""
+    holdout, problem, unexplained = trial.holdout, trial.problem, _unexplained(trial, start)
+    start = start if unexplained < _NEARLY_ALL else None
+
+    def fit_of(factors: Factors, predicted: Array, misfit: float, change: float) -> _Factored:
+        factors = _scaled(factors, unit)
+        return _Factored(
+            stage=stage, predicted=predicted, factors=factors, misfit=misfit, change=change
+        )
+
+    rival = math.inf if start is None else holdout.score(start.predicted)
+    descents = Descents(holdout, rival, lambda *state: watch(fit_of(*state)))
+    attempts = []
+    if start is not None and start.can_start:
+        tensor = problem.options.tubing.folded(start.predict()) / unit
+        error = holdout.error(start.predicted) * math.sqrt(problem.scaled.m)
+        if part := low_rank_part(problem, tensor, error):
+            # With more unknowns than measurements, a fit owes its predictions to its start.
+            found = descents.cautiously(part)
+            attempts += [(found, start.as_start())] * (found.factors.dof <= problem.scaled.m)
+    if (is_new or unexplained > _EXPLAINED) and not any(each.is_clear for each, _ in attempts):
+        attempts.append((descents.in_every_way(_given_start(trial)), ()))
+    if not attempts:
+        return "dropped: it left structure in the measurements' residual"
+    best, starts = min(attempts, key=lambda attempt: holdout.score(attempt[0].predicted))
+    if exact := descents.exactly(best, lambda: watch(None)):
+        noise = exact[1] / math.sqrt(problem.scaled.m - exact[0].dof)
+        fit = fit_of(exact[0], holdout.values, exact[1], 0.0)
+        return replace(fit, noise=noise, ending=Ending(), is_conclusive=True, is_judged=False)
+    return replace(
+        fit_of(best.factors, best.predicted, 0.0, 0.0),
+        starts=starts,
+        ending=Ending(),
+        is_conclusive=_is_conclusive(trial, best),
+        descend=partial(_on_all, trial, best, unit),
+    )
+
+
+def _under(tubing: Tubing, trial: Trial, start: Fit | None, is_new: bool) -> Candidate:
+    given, scaled = trial.holdout, trial.problem.scaled
+    problem = replace(given.problem, scaled=scaled.derived(scaled.operator, tubing=tubing))
+    holdout = Holdout(problem, given.split, given.variables, trial.counted)
+    own = replace(trial, holdout=holdout, init="spectral", was_fitted_exactly=False)
+    stage = Stage.of(NAME, "", {"axis": tubing.axes, "transform": tubing.transform}, trial.view)
+    unit = scaled.gain / problem.scaled.gain
+    return Candidate(partial(_fit, own, stage, unit, is_new, start), stage)
+
+
+def _rough_estimate(trial: Trial, start: Fit | None) -> Array:
+    problem = trial.problem
+    if start is not None and start.can_start and _unexplained(trial, start) < _NEARLY_ALL:
+        return problem.options.tubing.folded(start.predict())
+    y = problem.y if problem.weights is None else problem.y * problem.weights
+    return problem.scaled.adjoint(y)
+
+
+def _candidates(
+    trial: Trial, start: Fit | None, planned: Sequence[Settings]
+) -> Iterator[Candidate]:
+    """Other tubes are surveyed only if the given ones do not end the search."""
+    problem, scaled, given = trial.problem, trial.problem.scaled, trial.problem.options.tubing
+    shape = problem.shape[: len(problem.shape) - given.is_complex]
+    others = [each for each in planned if each and other_tubings(problem)]
+    for settings in others:
+        tubing = Tubing.of(shape, settings["transform"], settings["axis"], given.is_complex)
+        yield _under(tubing, trial, start, True)
+    if len(others) < len(planned) or not planned:
         # An operator has had its descent from nothing already, in the first look.
-        is_new = (
-            problem.positions is not None
-            or trial.unexplained > _EXPLAINED
-            or has_fitted_exactly(run)
-        )
-        if best := _finalist(trial, start, from_nothing=is_new):
-            yield best
-        can_form = scaled.m > _SPARSE * scaled.size and fits_in_memory(
-            _BYTES_PER_ENTRY * scaled.size
-        )
-        if trial.planned or not can_form or not other_tubings(problem):
-            return
-        if best and best.is_conclusive:
-            return
-        to_beat = holdout.score(best.predicted) if best and best.predicted is not None else None
-        y = problem.y if problem.weights is None else problem.y * problem.weights
-        for tubing in better_tubings(problem, scaled.adjoint(y) if start is None else start):
-            other = _under(tubing, trial, start)
-            if other is None or other.predicted is None:
-                continue
-            if to_beat is None or holdout.score(other.predicted) < _CLEARLY_BETTER * to_beat:
-                yield other
-                if other.is_conclusive:
-                    return
+        is_new = problem.positions is not None or trial.was_fitted_exactly
+        stage = Stage(NAME, view=trial.view)
+        yield Candidate(partial(_fit, trial, stage, 1.0, is_new, start), stage)
+    can_form = scaled.m > _SPARSE * scaled.size and fits_in_memory(_BYTES_PER_ENTRY * scaled.size)
+    if not planned and can_form and other_tubings(problem):
+        for tubing in better_tubings(problem, _rough_estimate(trial, start)):
+            yield _under(tubing, trial, start, False)
+
+
+def _offered(
+    trial: Trial, start: Fit | None, planned: Sequence[Settings]
+) -> Iterator[Candidate] | str:
+    problem = trial.problem
+    is_series = problem.positions is not None and problem.scaled.size in problem.shape
+    if is_series and "auto" in problem.options.prior and not planned:
+        return "cannot apply: every series has rank 1, whatever is in its gaps"
+    return _candidates(trial, start, planned)
+
+
+def _first_look(runs: list[Run], planned: Sequence[Settings], has_rivals: bool) -> None:
+    if any(planned):
+        return
+    if runs[0].given.splits_exactly:
+        separate(runs[0], has_rivals)
+    elif runs[0].problem.positions is None:
+        explain(runs, has_rivals)
+
+
+LOW_RANK = Family(NAME, "", _offered, is_local=False, first_look=_first_look)

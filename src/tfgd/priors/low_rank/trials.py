@@ -11,11 +11,11 @@ import numpy as np
 from ..._checks import FLOAT64, Array
 from ...algebra.entries import EntryPattern, entry_indices
 from ...algebra.factors import Factors, dof
+from ...problem.holdout import Holdout
 from ...problem.slices import describe_slices
-from ...run.monitor import Monitor
 from ...run.run import Run
 from .cautious import descend_cautiously
-from .diagnosis import has_fitted_exactly, stop_if_undetermined
+from .diagnosis import stop_if_undetermined
 from .levels import Levels
 from .locality import trailing_local
 from .noise import CLEAR_GAP, error_edge
@@ -34,6 +34,8 @@ _OVERFIT = 0.2  # the noise level that the fit claims, over the held-out error
 _ENOUGH = 4  # entries for each unknown, with which descent does as well as Gauss-Newton
 
 Solver = Callable[[list[Run]], object]
+# Is told of an iteration's factors and their held-out predictions, its residual and its change.
+Progress = Callable[[Factors, Array, float, float], None]
 
 
 class _NoProgress(Exception):
@@ -59,17 +61,16 @@ def _claims_too_little_noise(training: Run, error: float) -> bool:
 class Descents:
     """One that is far behind the rival's held-out score gets a small budget."""
 
-    def __init__(self, monitor: Monitor, rival: float) -> None:
-        self._monitor, self._run, self._holdout = monitor, monitor.run, monitor.holdout
-        self._rival, self._is_robust = rival, monitor.run.problem.loss.is_robust
-        self.was_exact = has_fitted_exactly(monitor.run)
+    def __init__(self, holdout: Holdout, rival: float, progress: Progress) -> None:
+        self._holdout, self._problem, self._progress = holdout, holdout.problem, progress
+        self._rival, self._is_robust = rival, holdout.problem.loss.is_robust
 
     def _is_behind(self, predicted: Array) -> bool:
         return self._holdout.score(predicted) > _FAR_BEHIND * self._rival
 
     def _as_noise(self, error: float, predicted: Array) -> float:
         """A held-out error in the units of y. A deviance is in those of its standard deviation."""
-        problem = self._run.problem
+        problem = self._problem
         if not problem.loss.is_likelihood:
             return error
         held_out = replace(problem, y=self._holdout.values, weights=None, weight_unit=1.0)
@@ -84,7 +85,7 @@ class Descents:
         patience: int = _PATIENCE,
     ) -> Attempt:
         """It gives up after some iterations with no progress on the held-out entries."""
-        problem, holdout, gain = self._run.problem, self._holdout, self._run.problem.scaled.gain
+        problem, holdout, gain = self._problem, self._holdout, self._problem.scaled.gain
         y = problem.y if levels is None else problem.y / levels.at_entries
         problem = problem if levels is None else replace(problem, noise=None)
         limits = {"callback": None, "tol": problem.options.tol or None, "max_iter": _MAX_ITER}
@@ -101,7 +102,7 @@ class Descents:
         def watch(_: Run) -> None:
             nonlocal least_error, best_iteration
             factors, predicted = latest()
-            self._monitor.report("low_rank", factors, predicted, *training.history[-1][:2])
+            self._progress(factors, predicted, *training.history[-1][:2])
             error, is_behind = holdout.error(predicted), self._is_behind(predicted)
             is_suspect = (
                 solver is descend
@@ -160,7 +161,7 @@ class Descents:
             attempt = self._polished(attempt)
         if self._is_robust or self._holdout.is_exact(attempt.error):
             return attempt
-        if (levels := Levels.if_uneven(self._run.problem)) is None:
+        if (levels := Levels.if_uneven(self._problem)) is None:
             return attempt
         levelled = self._descend(None, descend, levels)
         is_better = levelled.error < _PROGRESS * attempt.error
@@ -168,7 +169,7 @@ class Descents:
 
     def in_every_way(self, start: Factors | None) -> Attempt:
         """Cautiously at first: on a large tensor a review of the ranks costs many steps."""
-        scaled, options = self._run.problem.scaled, self._run.options
+        scaled, options = self._problem.scaled, self._problem.options
         zero = Factors.zero(scaled.tubes(FLOAT64), *scaled.shape[:2], options.psd)
         cautious = self._descend(start or zero, descend_cautiously)
         if self._is_behind(cautious.predicted):
@@ -183,15 +184,15 @@ class Descents:
         is_better = free.error < (_CLEARLY_BETTER if is_sound else 1) * cautious.error
         return free if is_better else cautious
 
-    def exactly(self, attempt: Attempt) -> Callable[[], None] | None:
-        """Ends the run, if Gauss-Newton fits barely enough entries where descent has failed.
+    def exactly(self, attempt: Attempt, keep: Callable[[], None]) -> tuple[Factors, float] | None:
+        """Gauss-Newton's fit and residual, on barely enough entries, where descent has failed.
 
         None can be spared for judging, so only an exact fit counts.
         """
-        run, problem = self._run, self._run.problem
-        rank, (n1, n2, _) = run.options.rank, problem.scaled.shape
+        problem = self._problem
+        rank, (n1, n2, _) = problem.options.rank, problem.scaled.shape
         is_noisy = self._is_robust or problem.loss.is_likelihood or problem.noise
-        if problem.positions is None or is_noisy or run.options.psd or not rank:
+        if problem.positions is None or is_noisy or problem.options.psd or not rank:
             return None
         is_whole = attempt.factors.ranks.min() == rank and not attempt.gave_up
         is_done = attempt.is_clear and (is_whole or self._holdout.is_exact(attempt.error))
@@ -199,22 +200,14 @@ class Descents:
         is_scarce = rank < min(n1, n2) and 1 < problem.scaled.m / unknowns < _ENOUGH
         if is_done or not is_scarce or self._is_behind(attempt.predicted):
             return None
-        if (found := exact_fit(problem, rank, self._monitor.keep)) is None:
-            return None
-
-        def finish() -> None:
-            run.update(holdout_error=None, expected_error=None)
-            run.estimate_noise(found[1], found[0].dof)
-            run.record(*found, 0.0, reason="exact")
-
-        return finish
+        return exact_fit(problem, rank, keep)
 
     def _rejections(self, factors: Factors) -> tuple[int, list[Array]]:
         """How many entries are taken for outliers, and the rows and columns where most are.
 
         The held-out error leaves outliers out, so it cannot show such lines.
         """
-        problem = self._run.problem
+        problem = self._problem
         if (positions := problem.positions) is None or not self._is_robust:
             return 0, [np.empty(0, int)] * 2
         pattern = EntryPattern(problem.shape, positions, factors.tubes)
@@ -225,7 +218,7 @@ class Descents:
         sides = (Lines(entry_indices(problem.shape, positions, tubing, side)) for side in (0, 1))
         return int(rejected.sum()), [lines.mostly(rejected) for lines in sides]
 
-    def _rescued(self, attempt: Attempt) -> Attempt:
+    def rescued(self, attempt: Attempt) -> Attempt:
         """Gone on with its rejected rows and columns let back in, if they then fit."""
         count, sides = self._rejections(attempt.factors)
         for _ in range(_POLISHES):
@@ -241,18 +234,18 @@ class Descents:
             attempt = replace(rescue, solver=descend_cautiously)
         return attempt
 
-    def finish(self, attempt: Attempt) -> None:
-        run, order = self._run, self._run.options.tubing.order
-        if (rescued := self._rescued(attempt)) is not attempt:
-            run.judged(self._holdout, rescued.predicted)
-        run.start_from(rescued.factors, run.problem.unit)
-        rescued.solver([run])
+    def finish(self, attempt: Attempt, run: Run, was_exact: bool) -> None:
+        """`run` is of all the measurements."""
+        order = run.options.tubing.order
+        run.judged(self._holdout, attempt.predicted)
+        run.start_from(attempt.factors, run.problem.unit)
+        attempt.solver([run])
         for axis, lines in zip(order[:2], self._rejections(run.factors)[1], strict=True):
             if lines.size:
                 run.note(
                     f"most entries of {describe_slices(lines, axis, order)} were taken for "
                     "outliers; do not rely on the values there"
                 )
-        if self.was_exact:
+        if was_exact:
             stop_if_undetermined(run)
         note_scarcity(run)

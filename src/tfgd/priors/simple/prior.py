@@ -13,7 +13,7 @@ from ...run.plan import Settings
 from ..consistency import DataConsistency, EntryConsistency
 from ..layout import MOST_CHANNELS
 from ..neighbours import SERIES_SHAPE, ends_in_a_gap, nearest_known
-from ..task import Model, Task
+from ..task import Model, Option, Options, Task
 from .means import effects, fibre_means, lines, trend
 from .periods import periodic
 from .regression import FibreRegression, step_cost
@@ -33,20 +33,18 @@ _COST_PER_ENTRY, _CHEAP = 5000, 1e8  # of a regression's step
 _SHORTEST_SERIES, _LARGEST_SERIES = 48, 1 << 21
 _QUICK_SERIES, _SHORTEST_SEASONS = 1 << 15, 16
 _STIFFNESSES = 1e-3, 1.0, 30.0, 1e3
-_MOST_STEPS, _LEVELLED_OFF, _FAR_BEHIND = 25, 0.995, 1.5
 _NOT_ENTRIES = "cannot apply: the measurements are not entries"
-_PROBED_ENTRIES, _MOST_THINNED, _BEHIND = 1 << 16, 8, 1.3
 _SHRINKAGE = 0.25  # the noise that unfoldings are rid of, in held-out errors
 
 
 class Direct(Model):
     """A fit that needs no iterations."""
 
-    extrapolates = True
+    extrapolates, uses_start, is_trained = True, False, True
 
-    def __init__(self, settings: Settings, fill: Fill, consistency: DataConsistency) -> None:
+    def __init__(self, settings: Settings, fill: Fill, task: Task) -> None:
         self.settings, self._fill = settings, fill
-        self._fit(consistency)
+        self._fit(task.training)
 
     def _fit(self, consistency: DataConsistency) -> None:
         filled = self._fill(consistency.values * consistency.mask, consistency.mask)
@@ -135,17 +133,15 @@ def _fills(task: Task) -> Iterator[tuple[Settings, Fill]]:
         yield {"fill": "waves and lines"}, partial(_with_lines, waves, axis=axis, times=times)
 
 
-def _fitted(fills: Iterable[tuple[Settings, Fill]], task: Task) -> Iterator[Model]:
-    return (Direct(settings, fill, task.training) for settings, fill in task.chosen(fills))
+def _fitted(fills: Iterable[tuple[Settings, Fill]]) -> list[Option]:
+    return [(settings, partial(Direct, settings, fill)) for settings, fill in fills]
 
 
-def direct_models(task: Task) -> Iterator[Model] | str:
-    return (
-        _fitted(_fills(task), task) if isinstance(task.training, EntryConsistency) else _NOT_ENTRIES
-    )
+def direct_models(task: Task) -> Options:
+    return _fitted(_fills(task)) if isinstance(task.training, EntryConsistency) else _NOT_ENTRIES
 
 
-def seasons(task: Task) -> Iterator[Model] | str:
+def seasons(task: Task) -> Options:
     """Along a series, or along an axis whose first or last slice is empty."""
     training = task.training
     if not isinstance(training, EntryConsistency):
@@ -160,30 +156,20 @@ def seasons(task: Task) -> Iterator[Model] | str:
             shared = _Shared(partial(seasonal, axis=axis, times=times))
             for name in WAYS:
                 fills.append(({"axis": axis, "beyond": name}, partial(_named, shared, name)))
-    return _fitted(fills, task) if fills else "cannot apply: no series has a wide gap"
+    return _fitted(fills) if fills else "cannot apply: no series has a wide gap"
 
 
 def _named(fills: _Shared[dict[str, Array]], name: str, values: Array, mask: Array) -> Array:
     return fills(values, mask)[name]
 
 
-def surfaces(task: Task) -> Iterator[Model] | str:
+def surfaces(task: Task) -> Options:
     if not isinstance(task.training, EntryConsistency):
         return _NOT_ENTRIES
     if not task.has_wide_gaps:
         return "cannot apply: no gap is wide along an ordered axis"
     fill = partial(_detrended, axes=task.smooth_axes)
-    return _fitted([({"plate": p}, partial(fill, is_plate=p)) for p in (False, True)], task)
-
-
-def _trained(model: Model, task: Task) -> Model:
-    error = math.inf
-    for _ in range(_MOST_STEPS):
-        model.step(task.training)
-        earlier, error = error, task.judge(model.estimate)
-        if error > min(_LEVELLED_OFF * earlier, _FAR_BEHIND * task.error):
-            break
-    return model
+    return _fitted([({"plate": p}, partial(fill, is_plate=p)) for p in (False, True)])
 
 
 def _takes_roots(task: Task, axis: int) -> bool:
@@ -193,52 +179,59 @@ def _takes_roots(task: Task, axis: int) -> bool:
     return (
         is_table
         and max(shape) >= _ROWS_PER_COLUMN * shape[axis]
-        and any(planned.get("roots") for planned in task.planned or [{"roots": True}])
         and bool(long_tails(task.training, axis).any())
     )
 
 
-def regressions(task: Task) -> list[Model] | str:
+def _regression(axis: int, has_roots: bool, task: Task) -> Model:
+    training = task.training
+    # Across wide gaps, or with no order, a smooth fill would teach a false covariance.
+    is_afresh = task.has_wide_gaps or not task.smooth_axes or task.start is None
+    if is_afresh:
+        start = effects(training.values * training.mask, training.mask)
+        error = task.error_of(start)
+    else:
+        start, error = task.started()
+    needs_fallback = not training.mask.any(axis).all()
+    fallback = task.start() if needs_fallback and task.start is not None else start
+    start = start + training.misfit(start)
+    model = (
+        RootRegression(training, start, axis, error / 2, fallback)
+        if has_roots
+        else FibreRegression(start, axis, error / 2, fallback)
+    )
+    model.uses_start = needs_fallback or not is_afresh
+    return model
+
+
+def regressions(task: Task) -> Options:
     training, mask = task.training, task.training.mask
     if not isinstance(training, EntryConsistency):
         return _NOT_ENTRIES
-    axes = [
-        ({"axis": axis}, axis)
-        for axis, length in enumerate(training.shape)
-        if length > 1
-        and (mask.sum(axis) > 1).sum() >= _FIBRES_PER_ENTRY * length  # a mosaic has no pairs
-        and step_cost(mask, axis) <= max(_CHEAP, _COST_PER_ENTRY * mask.size)
-        and training.covers(axis)
-    ]
-    if not axes:
-        return "cannot apply: along every axis the fibres are too few or too long"
-    assert task.start is not None
-    start, error = task.start, task.error
-    starts_afresh = task.has_wide_gaps or not task.smooth_axes
-    if starts_afresh:  # a smooth fill teaches a false covariance
-        error = task.judge(start := effects(training.values * mask, mask))
-    start = start + training.misfit(start)
-    by_order = task.earlier[0].estimate if task.earlier else task.start
-    one_in, models = min(mask.size // _PROBED_ENTRIES, _MOST_THINNED), []
-    for _, axis in task.chosen(axes):
-        model = FibreRegression(start, axis, error / 2, by_order)
-        if one_in > 1 and not task.planned and not starts_afresh:
-            rise = (task.judge(model.on_some_fibres(training, one_in)) / task.error) ** 2 - 1
-            if one_in * rise > _BEHIND**2 - 1:
-                continue
-        models.append(_trained(model, task))
-        if _takes_roots(task, axis):
-            rooted = RootRegression(training, model.estimate, axis, error / 2, by_order)
-            models.append(_trained(rooted, task))
-    return models or "dropped: on some of the fibres it was far behind"
+    options: list[Option] = []
+    for axis, length in enumerate(training.shape):
+        if (
+            length > 1
+            and (mask.sum(axis) > 1).sum() >= _FIBRES_PER_ENTRY * length  # a mosaic has no pairs
+            and step_cost(mask, axis) <= max(_CHEAP, _COST_PER_ENTRY * mask.size)
+            and training.covers(axis)
+        ):
+            options.append(({"axis": axis}, partial(_regression, axis, False)))
+            if _takes_roots(task, axis):
+                options.append(({"axis": axis, "roots": True}, partial(_regression, axis, True)))
+    return options or "cannot apply: along every axis the fibres are too few or too long"
 
 
-def unfoldings(task: Task) -> list[Model] | str:
+def _unfoldings(axes: list[int], task: Task) -> Model:
+    start, error = task.started()
+    return Unfoldings(start, axes, _SHRINKAGE * error)
+
+
+def unfoldings(task: Task) -> Options:
     shape, size = task.training.shape, math.prod(task.training.shape)
     axes = [axis for axis, n in enumerate(shape) if MOST_CHANNELS < n <= math.isqrt(size)]
     if not isinstance(task.training, EntryConsistency):
         return _NOT_ENTRIES
     if len(axes) <= 2 or not all(map(task.training.covers, axes)):
         return "cannot apply: it needs three long axes with no empty slice"
-    assert task.start is not None
-    return [_trained(Unfoldings(task.start, axes, _SHRINKAGE * task.error), task)]
+    return [({}, partial(_unfoldings, axes))]

@@ -3,13 +3,11 @@
 A gap is then filled by regression on the rest of its fibre.
 """
 
-import copy
-from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
-from ..._checks import FLOAT32, FLOAT64, OWN_SEED, Array
+from ..._checks import FLOAT32, FLOAT64, Array
 from ...host.threads import parallel_map
 from ..consistency import DataConsistency
 from ..task import Model
@@ -111,14 +109,6 @@ class FibreRegression(Model):
             .astype(FLOAT64)
             .reshape(-1, tensor.shape[self._axis])
         )
-
-    def on_some_fibres(self, consistency: DataConsistency, one_in: int) -> Array:
-        """The estimate after a first step on so few fibres, which leaves the model as it is."""
-        shape = [1 if axis == self._axis else n for axis, n in enumerate(consistency.shape)]
-        chosen = np.random.default_rng(OWN_SEED).integers(one_in, size=shape) == 0
-        other = copy.copy(self)
-        other.step(replace(consistency, mask=consistency.mask * chosen))
-        return np.where(chosen, other.estimate, self.estimate)
 
     def step(self, consistency: DataConsistency) -> None:
         if consistency is not self._fitted:

@@ -4,6 +4,9 @@ The roots bend the fit and tame large predictors. The values themselves are stil
 so a fill is a mean with no transform to undo, and a sum of variables stays exact.
 """
 
+import copy
+from typing import Self
+
 import numpy as np
 
 from ..._checks import FLOAT32, FLOAT64, Array
@@ -63,6 +66,11 @@ class RootRegression(Model):
             self._roots.append((index, sides[index], origin, roots.mean(), roots.std()))
         self._wide = FibreRegression(self._widened(start), axis, error, self._widened(fallback))
         self._fitted: DataConsistency | None = None
+
+    def copy(self) -> Self:
+        other = copy.copy(self)
+        other._wide = self._wide.copy()
+        return other
 
     def _widened(self, tensor: Array) -> Array:
         roots = [

@@ -5,10 +5,12 @@ where the level t makes the filter's mean gain equal the observed share. The fil
 then close to the truth plus white noise of variance t, so its power estimates S + t.
 """
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import reduce
+from typing import Self
 
 import numpy as np
 
@@ -27,9 +29,10 @@ from ..separable import (
     pool,
     roughness,
 )
-from ..task import Model
+from ..task import Model, Task
 
-LEARNING_STEPS = 26
+LEARNING_STEPS, _FEWEST_LEARNING_STEPS = 26, 12
+_LEARNT = 0.02  # the held-out error's range over three steps
 _FIRST_UPDATE, _UPDATE_EVERY = 3, 2
 _FIRST_ROTATION, _ROTATE_EVERY = 9, 6
 _DAMPING = 3  # a pseudo-count in each knot's update
@@ -76,6 +79,11 @@ class _SimulatedDraw:
         self._errors: Array | None = None
         self.coefficients: Array = np.zeros(shape, FLOAT32)
 
+    def copy(self) -> "_SimulatedDraw":
+        other = copy.copy(self)
+        other._state = self._state.copy()
+        return other
+
     def filter_input(
         self,
         consistency: DataConsistency,
@@ -94,7 +102,7 @@ class _SimulatedDraw:
 
 
 class Kriging(Model):
-    informs_others = True
+    uses_start = False
 
     def __init__(
         self,
@@ -171,7 +179,20 @@ class Kriging(Model):
             simulated.coefficients = expected * self._gain
         self._filter(noisy)
 
-    def faint_noise(self, error: float) -> tuple[float, Callable[[Array], Array]] | None:
+    def train(self, task: Task) -> None:
+        self.learning_step(task.training, len(self._errors))
+        errors = self._errors = (*self._errors, task.error_of(self.estimate))
+        self.is_warming_up = len(errors) < _FEWEST_LEARNING_STEPS
+        is_learnt = not self.is_warming_up and np.ptp(errors[-3:]) < _LEARNT * errors[-1]
+        self.is_trained = bool(is_learnt) or len(errors) == LEARNING_STEPS
+
+    def copy(self) -> Self:
+        other = copy.copy(self)
+        other.basis, other.state = self.basis.copy(), self.state.copy()
+        other._simulated = self._simulated and self._simulated.copy()
+        return other
+
+    def noise_floor(self, error: float) -> tuple[float, Callable[[Array], Array]] | None:
         """The spectrum's white floor."""
         if not self._sees_entries or self._model is not None:
             return None

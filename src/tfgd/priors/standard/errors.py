@@ -10,11 +10,10 @@ from itertools import product
 
 import numpy as np
 
-from .._checks import FLOAT32, Array
-from ..priors.consistency import DataConsistency
-from ..priors.neighbours import nearest_known, stiffness
-from ..priors.separable import LocalMean
-from ..problem.holdout import Holdout
+from ..._checks import FLOAT32, Array
+from ..consistency import DataConsistency
+from ..neighbours import nearest_known, stiffness
+from ..separable import LocalMean
 from .standardised import StandardEntries
 
 _BY_DISTANCE, _BY_DETAIL = np.linspace(0.1, 3, 15), np.linspace(0, 1, 5)  # the powers
@@ -48,7 +47,10 @@ def _conditional_spreads(mask: Array, estimate: Array, axis: int) -> Array:
         np.moveaxis(each, axis, -1).reshape(-1, shape[-1]) for each in (mask == 0, estimate)
     )
     identity = np.eye(shape[-1])
-    precision = np.linalg.inv(np.cov(rows.T, bias=True) + _LEAST_VARIANCE * identity)
+    covariance = np.cov(rows.T, bias=True)
+    # A variable with few entries can have estimates far beyond its spread.
+    ridge = _LEAST_VARIANCE * np.maximum(covariance.diagonal(), 1)
+    precision = np.linalg.inv(covariance + np.diag(ridge))
     _, firsts, kinds = np.unique(gaps @ (1 << np.arange(shape[-1])), True, True)
     variances = [
         np.linalg.inv(np.where(flags[:, None] & flags[..., None], precision, identity)).diagonal(
@@ -74,11 +76,11 @@ def _likeliest_powers(residuals: Array, distances: Array, details: Array) -> tup
     """Under normal errors."""
     logs, squares = np.log([distances, details]), residuals**2
 
-    def surprise(powers: tuple[float, float]) -> float:
+    def negative_log_likelihood(powers: tuple[float, float]) -> float:
         scales = 2 * np.array(powers) @ logs
         return math.log(np.mean(squares * np.exp(-scales)) + 1e-60) + float(scales.mean())
 
-    return min(product(_BY_DISTANCE.tolist(), _BY_DETAIL.tolist()), key=surprise)
+    return min(product(_BY_DISTANCE.tolist(), _BY_DETAIL.tolist()), key=negative_log_likelihood)
 
 
 def _by_variable(squares: Array, due: Array, labels: Array, count: int) -> Array:
@@ -91,17 +93,17 @@ def _by_variable(squares: Array, due: Array, labels: Array, count: int) -> Array
 
 def gap_errors(
     standard: StandardEntries,
-    holdout: Holdout,
     axes: Sequence[int],
     noise: float,
     tuned: Array,
     final: Array,
 ) -> Array:
     """`tuned` has not seen the held-out entries, and `final` has. `noise` is in their scale."""
+    holdout = standard.holdout
     held, counted = standard.held[holdout.counted], holdout.counted
     if not len(held):
         return np.full((1,) * tuned.ndim, standard.scale)
-    residuals = (standard.predicted(tuned) - holdout.values)[counted]
+    residuals = (standard.at_held_out(tuned) - holdout.values)[counted]
     slopes = standard.slope(tuned)[np.unravel_index(held, tuned.shape)]
     slopes = slopes + 1e-6 * slopes.mean() + 1e-300
     variables, scaled = holdout.variables, holdout.problem.scaled

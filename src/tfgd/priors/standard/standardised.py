@@ -8,16 +8,15 @@ from functools import partial
 
 import numpy as np
 
-from .._checks import FLOAT32, FLOAT64, Array
-from ..algebra.entries import moved_positions
-from ..algebra.factors import Factors, quick_factors
-from ..algebra.norms import rms
-from ..priors.consistency import DataConsistency, EntryConsistency
-from ..priors.layout import Layout
-from ..priors.noise import NoiseModel
-from ..priors.operator_consistency import OperatorConsistency, UnitRows
-from ..problem.holdout import Holdout
-from ..run.report import Deferred
+from ..._checks import FLOAT32, FLOAT64, Array
+from ...algebra.entries import moved_positions
+from ...algebra.norms import rms
+from ...problem.holdout import Holdout
+from ...tubes.tubing import Tubing
+from ..consistency import DataConsistency, EntryConsistency
+from ..layout import Layout
+from ..noise import NoiseModel, level_from_patches
+from ..operator_consistency import OperatorConsistency, UnitRows
 from .scales import Scale
 
 _UNSEEN_MEAN = 1e-3  # A's response to a constant, over that to white noise
@@ -42,7 +41,7 @@ class Standardised(ABC):
 
     def __init__(self, holdout: Holdout, zeros: Array | None = None) -> None:
         """`zeros` flags the entries that must stay zero."""
-        problem, self._holdout, self.held = holdout.problem, holdout, self.places[holdout.indices]
+        problem, self.holdout, self.held = holdout.problem, holdout, self.places[holdout.indices]
         if problem.options.bounds is not None or zeros is not None:
             ends = (
                 np.array(problem.options.bounds or (-np.inf, np.inf))
@@ -55,9 +54,21 @@ class Standardised(ABC):
             )
             self.full = replace(self.full, bounds=(low, high))
         self.training = self.full.without(self.held)
+        self._noise_models: dict[tuple[int, ...], NoiseModel] = {}
 
-    def noise_model(self) -> NoiseModel:
-        problem, (slopes, offsets) = self._holdout.problem, self._to_y
+    def noise_model(self, picture: tuple[int, ...]) -> NoiseModel:
+        """If the user gave none, the patches of a picture with these axes may show its level."""
+        if picture not in self._noise_models:
+            model = self._given_noise()
+            is_unknown = not (model.is_needed or model.level == 0)
+            if len(picture) > 1 and is_unknown and not self.holdout.problem.loss.is_robust:
+                level = level_from_patches(self.full, Layout(self.full.shape, picture))
+                model = replace(model, level=level)
+            self._noise_models[picture] = model
+        return self._noise_models[picture]
+
+    def _given_noise(self) -> NoiseModel:
+        problem, (slopes, offsets) = self.holdout.problem, self._to_y
         model, laid_out = (
             NoiseModel(self.full, self.held),
             partial(_laid_out, self.full.values.shape, self.places),
@@ -96,10 +107,14 @@ class Standardised(ABC):
 
     @abstractmethod
     def tensor(self, estimate: Array) -> Array:
-        """In the solver's units, and with its three axes."""
+        """In the solver's units and the problem's shape."""
+
+    @property
+    def _tubing(self) -> Tubing:
+        return self.holdout.problem.options.tubing
 
     def estimate(self, tensor: Array) -> Array:
-        return self._standard(tensor.reshape(self.full.shape))
+        return self._standard(self._tubing.moved(tensor))
 
     def as_mean(self, fit: Array, tuned: Array, seen: DataConsistency) -> Array:
         """The fit, moved where nothing is `seen` so that its tensor is the expected value there.
@@ -110,38 +125,38 @@ class Standardised(ABC):
 
     def residuals(self, predicted: Array) -> Array:
         """In the estimate's own scale."""
-        return np.asarray((predicted - self._holdout.values) / self.y_scale)
+        return np.asarray((predicted - self.holdout.values) / self.y_scale)
+
+    def _size(self, residuals: Array) -> float:
+        counted, emphasis = self.holdout.counted, self.holdout.emphasis
+        if not counted.any():
+            return 1.0
+        size = rms((residuals * emphasis)[counted]) / (rms(emphasis[counted]) or 1)
+        return max(size, 1e-5)  # what float32 resolves
 
     def error(self, estimate: Array) -> float:
         """On the held-out measurements, in the estimate's own scale."""
-        residuals = self.full.image(estimate).take(self.held) - self.full.values.take(self.held)
-        residuals, counted = residuals * self._holdout.emphasis, self._holdout.counted
-        return max(rms(residuals[counted]), 1e-5) if counted.any() else 1.0  # what float32 resolves
+        full, held = self.full, self.held
+        return self._size(full.image(estimate).take(held) - full.values.take(held))
+
+    def error_in(self, predicted: Array) -> float:
+        """Likewise, from their predictions in the units of y."""
+        return self._size(self.residuals(predicted))
 
     def residual(self, consistency: DataConsistency, estimate: Array) -> float:
         residuals = consistency.residual(estimate)
         return rms(residuals) * math.sqrt(residuals.size / len(self.places)) / self.size
 
-    def deferred(self, estimate: Array) -> Deferred:
-        problem = self._holdout.problem
-        rank, tubes = problem.options.rank, problem.scaled.tubes(FLOAT64)
-
-        def form() -> Factors | Array:
-            tensor = self.tensor(estimate)
-            return quick_factors(tubes, tensor, rank) if rank else tensor
-
-        return Deferred(rank or min(estimate.shape[:2]), form)
-
     def denoiser(self, denoise: Callable[[Array, float], Array]) -> Callable[[Array, float], Array]:
         """From one that works in the user's units and shape."""
-        problem, shape = self._holdout.problem, self._holdout.problem.options.given_shape
+        problem, shape = self.holdout.problem, self.holdout.problem.options.given_shape
         tubing, unit = problem.options.tubing, problem.unit
 
         def standard(noisy: Array, sigma: float) -> Array:
-            tensor = tubing.outward(self.tensor(noisy) * np.float64(unit))
+            tensor = tubing.outward(tubing.folded(self.tensor(noisy)) * np.float64(unit))
             size = sigma * self.scale * unit * math.sqrt(1 + tubing.is_complex)
             clean = denoise(tensor.reshape(shape), size).reshape(tensor.shape)
-            return self.estimate(tubing.inward(clean, FLOAT64) / unit)
+            return self._standard(tubing.inward(clean, FLOAT64).reshape(noisy.shape) / unit)
 
         return standard
 
@@ -165,20 +180,29 @@ class StandardEntries(Standardised):
         self.scale, self.size = self.y_scale * scaled.gain, max(1, rms(y[counted]) / self.y_scale)
         super().__init__(holdout)
 
-    def predicted(self, estimate: Array) -> Array:
+    def at_held_out(self, estimate: Array) -> Array:
         return self._scale.inverse(estimate.take(self.held), self._held_at)
+
+    def predicted(self, estimate: Array) -> Array:
+        held = estimate.take(self.held)
+        if self._scale.power != 1:
+            held = self._scale.as_mean(held, self._held_at, held)
+        return self._scale.inverse(held, self._held_at)
 
     def tensor(self, estimate: Array) -> Array:
         tensor = self._scale.inverse(estimate, self._at)
         tensor *= self._gain
-        return tensor.reshape(*tensor.shape[:2], -1)
+        return self._tubing.moved_back(tensor)
+
+    def estimate(self, tensor: Array) -> Array:
+        return self._scale.within_reach(super().estimate(tensor), self._at)
 
     def _standard(self, tensor: Array) -> Array:
         return np.asarray(self._scale.forward(tensor / self._gain, self._at), FLOAT32, order="C")
 
     @property
     def _to_y(self) -> tuple[Array | float, Array]:
-        labels = self._holdout.variables.labels
+        labels = self.holdout.variables.labels
         zero = np.zeros(len(labels))
         return self._scale.slope(zero, labels), self._scale.inverse(zero, labels)
 
@@ -189,8 +213,9 @@ class StandardEntries(Standardised):
         return np.where(seen.mask, fit, seen.bounded(mean).astype(FLOAT32))
 
     def residuals(self, predicted: Array) -> Array:
-        found = self._scale.forward(predicted, self._held_at)
-        return np.asarray(found - self._scale.forward(self._holdout.values, self._held_at))
+        at = self._held_at
+        found = self._scale.within_reach(self._scale.forward(predicted, at), at)
+        return np.asarray(found - self._scale.forward(self.holdout.values, at))
 
     def slope(self, estimate: Array) -> Array:
         """Of y by the estimate."""
@@ -231,7 +256,7 @@ class StandardMeasurements(Standardised):
         tensor += self._centre
         if self._unseen is not None:
             tensor[self._unseen] = 0
-        return tensor.reshape(*tensor.shape[:2], -1)
+        return self._tubing.moved_back(tensor)
 
     def _standard(self, tensor: Array) -> Array:
         return np.asarray((tensor - self._centre) / self.scale, FLOAT32, order="C")
@@ -239,3 +264,9 @@ class StandardMeasurements(Standardised):
     @property
     def _to_y(self) -> tuple[Array | float, Array]:
         return self.y_scale, self._offsets
+
+
+def standardise(holdout: Holdout, y: Array, counted: Array, power: float) -> Standardised:
+    if holdout.problem.positions is None:
+        return StandardMeasurements(holdout, counted)
+    return StandardEntries(holdout, y, counted, power)

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array
-from ..problem.holdout import Holdout
+from ..._checks import Array
+from ...problem.holdout import Holdout
 
 _MARGIN = 0.05  # a root's origin lies this share of the way to the mean below the least value
 _STEP = 0.1  # in standard deviations
@@ -50,6 +50,13 @@ class Scale:
 
     def forward(self, y: Array, at: Any) -> Array:
         return np.asarray((self._warped(y, at) - self._centre[at]) / self._spread[at])
+
+    def within_reach(self, standard: Array, at: Any) -> Array:
+        """A fit on another scale may go below the least value, which a logarithm would magnify."""
+        if self.power == 1:
+            return standard
+        least = ((self._least - self._centre) / self._spread).astype(standard.dtype)
+        return np.asarray(np.maximum(standard, least[at]))
 
     def inverse(self, standard: Array, at: Any) -> Array:
         y: Array = standard * self._spread[at]

@@ -1,0 +1,120 @@
+"""The parts of a tensor that are stacked with weights of their own: by variable and kind of gap."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Self
+
+import numpy as np
+
+from .._checks import Array
+from ..priors.base import Fit
+from ..priors.neighbours import SERIES_SHAPE, ends_in_a_gap
+from ..problem.holdout import Split
+from ..problem.problem import Problem
+from .views import Reading
+
+
+class Kind(IntEnum):
+    INSIDE = 0
+    EMPTY_SLICE = 1  # along an ordered axis, which alone can fill it
+    PAST_THE_END = 2
+
+
+def _past_the_ends(seen: Array, axis: int) -> Array:
+    is_series = seen.shape[axis] ** 2 >= SERIES_SHAPE * seen.size
+    seen = seen if is_series else _has_any(seen, axis)
+    started = np.logical_or.accumulate(seen, axis)
+    return np.asarray(started != np.flip(np.logical_or.accumulate(np.flip(seen, axis), axis), axis))
+
+
+def _has_any(flags: Array, axis: int) -> Array:
+    return np.asarray(flags.any(tuple(set(range(flags.ndim)) - {axis}), keepdims=True))
+
+
+def axes_with_empty_slices(seen: Array, ordered: Sequence[int]) -> list[int]:
+    """In a single series each gap is a slice, so that is no kind of its own."""
+    return [a for a in ordered if 2 * seen.shape[a] < seen.size and not _has_any(seen, a).all()]
+
+
+def _kinds(seen: Array, emptied: Sequence[int], ended: Sequence[int]) -> Array:
+    kinds = np.zeros((1,) * seen.ndim, np.int16)
+    for axis in emptied:
+        kinds = np.where(_has_any(seen, axis), kinds, np.int16(Kind.EMPTY_SLICE))
+    for axis in ended:
+        kinds = np.where(_past_the_ends(seen, axis), np.int16(Kind.PAST_THE_END), kinds)
+    return kinds
+
+
+def _variable_groups(reading: Reading, parts: Sequence[Sequence[int]]) -> Array:
+    """Each variable's group: its own if they are few, and else the part that it is fitted in."""
+    variables = reading.variables
+    if variables.are_few and (parts or reading.is_table):
+        return np.arange(len(variables.means), dtype=np.int16)
+    groups = np.zeros(len(variables.means), np.int16)
+    for number, part in enumerate(parts):
+        groups[list(part)] = number
+    return groups
+
+
+@dataclass(frozen=True)
+class Regions:
+    """They are numbered by kind, and within that by group of variables."""
+
+    held: Array  # each held-out measurement's, as it lies in the training data
+    grid: Array  # each entry's; it broadcasts against the problem's shape
+    wanted: Array  # how many entries of each the answer must supply
+    variables: Array  # one of each group
+    emptied: Sequence[int] = ()  # the ordered axes that have empty slices
+
+    @classmethod
+    def one(cls, count: int) -> Self:
+        return cls(np.zeros(count, int), np.zeros((), int), np.ones(1), np.zeros(1, int))
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        split: Split,
+        reading: Reading,
+        parts: Sequence[Sequence[int]],
+        keeps_observed: bool,
+    ) -> Self:
+        if problem.positions is None:
+            return cls.one(len(split.indices))
+        seen, held = np.zeros(problem.shape, bool), problem.positions[split.indices]
+        seen.put(problem.positions, True)
+        ordered, groups = reading.view.ordered, _variable_groups(reading, parts)
+        axes = axes_with_empty_slices(seen, ordered), [a for a in ordered if ends_in_a_gap(seen, a)]
+        count = int(groups.max()) + 1
+        if count == 1 and not any(axes):
+            return cls.one(len(held))
+        by_group = groups[reading.variables.grid] if count > 1 else np.int16(0)
+        grid = _kinds(seen, *axes) * count + by_group
+        is_wanted = ~seen if keeps_observed else np.ones_like(seen)
+        if problem.options.unused is not None:
+            is_wanted &= ~problem.options.unused.reshape(seen.shape)
+        wanted = np.bincount(np.broadcast_to(grid, seen.shape)[is_wanted], None, grid.max() + 1)
+        wanted = np.pad(wanted, (0, -len(wanted) % count))
+        seen.put(held, False)
+        in_training = np.broadcast_to(_kinds(seen, *axes) * count + by_group, seen.shape)
+        own = in_training[np.unravel_index(held, seen.shape)]
+        own = np.where(own < len(wanted), own, own % count)
+        firsts = np.unique(groups, return_index=True)[1]
+        return cls(own, grid, wanted + (not wanted.any()), firsts, axes[0])
+
+    @property
+    def kinds(self) -> Array:
+        return np.arange(len(self.wanted)) // len(self.variables)
+
+    def holding(self, variables: Sequence[int]) -> Array:
+        """Flags for the regions of these variables, or of all if none is given."""
+        flags = np.isin(self.variables, variables) if variables else self.variables >= 0
+        return np.resize(flags, len(self.wanted))
+
+    def allowed(self, fit: Fit) -> Array:
+        """Flags for the regions that it can fill."""
+        if len(self.wanted) == 1 or (view := fit.stage.view) is None:
+            return np.ones(len(self.wanted), bool)
+        knows_order = view.layout or not self.emptied or set(view.ordered) & set(self.emptied)
+        return self.holding(view.only) & ((self.kinds == Kind.INSIDE) | bool(knows_order))

@@ -1,0 +1,89 @@
+"""The held-out errors by which fits are compared and weighed."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from .._checks import Array
+from ..priors.base import Fit
+from ..problem.holdout import Holdout
+from .regions import Kind, Regions
+
+_RAN_AWAY = 1e50
+# A held-out copy of an end lies short of the tensor's edge, where an iterative model keeps its
+# start's forecast and does not yet bend it. So there its squared error counts this much more.
+_FLATTERED = 1.5
+
+
+class Errors(NamedTuple):
+    residuals: Array  # a row for each fit, and a column for each measurement that counts
+    regions: Array  # each column's
+    gaps: Array  # likewise; the errors in one gap go together
+
+    @classmethod
+    def pooled(cls, splits: Sequence[Self]) -> Self:
+        """Of the same fits on several splits."""
+        gaps = [each.gaps * len(splits) + number for number, each in enumerate(splits)]
+        residuals, regions, _ = (np.concatenate(each, -1) for each in zip(*splits, strict=True))
+        return cls(residuals, regions, np.concatenate(gaps))
+
+    @property
+    def sizes(self) -> Array:
+        """Each fit's root-mean-square error."""
+        squares = np.einsum("ij,ij->i", self.residuals, self.residuals)
+        return np.asarray(np.sqrt(squares / max(len(self.regions), 1)))
+
+
+@dataclass(frozen=True)
+class Validation:
+    residual: Callable[[Array], Array]  # of held-out predictions, weighted
+    regions: Regions
+    copies: Array | None = None  # as in Split
+    # From the fits' predictions and residuals, flags for the measurements that count.
+    counted: Callable[[Sequence[Array], Array], Array] | None = None
+
+    @classmethod
+    def of(cls, holdout: Holdout, regions: Regions | None = None) -> Self:
+        def residual(predicted: Array) -> Array:
+            return np.asarray(holdout.weights * holdout.residual(predicted))
+
+        def counted(predictions: Sequence[Array], residuals: Array) -> Array:
+            """An outlier is what the best fit rejects; a fault, a spike that none foresees."""
+            sizes = np.abs(residuals)
+            if holdout.problem.loss.is_robust:
+                return holdout.judges(predictions[np.median(sizes, axis=1).argmin()])
+            spikes = np.abs(residual(holdout.means))
+            return np.asarray(holdout.counted | (sizes.min(axis=0) < spikes / 2))
+
+        all_count = holdout.counted.all() and not holdout.problem.loss.is_robust
+        regions = regions or Regions.one(len(holdout.values))
+        return cls(residual, regions, holdout.split.copies, None if all_count else counted)
+
+    def errors(self, fits: Sequence[Fit]) -> Errors:
+        held, predictions = self.regions.held, [fit.predicted for fit in fits]
+        residuals = np.array(list(map(self.residual, predictions)), float)
+        residuals[~(np.abs(residuals) < _RAN_AWAY)] = _RAN_AWAY
+        gaps = np.arange(len(held)) if self.copies is None else self.copies.astype(int)
+        if (is_end := self.regions.kinds[held] == Kind.PAST_THE_END).any():
+            is_flattered = np.array([not fit.extrapolates for fit in fits])
+            residuals[np.ix_(is_flattered, is_end)] *= np.sqrt(_FLATTERED)
+            gaps = np.where(is_end & (self.copies is None), -1 - held, gaps)
+        reached = np.array([self.regions.allowed(fit) for fit in fits])[:, held]
+        for own, fit in zip(reached, fits, strict=True):
+            own &= True if fit.covers is None else fit.covers
+        if not reached.all():
+            residuals = _with_stand_ins(residuals, reached)
+        if self.counted is None:
+            return Errors(residuals, held, gaps)
+        counted = self.counted(predictions, residuals)
+        return Errors(residuals[:, counted], held[counted], gaps[counted])
+
+
+def _with_stand_ins(residuals: Array, reached: Array) -> Array:
+    """Where a fit does not reach, it neither gains nor loses against the best that does."""
+    squares = np.where(reached, residuals**2, 0).sum(axis=1)
+    order = np.lexsort((squares, -reached.sum(axis=1)))
+    first = order[reached[order].argmax(axis=0)], np.arange(reached.shape[1])
+    return np.where(reached, residuals, residuals[first] * reached[first])

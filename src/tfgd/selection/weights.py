@@ -1,0 +1,82 @@
+"""Stacking (Wolpert, 1992; Breiman, 1996): the convex weights of least held-out squared error."""
+
+import numpy as np
+
+from .._checks import Array
+from .validation import Errors
+
+_WORTH_ANOTHER = 0.015  # of the squared error, since each fit in the stack costs time
+_MOST_FITS = 6  # in a region
+_POOLED = 10  # gaps of the other regions, which count among a region's own
+_MOST_DOUBT = 4  # in squared error: what other regions can hold against a fit
+_FEWEST = 3  # measurements of a kind
+
+
+def _settled(grams: Array, weights: Array) -> Array:
+    """The best weights for the fits in use, unless one of those would be negative."""
+    used, identity = weights > 0, np.eye(weights.shape[1])
+    blocks = np.where(used[:, :, None] & used[:, None], grams, identity)
+    best = np.linalg.solve(blocks, used[..., None].astype(float))[..., 0]
+    return np.where((best >= 0).all(1, keepdims=True), best / best.sum(1, keepdims=True), weights)
+
+
+def convex_weights(grams: Array, allowed: Array) -> Array:
+    """A row for each matrix of the products of the fits' errors.
+
+    By forward selection, which keeps the stack small, and serves all the matrices at once.
+    """
+    rows, own = np.arange(len(grams)), np.where(allowed, grams.diagonal(0, 1, 2), np.inf)
+    weights = np.zeros(own.shape)
+    weights[rows, own.argmin(axis=1)] = 1
+    for _ in range(min(_MOST_FITS, own.shape[1]) - 1):
+        shared = (grams @ weights[..., None])[..., 0]
+        error = (shared * weights).sum(axis=1, keepdims=True)
+        steps = ((error - shared) / (error - 2 * shared + own).clip(1e-300)).clip(0, 1)
+        gains = steps * (error - shared)
+        best = gains.argmax(axis=1)
+        step = steps[rows, best] * (gains[rows, best] > _WORTH_ANOTHER * error[:, 0])
+        if not step.any():
+            break
+        weights *= 1 - step[:, None]
+        weights[rows, best] += step
+        weights = _settled(grams, weights)
+    return weights
+
+
+def independent_count(gaps: Array, sizes: Array | None = None) -> float:
+    """Kish's effective number of gaps, which have these sizes or else their lengths."""
+    totals = np.bincount(gaps - gaps.min(initial=0), sizes)
+    return float(totals.sum() ** 2 / (totals @ totals or 1))
+
+
+def _relative(grams: Array, allowed: Array) -> Array:
+    """To the best allowed fit's squared error. What float64 resolves of the others is a floor."""
+    own = grams.diagonal(0, 1, 2)
+    least = np.where(allowed, own, np.inf).min(axis=1) + 1e-30 * own.max(axis=1).clip(max=1e10)
+    return np.asarray(grams / (least + 1e-200)[:, None, None])
+
+
+def stacking_weights(errors: Errors, kinds: Array, allowed: Array) -> Array:
+    """A row for each region, whose kind is given and in which some fits are allowed.
+
+    A region leans on the others of its kind, and a ridge evens out what few gaps cannot tell.
+    """
+    count, width = allowed.shape
+    grams, counts = np.zeros((count, width, width)), np.zeros(count)
+    sizes = np.bincount(errors.regions, minlength=count)
+    for region in np.flatnonzero(sizes):
+        chosen = errors.regions == region if count > 1 else slice(None)
+        grams[region] = errors.residuals[:, chosen] @ errors.residuals[:, chosen].T
+        counts[region] = independent_count(errors.gaps[chosen])
+    own = _relative(grams, allowed)
+    if count > 1:
+        peers = kinds[:, None] == kinds
+        peers |= (peers @ sizes < _FEWEST)[:, None]
+        common = _relative(np.tensordot(peers, grams, 1), allowed)
+        caps = np.sqrt(_MOST_DOUBT / common.diagonal(0, 1, 2).clip(_MOST_DOUBT))
+        common = np.where(counts[:, None, None], common * caps[:, None] * caps[..., None], common)
+        pooled = np.minimum(peers @ counts - counts, _POOLED)
+        own = own * counts[:, None, None] + common * pooled[:, None, None]
+        counts += pooled
+    diagonal = own.diagonal(0, 1, 2) * (1 / counts.clip(1) + 1e-9)[:, None] + 1e-30
+    return convex_weights(own + diagonal[..., None] * np.eye(width), allowed)
