@@ -58,7 +58,7 @@ def _stacked(table: Array, filled: Array) -> tuple[list[tuple[RowModel, Array]],
     # Each model costs a covariance and a solve for each row, so all columns share one ridge.
     allowed = np.arange(len(learners)) >= len(_RIDGES)
     allowed[errors.sizes[: len(_RIDGES)].argmin()] = True
-    weights = stacking_weights(errors, np.zeros(width, int), np.tile(allowed, (width, 1)))
+    weights = stacking_weights(errors, np.tile(allowed, (width, 1)), *np.ones((2, width)))
     columns, counts = errors.regions, np.bincount(errors.regions, None, width)
     squares = (weights[columns].T * errors.residuals).sum(0) ** 2
     sizes = np.sqrt(np.where(counts, np.bincount(columns, squares, width) / counts.clip(1), 1))

@@ -21,10 +21,9 @@ from .task import Model, Option, Task
 # Of a noisy tensor, its noise's standard deviation, and the last estimate.
 Denoiser = Callable[[Array, float, Array], Array]
 
-FIRST_STEPS = 2  # at the first sigma
+FIRST_BUDGET, _FIRST_STEPS = 2, 3  # the steps that tell denoisers apart; those at the first sigma
 _BRISK = 0.96  # what a step leaves of the held-out error
 _NOISY_STEPS = 3
-_NOISE_SHARES = 0.5, 0.7, 0.85  # of the held-out error
 _REHEATED = 0.3  # in the data's standard deviations; 0.15 leaves some aliasing
 _AVERAGED = 5
 _WARM = 0.6  # of the first sigma; above it, even a good denoiser may be behind its start
@@ -38,6 +37,7 @@ class Schedule:
     tuned: float
     last: float
     cooling: float
+    noise_shares: tuple[float, ...] = 0.5, 0.7, 0.85  # of the held-out error, to be tried in turn
 
 
 class Annealed(Model):
@@ -45,7 +45,7 @@ class Annealed(Model):
 
     def __init__(self, settings: Settings, denoise: Denoiser, schedule: Schedule, task: Task):
         self.settings, self.denoise, self.schedule = settings, copy.copy(denoise), schedule
-        self._lacks_lines = task.has_wide_gaps and not isinstance(task.training, EntryConsistency)
+        self._lacks_lines = bool(task.wide_axes) and not isinstance(task.training, EntryConsistency)
         self.estimate, self.error = task.started()
         self._state, self._model = task.training.new_state(), task.noise_model
         self._latest, self._averaged, self._steps, self._noisy_steps = self.estimate, 0, 0, 0
@@ -121,21 +121,18 @@ class Annealed(Model):
             self._noisy_steps -= 1
             self.is_trained = not self._noisy_steps
             return
-        if self._steps > FIRST_STEPS and not self.error < _BRISK * earlier:
+        if self._steps > _FIRST_STEPS and not self.error < _BRISK * earlier:
             self.sigma *= self.schedule.cooling
         self.is_warming_up = self._model.is_needed or self.sigma > _WARM * self._first_sigma
         is_cool = not self.sigma > self.schedule.tuned * self.error
-        self.is_trained = is_cool and self._steps >= FIRST_STEPS
+        self.is_trained = is_cool and self._steps >= _FIRST_STEPS
         if self.is_trained and "noise" in self.settings and self._may_interpolate:
             self._allow_for_noise()
 
     def variants(self, task: Task) -> Iterator[Model]:
         """Where it may just as well interpolate, it can allow for noise, and then for more."""
-        if task.planned or not self._may_interpolate:
-            return
-        own = self.settings.get("noise", 0)
-        shares = [round(task.noise / self.error, 2)] * (not own) if task.noise else _NOISE_SHARES
-        if share := next((share for share in shares if share > own), None):
+        shares = (s for s in self.schedule.noise_shares if s > self.settings.get("noise", 0))
+        if not task.planned and self._may_interpolate and (share := next(shares, None)):
             other = self.copy()
             other.settings = {**self.settings, "noise": share}
             other._allow_for_noise()
@@ -156,8 +153,10 @@ class _InTurn:
         return _InTurn(list(map(copy.copy, self._denoisers)), self._count)
 
 
-def annealed(task: Task, denoisers: Mapping[str, tuple[Denoiser, Schedule]]) -> list[Option]:
-    """A model for each denoiser. One of a plan may take several in turn."""
+def annealed(
+    task: Task, denoisers: Mapping[str, tuple[Denoiser, Schedule]], in_turn: Sequence[str] = ()
+) -> list[Option]:
+    """A model for each denoiser, and one that takes these in turn."""
 
     def option(settings: Settings) -> Option:
         chosen = [denoisers[name] for name in settings["denoisers"]]
@@ -165,4 +164,5 @@ def annealed(task: Task, denoisers: Mapping[str, tuple[Denoiser, Schedule]]) -> 
         return settings, partial(Annealed, settings, denoise, chosen[0][1])
 
     planned = [each for each in task.planned if {*each.get("denoisers", [""])} <= denoisers.keys()]
-    return list(map(option, planned or [{"denoisers": (name,)} for name in denoisers]))
+    offered = [(name,) for name in denoisers] + [tuple(in_turn)] * (len(in_turn) > 1)
+    return list(map(option, planned or [{"denoisers": names} for names in offered]))

@@ -7,8 +7,6 @@ from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import NamedTuple
 
-import numpy as np
-
 from .._cached import cached_property
 from .._checks import FLOAT64, Array
 from ..algebra.factors import Factors, quick_factors
@@ -128,7 +126,7 @@ class Trial:
     holdout: Holdout
     view: View
     counted: Array  # flags for the measurements that may inform a fit
-    rng: np.random.Generator
+    seed: int
     keeps_observed: bool = False  # the observed entries will override the fit
     required: frozenset[str] = frozenset()  # the priors that the user named
     is_plain: bool = False  # no axis is ordered, all values share a unit, and gaps are scattered
@@ -167,7 +165,8 @@ class Scope(Enum):
 
     LIKELIEST = auto()  # of each arrangement
     ALL = auto()
-    LEADING = auto()  # that which makes most of the stack so far
+    LEADING = auto()  # that of the best fit so far
+    IF_USED = auto()  # likewise, if the stack uses the family
     GIVEN = auto()  # the leading one of the data as they came
 
 

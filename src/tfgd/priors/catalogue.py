@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from ..problem.options import Options
 from ..run.plan import Plan, Stage
-from .annealing import FIRST_STEPS
+from .annealing import FIRST_BUDGET
 from .base import Family, Round, Scope
 from .custom import as_families
 from .groups.prior import groups
@@ -21,14 +21,14 @@ _DIRECT = (
 )
 _KRIGING = local_family("smooth", "kriging", smooth.kriging, 4)
 _REGRESSION = local_family("smooth", "regression", simple.regressions)
-_BLOCKS = local_family("smooth", "blocks", smooth.blocks, FIRST_STEPS)
+_BLOCKS = local_family("smooth", "blocks", smooth.blocks, FIRST_BUDGET)
 _UNFOLDINGS = local_family("smooth", "unfoldings", simple.unfoldings)
-_GROUPS = local_family("groups", "", groups, FIRST_STEPS)
+_GROUPS = local_family("groups", "", groups, FIRST_BUDGET)
 
 _ROUNDS = (
     Round(_DIRECT, (Scope.LIKELIEST,)),
     Round((_KRIGING,), (Scope.ALL,)),
-    Round(_DIRECT, (Scope.LEADING,)),
+    Round(_DIRECT, (Scope.IF_USED,)),
     Round((_REGRESSION,), (Scope.LIKELIEST, Scope.LEADING)),
     Round((_BLOCKS,), (Scope.LEADING,)),
     Round((_UNFOLDINGS,), (Scope.LEADING,)),

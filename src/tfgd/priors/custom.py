@@ -16,7 +16,7 @@ from ..host.threads import host_blas
 from ..problem.holdout import Holdout
 from ..problem.problem import Problem
 from ..run.plan import Settings, Stage
-from .annealing import FIRST_STEPS, Schedule, annealed
+from .annealing import FIRST_BUDGET, Schedule, annealed
 from .base import Candidate, Ending, Family, Final, Fit, Trial, Watch
 from .public import Measurements, Prior
 from .standard.fit import local_family
@@ -232,6 +232,6 @@ def as_families(priors: Sequence[Any]) -> list[Family]:
     return [
         Family(name, "", partial(_candidates, prior, name), is_local=False)
         if isinstance(prior, Prior)
-        else local_family(name, "", partial(_with_denoiser, prior), FIRST_STEPS)
+        else local_family(name, "", partial(_with_denoiser, prior), FIRST_BUDGET)
         for prior, name in zip(priors, names_of(priors), strict=True)
     ]

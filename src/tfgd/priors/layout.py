@@ -22,6 +22,11 @@ def _transposed(tensor: Array, order: Sequence[int]) -> Array:
     return np.ascontiguousarray(view)
 
 
+def _grid(last: int, stride: int, shift: int) -> Array:
+    """From 0 to `last`, with the corners between them this far short of the strides' multiples."""
+    return np.array([0, *range(stride - shift, last, stride), *[last] * (last > 0)], np.int64)
+
+
 class Layout:
     """Rows, depth, columns. Rows and columns are the picture's; depth holds all the rest.
 
@@ -35,6 +40,7 @@ class Layout:
             ranked[-2:], key=lambda axis: (axis in smooth_axes, shape[axis], axis)
         )
         self._order = rows, *ranked[:-2], columns
+        self._back = sorted(axes, key=self._order.__getitem__)
         self._unfolded = [shape[axis] for axis in self._order]
         self.shape = shape[rows], math.prod(self._unfolded[1:-1]), shape[columns]
         self.depth_axis, self.is_picture = ranked[-3], self.shape[1] <= MOST_CHANNELS
@@ -46,17 +52,17 @@ class Layout:
         return _transposed(tensor, self._order).reshape(self.shape)
 
     def leave(self, field: Array) -> Array:
-        return _transposed(field.reshape(self._unfolded), np.argsort(self._order).tolist())
+        return _transposed(field.reshape(self._unfolded), self._back)
 
     def corners(
         self, patch: Sequence[int], strides: Sequence[int], rng: np.random.Generator
     ) -> list[Array]:
         """Along each axis, those of a grid of patches that covers it, shifted at random."""
-        grids = (
-            np.arange(-rng.integers(stride), n - side + stride, stride).clip(0, n - side)
-            for n, side, stride in zip(self.shape, patch, strides, strict=False)
-        )
-        return [grid[np.diff(grid, prepend=-1) > 0] for grid in grids]
+        shifts = (rng.random(len(strides)) * strides).tolist()
+        sides = zip(self.shape, patch, strides, shifts, strict=False)
+        return [_grid(n - side, stride, int(shift)) for n, side, stride, shift in sides]
 
     def flat(self, corners: Sequence[Array]) -> Array:
-        return np.ravel(np.ravel_multi_index(np.ix_(*corners), self.shape)).astype(np.int64)
+        rows, depths, columns = corners
+        lines = rows[:, None] * self.shape[1] + depths
+        return np.ravel(lines[..., None] * self.shape[2] + columns)

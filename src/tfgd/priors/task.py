@@ -69,7 +69,7 @@ class Task:
     training: DataConsistency
     noise_model: NoiseModel
     smooth_axes: Sequence[int]
-    has_wide_gaps: bool  # along a smooth axis
+    wide_axes: Sequence[int]  # the smooth ones along which the gaps extend
     rng: np.random.Generator
     error_of: Callable[[Array], float]  # an estimate's, on the held-out measurements
     uneven: Mapping[int, Array]  # for axes with uneven steps, where each index lies

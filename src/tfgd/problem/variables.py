@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from .._cached import cached_property
 from .._checks import Array
 from .problem import Problem
 
@@ -62,7 +63,7 @@ class Variables:
         spreads[spreads <= 1e-14 * np.abs(means)] = 0
         return cls(None, np.broadcast_to(np.int32(0), len(y)), counts, means, spreads, 0.0, ndim)
 
-    @property
+    @cached_property
     def units(self) -> Array:
         """The spreads, with a typical one for a variable that shows none."""
         known = self.spreads[self.spreads > 0]

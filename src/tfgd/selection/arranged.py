@@ -11,7 +11,7 @@ from ..priors.base import Candidate, Final, Fit, NoiseFloor, Variance, Watch
 from ..problem.holdout import Holdout, Split
 from ..problem.problem import Problem
 from .splits import wide_axes
-from .stack import Stack, stack
+from .stack import stack
 from .validation import Validation
 from .views import Arranged, Reading
 
@@ -76,10 +76,9 @@ class Passage:
 
         return (each._replace(fit=partial(fit, each)) for each in inner)
 
-    def start(self, best: Stack | None, holdout: Holdout) -> Fit | None:
-        """The stack of those members that were fitted here."""
-        members = best.members if best else ()
-        own = [fit.inner for fit in members if isinstance(fit, _Arranged) and fit.passage is self]
+    def start(self, fits: Iterable[Fit], holdout: Holdout) -> Fit | None:
+        """The stack of those that were fitted here."""
+        own = [fit.inner for fit in fits if isinstance(fit, _Arranged) and fit.passage is self]
         return stack(own, Validation.of(holdout)) if own else None
 
 

@@ -1,5 +1,6 @@
 """More splits, where one is too small a sample to choose on."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -12,12 +13,11 @@ from ..run.plan import Stage
 from .search import Outcome
 from .stack import Stack, stack
 from .validation import Errors, Validation
-from .weights import independent_count
 
 # Fits these stages on a new split.
 Again = Callable[[Sequence[Stage]], tuple[Outcome, Validation]]
 
-_ENOUGH = 6  # independent gaps
+_STANDARD_ERRORS, _REGRET = 2, 0.3  # the regret is a share of the squared error
 _MOST_SPLITS = 3
 _CLOSE = 2  # times the least error
 
@@ -28,7 +28,13 @@ def _residual_of(best: Stack, fits: Sequence[Fit], errors: Errors) -> Array:
 
 
 def _is_enough(best: Stack, fits: Sequence[Fit], errors: Errors) -> bool:
-    return independent_count(errors.gaps, _residual_of(best, fits, errors) ** 2) >= _ENOUGH
+    """Whether no fit can plausibly be far better than the stack, by the spread between gaps."""
+    squares = _residual_of(best, fits, errors) ** 2
+    gaps = np.unique(errors.gaps, return_inverse=True)[1]
+    leads = np.array([np.bincount(gaps, squares - own**2) for own in errors.residuals])
+    count = leads.shape[1]
+    doubts = leads.std(axis=1, ddof=1) * math.sqrt(count) if count > 1 else np.abs(leads).sum(1)
+    return bool((leads.sum(axis=1) + _STANDARD_ERRORS * doubts).max() <= _REGRET * squares.sum())
 
 
 def settled(outcome: Outcome, again: Again) -> tuple[Stack, float]:
@@ -51,7 +57,10 @@ def settled(outcome: Outcome, again: Again) -> tuple[Stack, float]:
         found = [other.tried.get(fit.stage, "") for fit in fits]
         if any(isinstance(each, str) for each in found):
             break
-        twins = [replace(fit, predicted=p) for fit, p in zip(fits, found, strict=True)]
+        twins = [
+            replace(fit, predicted=p, covers=None if fit.covers is None else ~np.isnan(p))
+            for fit, p in zip(fits, found, strict=True)
+        ]
         splits.append(validation.errors(twins))
         best = stack(fits, best.validation, errors := Errors.pooled(splits))
         if _is_enough(best, fits, errors):

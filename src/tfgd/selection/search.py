@@ -16,7 +16,7 @@ from ..run.plan import Stage
 from .stack import Stack, stack
 from .validation import Validation
 
-Offer = Callable[[Stack | None], Iterable[Candidate]]  # a round's candidates, from their start
+Offer = Callable[["Outcome"], Iterable[Candidate]]  # a round's candidates, given the earlier ones'
 
 _KEPT = 2  # of each round's best, for a later stack to use
 _HORIZON = 8  # iterations, in which a fit that is behind must be on course to catch up
@@ -71,32 +71,39 @@ class _Search:
                 break
         return fit
 
+    def _survivors(self, running: list[Fit], ended: list[Fit]) -> list[Fit]:
+        """The better half; and the best under each other view, if the stack can use it."""
+        ranked = [running[index] for index in np.argsort(self._sizes(running), kind="stable")]
+        kept = ranked[: (len(ranked) + 1) // 2]
+        best_by_view = {fit.stage.view: fit for fit in reversed(ranked)}
+        if others := [fit for fit in best_by_view.values() if fit not in kept]:
+            useful = self._of_use([*ended, *running])
+            kept += [fit for fit in others if fit in useful]
+        return kept
+
     def _halved(self, fits: list[Fit], budget: int) -> list[Fit]:
         """Those that reach their end, and the last one left."""
         ended, running = [fit for fit in fits if fit.ending], [f for f in fits if not f.ending]
         while len(running) > 1:
-            order, useful = np.argsort(self._sizes(running), kind="stable"), self._of_use(fits)
-            better = order[: (len(running) + 1) // 2]
-            running = [fit for n, fit in enumerate(running) if n in better or fit in useful]
+            running = self._survivors(running, ended)
             if len(running) > 1:
                 running = [self._continued(fit, budget) for fit in running]
                 ended += [fit for fit in running if fit.ending]
                 running, budget = [fit for fit in running if not fit.ending], 2 * budget
-            fits = ended + running
         return ended + [self._to_its_end(fit, ended) for fit in running]
 
     def _refined(self, fit: Fit) -> Fit:
         """Its best variant, if that is better, and so on."""
         while fit.ending and (variants := self._halved(*self._first_fits(fit.variants()))):
-            fits = [fit, *variants]
-            if (best := fits[int(np.argmin(self._sizes(fits)))]) is fit:
+            own, *sizes = self._sizes([fit, *variants])
+            if not min(sizes) < own:
                 break
-            fit = best
+            fit = variants[int(np.argmin(sizes))]
         return fit
 
     def round(self, offer: Offer) -> None:
         outcome = self.outcome
-        if not (fits := self._halved(*self._first_fits(offer(outcome.best)))):
+        if not (fits := self._halved(*self._first_fits(offer(outcome)))):
             return
         order = np.argsort(self._sizes(fits), kind="stable").tolist() if fits[1:] else [0]
         leader = fits[order[0]] = self._refined(fits[order[0]])

@@ -21,9 +21,10 @@ from .views import Reading
 
 _ONE_IN, _PER_ROOT, _LEAST, _MOST = 20, 7, 30, 20_000
 # More are needed where neighbours in one gap err alike, and where views must be told apart.
-_ONE_IN_WIDE, _ONE_IN_VIEWS, _ENOUGH = 10, 7, 500
+_ONE_IN_VIEWS, _ENOUGH = 7, 500
+_ONE_IN_WIDE = 10
 _RUNS, _WHOLE = 16, 0.99
-_SAMPLED_PIECES, _PLACES_TRIED, _MOST_COPIES = 200, 6, 1500
+_SAMPLED_PIECES, _PLACES_TRIED, _MOST_COPIES = 100, 6, 1500
 _LARGEST_PIECE = 1.5  # times the entries wanted
 _SHORT_RUN = 4096
 _BY_CHANCE = 0.1  # runs of scattered gaps that may pass for wide ones

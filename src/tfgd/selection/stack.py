@@ -130,31 +130,21 @@ def _variance(variances: Sequence[Variance], weights: Array, grid: Array) -> Arr
     return _weighed((np.sqrt(variance()) for variance in variances), weights, grid) ** 2
 
 
-def _weights(errors: Errors, regions: Regions, allowed: Array) -> Array:
-    """A region with nothing to fill brings in no fit of its own."""
-    allowed = allowed | ~allowed.any(axis=1, keepdims=True)
-    weights, is_idle = stacking_weights(errors, regions.kinds, allowed), regions.wanted == 0
-    used = allowed & weights[~is_idle].any(axis=0)
-    if (weights[is_idle] * ~used[is_idle]).any():
-        allowed = np.where((is_idle & used.any(axis=1))[:, None], used, allowed)
-        weights = stacking_weights(errors, regions.kinds, allowed)
-    return weights
-
-
 def stack(fits: Sequence[Fit], validation: Validation, errors: Errors | None = None) -> Stack:
     """`errors` may come from several splits. A fit that stands alone is the whole stack, unless the
     stack of the other kind is better."""
     errors, regions = errors or validation.errors(fits), validation.regions
     allowed = np.transpose([regions.allowed(fit) for fit in fits])
     is_alone = np.array([fit.stands_alone for fit in fits]) & allowed.all(axis=0)
+    others = allowed & ~is_alone
     if is_alone.any():
         best = int(np.where(is_alone, errors.sizes, np.inf).argmin())
-        is_whole = not (allowed & ~is_alone).any(axis=1).all()
-        if not is_whole:
-            rival = _weights(errors, regions, allowed & ~is_alone)[errors.regions].T
-            is_whole = errors.sizes[best] <= rms((rival * errors.residuals).sum(axis=0))
-        if is_whole:
-            return Stack.of([fits[best]], np.ones((len(allowed), 1)), validation)
-    weights = _weights(errors, regions, allowed)
+        whole = Stack.of([fits[best]], np.ones((len(allowed), 1)), validation)
+        if not others.any(axis=1).all():
+            return whole
+    weights = stacking_weights(errors, others, regions.kinds, regions.wanted)
+    residual = (weights[errors.regions].T * errors.residuals).sum(axis=0)
+    if is_alone.any() and errors.sizes[best] <= rms(residual):
+        return whole
     used = np.flatnonzero(weights.any(axis=0))
     return Stack.of([fits[index] for index in used], weights[:, used], validation)

@@ -1,6 +1,6 @@
 """From the families, the views and one split to the rounds of a search."""
 
-import copy
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from .._cached import cached_property
 from .._checks import Array
-from ..priors.base import Candidate, Family, Round, Scope, Trial, Watch
+from ..priors.base import Candidate, Family, Fit, Round, Scope, Trial, Watch
 from ..priors.catalogue import rounds_of
 from ..priors.custom import names_of
 from ..priors.standard.inliers import inliers_of
@@ -18,12 +18,11 @@ from ..run.run import MAX_ITER, Run
 from .arranged import Passage
 from .monitor import Monitor
 from .regions import Kind, Regions
-from .search import Offer
-from .stack import Stack
+from .search import Offer, Outcome
 from .validation import Validation
 from .views import Readings
 
-_LEAST_LEAD = 0.2  # of the stack: with less, a view's fits are not worth refining
+_FAR_BEHIND = 1.5  # times the error of a fit that stands alone: such a fit is not worth refining
 
 
 def _without_order(view: View) -> View:
@@ -44,7 +43,9 @@ class Trials:
     ) -> None:
         self._run, self._readings, self._views, self._split = run, readings, views, split
         self._families, self._planned = families, planned
-        self._rng, lead = copy.deepcopy(run.options.rng), readings.under(views[0])
+        self._seed, lead = int(run.options.rng.integers(1 << 62)), readings.under(views[0])
+        # The first prior gives the others their start, so nothing can put it behind.
+        self._required = frozenset(names_of(run.options.prior)) - {f.name for f in families[:1]}
         self._parts = list(dict.fromkeys(view.only for view in views if view.only))
         self._is_plain = not (lead.view.ordered or lead.variables.are_uneven or split.gap_axes)
         self.holdout, regions = Holdout(run.problem, split, lead.variables, lead.counted), None
@@ -89,9 +90,9 @@ class Trials:
                 Holdout(problem, split, self._readings.under(view).variables, counted),
                 view if is_local else _without_order(view),
                 counted,
-                self._rng,
+                self._seed,
                 run.keeps_observed,
-                frozenset(names_of(run.options.prior)) - {self._families[0].name},
+                self._required,
                 self._is_plain,
                 "spectral" if passage else run.init,
                 run.found.was_fitted_exactly,
@@ -99,12 +100,12 @@ class Trials:
         return self._trials[view, is_local]
 
     def _candidates(
-        self, family: Family, view: View, best: Stack | None, planned: Sequence[Settings]
+        self, family: Family, view: View, so_far: Outcome, planned: Sequence[Settings]
     ) -> Iterable[Candidate]:
         if (passage := self._passage(view)) and not len(passage.slots):
             return ()
         trial = self._trial(view, family.is_local)
-        start = passage.start(best, trial.holdout) if passage else best
+        start = passage.start(so_far.fits, trial.holdout) if passage else so_far.best
         if isinstance(found := family.candidates(trial, start, planned), str):
             self.reasons.setdefault(str(family), found)
             return ()
@@ -112,36 +113,40 @@ class Trials:
             found = (each._replace(budget=MAX_ITER) for each in found)
         return passage.candidates(found) if passage else found
 
-    def _leading(self, best: Stack | None, part: Sequence[int], least: float) -> list[View]:
-        """The view whose local fits make most of these variables, if they make enough."""
-        if best is None:
+    def _leading(self, fits: Sequence[Fit], part: Sequence[int], lag: float) -> list[View]:
+        """The view of the best local fit of these variables, unless that lags too far behind."""
+        regions = self.validation.regions
+        fits = [fit for fit in fits if regions.allowed(fit)[regions.holding(part)].any()]
+        if not (is_local := np.array([not fit.stands_alone for fit in fits])).any():
             return []
-        wanted = self.validation.regions.wanted * self.validation.regions.holding(part)
-        shares: dict[View, float] = {}
-        for fit, share in zip(
-            best.members, wanted @ best.weights / (wanted.sum() or 1), strict=True
-        ):
-            if fit.stage.view and not fit.stands_alone:
-                shares[fit.stage.view] = shares.get(fit.stage.view, 0) + share
-        return [max(shares, key=shares.__getitem__)] if sum(shares.values()) > least else []
+        errors = self.validation.errors(fits)
+        sizes = np.linalg.norm(errors.residuals[:, regions.holding(part)[errors.regions]], axis=1)
+        best = int(np.where(is_local, sizes, np.inf).argmin())
+        return [fits[best].stage.view or View()] if sizes[best] / lag <= sizes.min() else []
 
     def _likeliest(self) -> list[View]:
         return list({view.arrangement: view for view in reversed(self._views)}.values())[::-1]
 
-    def _in_scope(self, scope: Scope, family: Family, best: Stack | None) -> list[View]:
+    def _in_scope(self, scope: Scope, family: Family, so_far: Outcome) -> list[View]:
+        fits, best = so_far.fits, so_far.best
         if scope is Scope.ALL:
             return list(self._views)
         if scope is Scope.LIKELIEST:
             return [view for view in self._likeliest() if family.is_local or not view.only]
         if scope is Scope.GIVEN:
-            given = [view for view in self._leading(best, (), 0) if not any(view.arrangement)]
-            return given or [self._views[0]]
-        views = [v for part in self._parts or [()] for v in self._leading(best, part, _LEAST_LEAD)]
-        is_named = family.name in names_of(self._run.options.prior)
-        if not views and best and not is_named:
-            self.reasons.setdefault(str(family), f"dropped: its start is behind {best.stage}")
+            given = [fit for fit in fits if not any((fit.stage.view or View()).arrangement)]
+            return self._leading(given, (), math.inf) or [self._views[0]]
+        if scope is Scope.IF_USED and not any(
+            (stage.prior, stage.model) == (family.name, family.model) and stage.share
+            for stage in (best.stages() if best else ())
+        ):
             return []
-        return views or [self._views[0]]
+        lag = math.inf if family.name in self._required else _FAR_BEHIND
+        views = [view for part in self._parts or [()] for view in self._leading(fits, part, lag)]
+        if views or not (best and any(not fit.stands_alone for fit in fits)):
+            return views or [self._views[0]]
+        self.reasons.setdefault(str(family), f"dropped: its start is behind {best.stage}")
+        return []
 
     def _in_plan(self, family: Family) -> dict[View, list[Settings]]:
         found: dict[View, list[Settings]] = {}
@@ -153,17 +158,17 @@ class Trials:
                 found.setdefault(view, []).append(dict(stage.settings))
         return found
 
-    def _offer(
-        self, round: Round, only: tuple[int, ...], best: Stack | None
-    ) -> Iterator[Candidate]:
+    def _offer(self, round: Round, only: tuple[int, ...], so_far: Outcome) -> Iterator[Candidate]:
         for family in round.families:
             views = self._in_plan(family)
             if not self._planned:
-                views = {v: [] for each in round.scopes for v in self._in_scope(each, family, best)}
+                views = {
+                    v: [] for each in round.scopes for v in self._in_scope(each, family, so_far)
+                }
             for view, planned in views.items():
                 if view.only == only and (family, view) not in self._offered:
                     self._offered.add((family, view))
-                    yield from self._candidates(family, view, best, planned)
+                    yield from self._candidates(family, view, so_far, planned)
 
     def rounds(self) -> list[Offer]:
         """Fits of different variables are no rivals, so each part has rounds of its own."""

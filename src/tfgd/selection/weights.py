@@ -5,7 +5,9 @@ import numpy as np
 from .._checks import Array
 from .validation import Errors
 
-_WORTH_ANOTHER = 0.015  # of the squared error, since each fit in the stack costs time
+_WORTH_ANOTHER = 0.01  # of the squared error, since each fit in the stack costs time
+_ALIKE = 0.05  # a squared difference, over the squared error
+_MINOR = 0.1  # a share of the stack, below which a fit must show that gain
 _MOST_FITS = 6  # in a region
 _POOLED = 10  # gaps of the other regions, which count among a region's own
 _MOST_DOUBT = 4  # in squared error: what other regions can hold against a fit
@@ -56,11 +58,38 @@ def _relative(grams: Array, allowed: Array) -> Array:
     return np.asarray(grams / (least + 1e-200)[:, None, None])
 
 
-def stacking_weights(errors: Errors, kinds: Array, allowed: Array) -> Array:
-    """A row for each region, whose kind is given and in which some fits are allowed.
+def _with_ridge(grams: Array, ridges: Array) -> Array:
+    """Fits that predict alike share their ridge, or twins would gain by splitting their weight."""
+    own = grams.diagonal(0, 1, 2)[..., None]
+    distances = (own + own.mT - 2 * grams).clip(0)  # in the best fit's squared error
+    likeness = np.exp(-distances / (_ALIKE * own.min(axis=1, keepdims=True) + 1e-300))
+    identity = np.eye(grams.shape[1]) * (1e-9 * own + 1e-30)
+    return np.asarray(grams + ridges[:, None, None] * likeness * np.sqrt(own * own.mT) + identity)
+
+
+def _pruned(grams: Array, allowed: Array, importance: Array) -> Array:
+    """The weights, without the fits that gain too little over all the regions."""
+
+    def loss(weights: Array) -> float:
+        return float(importance @ np.log(np.einsum("ri,rij,rj->r", weights, grams, weights)))
+
+    weights = convex_weights(grams, allowed)
+    shares, used = importance @ weights, weights.any(axis=0)
+    for fit in np.flatnonzero(used)[np.argsort(shares[used])]:
+        fewer = allowed & used & (np.arange(len(used)) != fit)
+        if shares[fit] >= _MINOR or not fewer.any(axis=1).all():
+            continue
+        if loss(trial := convex_weights(grams, fewer)) < loss(weights) + _WORTH_ANOTHER:
+            weights, used = trial, trial.any(axis=0)
+    return weights
+
+
+def stacking_weights(errors: Errors, allowed: Array, kinds: Array, wanted: Array) -> Array:
+    """A row for each region, which allows some fits, has a kind, and has so many entries to fill.
 
     A region leans on the others of its kind, and a ridge evens out what few gaps cannot tell.
     """
+    allowed = allowed | ~allowed.any(axis=1, keepdims=True)
     count, width = allowed.shape
     grams, counts = np.zeros((count, width, width)), np.zeros(count)
     sizes = np.bincount(errors.regions, minlength=count)
@@ -78,5 +107,10 @@ def stacking_weights(errors: Errors, kinds: Array, allowed: Array) -> Array:
         pooled = np.minimum(peers @ counts - counts, _POOLED)
         own = own * counts[:, None, None] + common * pooled[:, None, None]
         counts += pooled
-    diagonal = own.diagonal(0, 1, 2) * (1 / counts.clip(1) + 1e-9)[:, None] + 1e-30
-    return convex_weights(own + diagonal[..., None] * np.eye(width), allowed)
+    own = _with_ridge(own, 1 / counts.clip(1))
+    if count == 1:
+        return convex_weights(own, allowed)
+    # A region matters by its entries, and as much again by their errors.
+    squares = np.where(allowed, grams.diagonal(0, 1, 2), np.inf).min(axis=1) / sizes.clip(1)
+    importance = wanted / wanted.sum() + wanted * squares / (wanted @ squares or 1)
+    return _pruned(own, allowed, importance / importance.sum())

@@ -6,6 +6,7 @@ changes little, groups serve for a second pass. Where it is plain, half as many 
 
 import math
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 
@@ -30,6 +31,7 @@ def filtered(field: Array, patch: tuple[int, ...], groups: Array, sigma: float) 
     return _core.group_filtered(field, patch, groups, edge**2, current_threads())
 
 
+@lru_cache(8)
 def _watched_places(size: int) -> Array:
     """Spread by the golden ratio, which falls in step with no axis."""
     places: Array = (np.arange(_WATCHED) * (math.sqrt(5) - 1) / 2 % 1 * size).astype(int)
@@ -89,7 +91,8 @@ class GroupDenoiser:
         """For a grid of references, shifted at random."""
         corners = self.layout.corners(self.patch, self.patch, self.rng)
         corners[1] = corners[1][:1] if patch[1] == guide.shape[1] else corners[1]
-        references = np.ravel_multi_index(np.ix_(*corners), guide.shape).astype(np.int64)
+        lines = corners[0][:, None] * guide.shape[1] + corners[1]
+        references = lines[..., None] * guide.shape[2] + corners[2]
         references, grid = references.ravel(), references.shape
 
         def matched(chosen: Array) -> Array:

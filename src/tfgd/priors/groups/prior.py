@@ -1,7 +1,8 @@
 """The groups prior: which patches to try, and for how long."""
 
+from dataclasses import replace
+
 from ..annealing import Denoiser, Schedule, annealed
-from ..consistency import EntryConsistency
 from ..layout import Layout
 from ..task import Options, Task
 from .denoiser import GroupDenoiser, TubalDenoiser
@@ -23,6 +24,8 @@ _VOLUME = Schedule(4, 1.6, 0.6, 0.9)
 # Under noise, held-out error says little until the last sigma, so a picture has one patch.
 _NOISY_WINDOW, _NOISY = (21, 1, 32), Schedule(1.5, 0.37, 0.28, 0.925)
 _LONGEST_TUBE = 512
+# Tried if the start has found noise. Its own level includes what only groups can explain.
+_NOISE_SHARES = (0.4,)
 
 
 def _denoisers(task: Task) -> dict[str, tuple[Denoiser, Schedule]]:
@@ -37,20 +40,21 @@ def _denoisers(task: Task) -> dict[str, tuple[Denoiser, Schedule]]:
         if not task.training.mixes(layout.depth_axis):
             kinds.append((GroupDenoiser, *_CUBES, _VOLUME))
             kinds += [(TubalDenoiser, *_TUBES, _VOLUME)] * (layout.shape[1] <= _LONGEST_TUBE)
-    # Under an operator or noise, each step must do its best: reads are dear, and gains small.
-    options, is_thorough = {}, is_noisy or not isinstance(task.training, EntryConsistency)
+    options = {}
     for kind, patch, window, schedule in kinds:
         name = (
             "tubes " * (kind is TubalDenoiser)
             + "x".join(map(str, patch))
             + " wide" * (window[0] > _NOISY_WINDOW[0] * 2)
         )
-        denoise = kind(layout, layout.clipped(patch), window, task.rng, is_thorough)
-        options[name] = denoise, schedule
+        denoise = kind(layout, layout.clipped(patch), window, task.rng, thorough=is_noisy)
+        options[name] = denoise, replace(schedule, noise_shares=_NOISE_SHARES * bool(task.noise))
     return dict(options)
 
 
 def groups(task: Task) -> Options:
     if not task.smooth_axes and not task.is_required:
         return "cannot apply: patches need an ordered axis"
-    return annealed(task, _denoisers(task))
+    denoisers = _denoisers(task)
+    *_, (_, last) = denoisers.values()
+    return annealed(task, denoisers, [name for name, (_, own) in denoisers.items() if own == last])

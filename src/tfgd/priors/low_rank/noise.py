@@ -52,7 +52,7 @@ class MaskEdge:
     def __call__(self, influence: Array, weights: Array | None) -> float:
         # Even weights on every entry would leave only the usual edge.
         count = len(influence) if weights is None else weights.sum() ** 2 / (weights @ weights)
-        unevenness = 1 - count / self._size
+        unevenness = max(1 - count / self._size, 0)
         squares, scale = influence * influence, self._scale * unevenness
         energies = [scale * np.bincount(index, squares, size) for index, size in self._lines]
         if self._psd:

@@ -29,6 +29,7 @@ _MAX_ITER, _RANK_BEHIND = 500, 8  # an iteration costs as much as the rank
 _PROGRESS = 0.9  # the held-out error must fall to this share within the patience
 _BRISK_PROGRESS = 0.3  # spare components slow a descent to a crawl
 _CLEARLY_BETTER, _FAR_BEHIND = 0.95, 1.3
+_WORTH_RETRIES = 1.05  # a first descent's held-out score, over its rival's
 _POLISHES = 3
 _OVERFIT = 0.2  # the noise level that the fit claims, over the held-out error
 _ENOUGH = 4  # entries for each unknown, with which descent does as well as Gauss-Newton
@@ -172,7 +173,7 @@ class Descents:
         scaled, options = self._problem.scaled, self._problem.options
         zero = Factors.zero(scaled.tubes(FLOAT64), *scaled.shape[:2], options.psd)
         cautious = self._descend(start or zero, descend_cautiously)
-        if self._is_behind(cautious.predicted):
+        if self._holdout.score(cautious.predicted) > _WORTH_RETRIES * self._rival:
             return cautious
         cautious = self._polished(cautious) if cautious.is_overfit else cautious
         is_sound = cautious.is_clear and not cautious.gave_up

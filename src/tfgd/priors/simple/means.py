@@ -1,6 +1,7 @@
 """Fills made of means, straight lines and planes. Values are zero where the mask is."""
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -12,11 +13,17 @@ _SWEEPS = 4
 _SAMPLED = 20_000
 
 
-def _shrunk_means(residual: Array, mask: Array, over: tuple[int, ...]) -> Array:
+def _sums(tensor: Array, axis: int) -> Array:
+    """Of each slice along the axis. Products with ones are far faster than sums over short axes."""
+    blocks = tensor.reshape(math.prod(tensor.shape[:axis]), -1)
+    lines = (np.ones(len(blocks), tensor.dtype) @ blocks).reshape(tensor.shape[axis], -1)
+    sums = (lines @ np.ones(lines.shape[1], tensor.dtype)).astype(FLOAT64)
+    return sums.reshape([-1 if other == axis else 1 for other in range(tensor.ndim)])
+
+
+def _shrunk_means(residual: Array, counts: Array, axis: int) -> Array:
     """Each mean is trusted as far as the means differ by more than their own noise."""
-    counts = mask.sum(over, FLOAT64, keepdims=True)
-    sums = residual.sum(over, FLOAT64, keepdims=True)
-    groups, total = np.count_nonzero(counts), counts.sum()
+    sums, groups, total = _sums(residual, axis), np.count_nonzero(counts), counts.sum()
     explained = (sums**2 / counts.clip(1)).sum()
     within = max(float(np.vdot(residual, residual)) - explained, 1e-12) / max(total - groups, 1)
     between = max(explained - groups * within, 1e-12) / total
@@ -26,9 +33,10 @@ def _shrunk_means(residual: Array, mask: Array, over: tuple[int, ...]) -> Array:
 def effects(values: Array, mask: Array) -> Array:
     """A term for each row, column and slice."""
     residual, terms = values.copy(), [np.zeros((), FLOAT32)] * values.ndim
+    counts = [_sums(mask, axis) for axis in range(values.ndim)]
     for _, axis in itertools.product(range(_SWEEPS), range(values.ndim)):
         residual += mask * terms[axis]
-        terms[axis] = _shrunk_means(residual, mask, tuple(set(range(values.ndim)) - {axis}))
+        terms[axis] = _shrunk_means(residual, counts[axis], axis)
         residual -= mask * terms[axis]
     return np.asarray(sum(terms[1:], terms[0]))
 

@@ -28,7 +28,7 @@ Found = TypeVar("Found")
 
 _FIBRES_PER_ENTRY = 2  # the least for learning a covariance
 _ROWS_PER_COLUMN = 10  # the least for learning one with roots
-_COST_PER_ENTRY, _CHEAP = 5000, 1e8  # of a regression's step
+_COST_PER_ENTRY, _IF_ORDERED, _CHEAP = 5000, 100, 1e8  # of a regression's step
 # Periods are sought along a series that is this long, and has at most so many entries.
 _SHORTEST_SERIES, _LARGEST_SERIES = 48, 1 << 21
 _QUICK_SERIES, _SHORTEST_SEASONS = 1 << 15, 16
@@ -150,7 +150,7 @@ def seasons(task: Task) -> Options:
     for axis in task.smooth_axes:
         length, size = training.shape[axis], training.mask.size
         times = task.uneven.get(axis, np.arange(length))
-        is_series = task.has_wide_gaps and length**2 >= SERIES_SHAPE * size
+        is_series = bool(task.wide_axes) and length**2 >= SERIES_SHAPE * size
         is_long = length >= _SHORTEST_SEASONS and size / length * times[-1] <= _LARGEST_SERIES
         if is_long and (is_series or ends_in_a_gap(training.mask, axis)):
             shared = _Shared(partial(seasonal, axis=axis, times=times))
@@ -166,10 +166,14 @@ def _named(fills: _Shared[dict[str, Array]], name: str, values: Array, mask: Arr
 def surfaces(task: Task) -> Options:
     if not isinstance(task.training, EntryConsistency):
         return _NOT_ENTRIES
-    if not task.has_wide_gaps:
-        return "cannot apply: no gap is wide along an ordered axis"
-    fill = partial(_detrended, axes=task.smooth_axes)
-    return _fitted([({"plate": p}, partial(fill, is_plate=p)) for p in (False, True)])
+    # Kriging bridges a thin line from its sides.
+    if not task.wide_axes or len(task.wide_axes) < len(task.smooth_axes) - 1:
+        return "cannot apply: the gaps are no holes along the ordered axes"
+    plate = partial(_detrended, axes=task.smooth_axes, is_plate=True)
+    # A membrane is the safer across a very wide hole, but it seldom repays its time.
+    is_planned = {"plate": False} in task.planned
+    membrane = [({"plate": False}, partial(plate, is_plate=False))] * is_planned
+    return _fitted([({"plate": True}, plate), *membrane])
 
 
 def _takes_roots(task: Task, axis: int) -> bool:
@@ -186,7 +190,7 @@ def _takes_roots(task: Task, axis: int) -> bool:
 def _regression(axis: int, has_roots: bool, task: Task) -> Model:
     training = task.training
     # Across wide gaps, or with no order, a smooth fill would teach a false covariance.
-    is_afresh = task.has_wide_gaps or not task.smooth_axes or task.start is None
+    is_afresh = bool(task.wide_axes) or not task.smooth_axes or task.start is None
     if is_afresh:
         start = effects(training.values * training.mask, training.mask)
         error = task.error_of(start)
@@ -204,16 +208,23 @@ def _regression(axis: int, has_roots: bool, task: Task) -> Model:
     return model
 
 
+def _affordable(task: Task, axis: int) -> float:
+    """Along an ordered axis, kriging already knows much of the covariance."""
+    size = task.training.mask.size
+    return _IF_ORDERED * size if axis in task.smooth_axes else max(_CHEAP, _COST_PER_ENTRY * size)
+
+
 def regressions(task: Task) -> Options:
     training, mask = task.training, task.training.mask
     if not isinstance(training, EntryConsistency):
         return _NOT_ENTRIES
     options: list[Option] = []
     for axis, length in enumerate(training.shape):
+        counts = mask.sum(axis)
         if (
-            length > 1
-            and (mask.sum(axis) > 1).sum() >= _FIBRES_PER_ENTRY * length  # a mosaic has no pairs
-            and step_cost(mask, axis) <= max(_CHEAP, _COST_PER_ENTRY * mask.size)
+            ((counts > 0) & (counts < length)).any()
+            and (counts > 1).sum() >= _FIBRES_PER_ENTRY * length  # a mosaic has no pairs
+            and step_cost(mask, axis) <= _affordable(task, axis)
             and training.covers(axis)
         ):
             options.append(({"axis": axis}, partial(_regression, axis, False)))

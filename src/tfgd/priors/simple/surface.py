@@ -12,9 +12,9 @@ from scipy.sparse.linalg import LinearOperator, cg, splu
 from ..._checks import FLOAT32, FLOAT64, Array
 from ..neighbours import stiffness
 
-_DIRECT = 2000  # unknowns
+_DIRECT = 400  # unknowns
 _RIDGE = 1e-9  # of the diagonal, so that gaps with no known neighbour have an answer
-_TOLERANCE, _MAX_ITER = 1e-6, 200
+_TOLERANCE, _MAX_ITER = 1e-3, 200
 _STRONG = 0.3
 _SMOOTHING = 1.7, 0.8  # Jacobi steps, over a bound on the largest eigenvalue
 

@@ -14,7 +14,7 @@ _FAR_AHEAD = 0.7
 def _kriging(task: Task) -> Model:
     model = Kriging(task.training, task.smooth_axes, task.rng, task.noise_model)
     # Its own start has no streaks and no empty fibres, which it would be slow to lose.
-    margin = 1 if task.has_wide_gaps else _FAR_AHEAD
+    margin = 1 if task.wide_axes else _FAR_AHEAD
     if task.start is not None and task.error < margin * task.error_of(model.estimate):
         model.restart(task.start())
         model.uses_start = True

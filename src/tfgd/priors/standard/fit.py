@@ -1,10 +1,11 @@
 """Whole-tensor models as candidates: the view maps the problem in, and each estimate out."""
 
-import copy
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
+
+import numpy as np
 
 from ..._cached import cached_property
 from ..._checks import Array
@@ -201,8 +202,8 @@ def _task(trial: Trial, start: Fit | None, planned: Sequence[Settings], name: st
         standard.training,
         standard.noise_model(tuple(axes) if _is_denoised(trial) else ()),
         axes,
-        bool(set(trial.holdout.split.gap_axes) & set(trial.view.ordered)),
-        copy.deepcopy(trial.rng),  # so that views differ by themselves alone
+        [axis for axis in axes if user_axes[axis] in trial.holdout.split.gap_axes],
+        np.random.default_rng(trial.seed),  # so that views differ by themselves alone
         standard.error,
         {user_axes.index(axis): times for axis, times in problem.options.uneven.items()},
         standard.denoiser,
