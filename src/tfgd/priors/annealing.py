@@ -26,7 +26,8 @@ _BRISK = 0.96  # what a step leaves of the held-out error
 _NOISY_STEPS = 3
 _REHEATED = 0.3  # in the data's standard deviations; 0.15 leaves some aliasing
 _AVERAGED = 5
-_WARM = 0.6  # of the first sigma; above it, even a good denoiser may be behind its start
+_ALONE = 1.03  # the first steps often misjudge a denoiser, so taking turns is the safer
+_WARM = 0.75  # of the first sigma; above it, even a good denoiser may be behind its start
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,8 @@ class Annealed(Model):
         self._state, self._model = task.training.new_state(), task.noise_model
         self._latest, self._averaged, self._steps, self._noisy_steps = self.estimate, 0, 0, 0
         self.sigma = self._first_sigma = schedule.first * self.error
+        self._found = task.noise * self._may_interpolate  # by the start
+        self.handicap = 1.0 if settings["denoisers"][1:] else _ALONE
         self.uses_start = task.start is not None
         self._noise = (
             self._model.learn(self.estimate, task.training) if self._model.is_needed else None
@@ -57,7 +60,7 @@ class Annealed(Model):
 
     @property
     def noise(self) -> float:  # type: ignore[override]
-        return self._noise.level if self._noise else 0.0
+        return max(self._noise.level, self._found) if self._noise else 0.0
 
     @property
     def interpolates(self) -> bool:

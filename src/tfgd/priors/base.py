@@ -59,11 +59,13 @@ class Fit(ABC):
     noise: float | None = None  # the standard deviation that it allows for, in the units of y
     change: float = math.inf  # relative, in its last iteration
     factors: Factors | None = None
+    handicap: float = 1.0  # on its error in a ranking, if a tie should go to a safer rival
     is_under_way: bool = False  # it starts slowly, so its error says little as yet
     is_conclusive: bool = False  # it leaves nothing for another candidate to explain
     is_judged: bool = True  # if not, it could spare no measurement, and fits them all exactly
     stands_alone: bool = False  # its form is worth keeping, so it is stacked only if it is behind
     extrapolates: bool = False  # far from the measurements, it owes nothing to its start
+    keeps_noise: bool = False  # at the observed entries, although there is known to be some
     can_start: bool = True  # `predict` is cheap
     covers: Array | None = None  # flags, if it predicts only some held-out measurements
 
@@ -129,6 +131,8 @@ class Trial:
     seed: int
     keeps_observed: bool = False  # the observed entries will override the fit
     required: frozenset[str] = frozenset()  # the priors that the user named
+    handicap: float = 1.0  # that of its fits
+    picture: tuple[int, ...] = ()  # the likeliest ordered axes, whose patches show the noise
     is_plain: bool = False  # no axis is ordered, all values share a unit, and gaps are scattered
     init: Start = "spectral"
     was_fitted_exactly: bool = False  # by a first look, which was doubted
@@ -153,6 +157,7 @@ class Family:
     # It fits a standardised tensor from what is near each entry, so views and tiles apply to it.
     is_local: bool = True
     is_cheap: bool = False  # so it need not earn its place on a part of large data
+    gives_start: bool = False  # on a part of large data, being a start earns it its place
     # Ends the runs that it can explain beyond doubt, with nothing held out. The flag is for rivals.
     first_look: Callable[[list[Run], Sequence[Settings], bool], None] | None = None
 
@@ -164,9 +169,9 @@ class Scope(Enum):
     """Under which views a round's families are tried."""
 
     LIKELIEST = auto()  # of each arrangement
+    SCALES = auto()  # those with its axes, on any scale
     ALL = auto()
     LEADING = auto()  # that of the best fit so far
-    IF_USED = auto()  # likewise, if the stack uses the family
     GIVEN = auto()  # the leading one of the data as they came
 
 

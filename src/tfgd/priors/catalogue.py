@@ -16,24 +16,23 @@ from .standard.fit import local_family
 
 _DIRECT = (
     local_family("smooth", "direct", simple.direct_models, is_cheap=True),
-    local_family("smooth", "surface", simple.surfaces, is_cheap=True),
+    local_family("smooth", "surface", simple.surfaces, gives_start=True),
     local_family("smooth", "seasons", simple.seasons, is_cheap=True),
 )
-_KRIGING = local_family("smooth", "kriging", smooth.kriging, 4)
+_KRIGING = local_family("smooth", "kriging", smooth.kriging, 4, gives_start=True)
 _REGRESSION = local_family("smooth", "regression", simple.regressions)
-_BLOCKS = local_family("smooth", "blocks", smooth.blocks, FIRST_BUDGET)
+_BLOCKS = local_family("smooth", "blocks", smooth.blocks, FIRST_BUDGET, gives_start=True)
 _UNFOLDINGS = local_family("smooth", "unfoldings", simple.unfoldings)
 _GROUPS = local_family("groups", "", groups, FIRST_BUDGET)
 
 _ROUNDS = (
-    Round(_DIRECT, (Scope.LIKELIEST,)),
+    Round(_DIRECT, (Scope.SCALES,)),
     Round((_KRIGING,), (Scope.ALL,)),
-    Round(_DIRECT, (Scope.IF_USED,)),
-    Round((_REGRESSION,), (Scope.LIKELIEST, Scope.LEADING)),
+    Round((_REGRESSION,), (Scope.SCALES, Scope.LEADING)),
     Round((_BLOCKS,), (Scope.LEADING,)),
-    Round((_UNFOLDINGS,), (Scope.LEADING,)),
     Round((LOW_RANK,), (Scope.LIKELIEST,)),
     Round((_GROUPS,), (Scope.LEADING,)),
+    Round((_UNFOLDINGS,), (Scope.LEADING,)),
 )
 _SMOOTH = *_DIRECT, _KRIGING, _REGRESSION, _BLOCKS, _UNFOLDINGS
 _ALL = *_SMOOTH, LOW_RANK, _GROUPS

@@ -1,21 +1,34 @@
 """The known entries on either side of each gap."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
 from .._checks import Array
 
 SERIES_SHAPE = 8  # a series is this many times as long as its fibres are many
+_WIDE = 400  # entries in a slice
 _END = 3  # steps
+
+
+def _running_maximum(values: Array, axis: int) -> Array:
+    """In place. NumPy's own goes entry by entry, which is slow where the slices are large."""
+    slices = np.moveaxis(values, axis, 0)
+    if values.size < _WIDE * len(slices):
+        return np.maximum.accumulate(values, axis, out=values)
+    for earlier, later in pairwise(slices):
+        np.maximum(earlier, later, out=later)
+    return values
 
 
 def nearest_known(mask: Array, axis: int) -> tuple[Array, Array, Array]:
     """Each entry's place along the axis, the last known one or -1, and the next or the length."""
     places: Array = np.indices(mask.shape, np.int32, sparse=True)[axis]
-    backwards = np.flip(np.where(mask, places, mask.shape[axis]), axis)
-    before = np.maximum.accumulate(np.where(mask, places, -1), axis)
-    return places, before, np.flip(np.minimum.accumulate(backwards, axis), axis)
+    length, seen = mask.shape[axis], mask != 0
+    before = _running_maximum(seen * (places + 1), axis) - 1
+    after = _running_maximum(np.flip(seen * (length - places), axis), axis)
+    return places, before, length - np.flip(after, axis)
 
 
 def ends_in_a_gap(mask: Array, axis: int) -> bool:

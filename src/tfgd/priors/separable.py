@@ -16,7 +16,7 @@ from ..tubes.recipe import dct_matrix
 from .layout import MOST_CHANNELS
 
 LONGEST_BY_MATRIX = 512  # of an axis with a learned basis
-_SHORT = 32  # up to here a matrix product beats a DCT or a filter
+_SHORT = 64  # up to here a matrix product beats a DCT or a filter
 _VERY_LONG, _LARGE_PRIME, _MOST_OF_AXIS = 1 << 18, 100, 0.94
 _KNOT_RATIO = 2.2
 _WIDEST_KNOT_GAP = 5  # a fifth of the axis

@@ -23,6 +23,7 @@ class Model(ABC):
     noise = 0.0  # the standard deviation in a measurement, if it allows for any
     extrapolates = False  # its estimate far from the measurements owes nothing to its start
     uses_start = True
+    handicap = 1.0  # as in Fit
     is_trained = False
     is_warming_up = False  # its error says little as yet of where training will end
     _PROGRESS, _MOST_STEPS = 0.99, 25

@@ -11,7 +11,7 @@ from .problem import Problem
 from .slices import chunks
 from .variables import MOST_CHANNELS, MOST_IN_TABLE, Variables
 
-_SAMPLED_ENTRIES = 15_000
+_SAMPLED_ENTRIES = 6000
 _ALONE = 2.5  # times the margin of chance, for one fibre among several
 _FEWEST_FIBRES = 8
 _FEWEST_PAIRS = 300

@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from .._cached import cached_property
 from .._checks import Array
 from ..priors.base import Fit
 from ..priors.neighbours import SERIES_SHAPE, ends_in_a_gap
@@ -19,6 +20,7 @@ class Kind(IntEnum):
     INSIDE = 0
     EMPTY_SLICE = 1  # along an ordered axis, which alone can fill it
     PAST_THE_END = 2
+    OBSERVED = 3  # and to be denoised; no held-out entry can show how well
 
 
 def _past_the_ends(seen: Array, axis: int) -> Array:
@@ -32,9 +34,10 @@ def _has_any(flags: Array, axis: int) -> Array:
     return np.asarray(flags.any(tuple(set(range(flags.ndim)) - {axis}), keepdims=True))
 
 
-def axes_with_empty_slices(seen: Array, ordered: Sequence[int]) -> list[int]:
+def axes_with_empty_slices(problem: Problem, seen: Array, ordered: Sequence[int]) -> list[int]:
     """In a single series each gap is a slice, so that is no kind of its own."""
-    return [a for a in ordered if 2 * seen.shape[a] < seen.size and not _has_any(seen, a).all()]
+    count = seen.size // (1 + problem.options.tubing.is_complex)
+    return [axis for axis in ordered if seen.shape[axis] < count and not _has_any(seen, axis).all()]
 
 
 def _kinds(seen: Array, emptied: Sequence[int], ended: Sequence[int]) -> Array:
@@ -85,13 +88,16 @@ class Regions:
         seen, held = np.zeros(problem.shape, bool), problem.positions[split.indices]
         seen.put(problem.positions, True)
         ordered, groups = reading.view.ordered, _variable_groups(reading, parts)
-        axes = axes_with_empty_slices(seen, ordered), [a for a in ordered if ends_in_a_gap(seen, a)]
+        ended = [axis for axis in ordered if ends_in_a_gap(seen, axis)]
+        axes = axes_with_empty_slices(problem, seen, ordered), ended
         count = int(groups.max()) + 1
-        if count == 1 and not any(axes):
+        if count == 1 and not any(axes) and keeps_observed:
             return cls.one(len(held))
         by_group = groups[reading.variables.grid] if count > 1 else np.int16(0)
-        grid = _kinds(seen, *axes) * count + by_group
-        is_wanted = ~seen if keeps_observed else np.ones_like(seen)
+        kinds, is_wanted = _kinds(seen, *axes), ~seen
+        if not keeps_observed:
+            kinds, is_wanted = np.where(seen, np.int16(Kind.OBSERVED), kinds), np.ones_like(seen)
+        grid = kinds * count + by_group
         if problem.options.unused is not None:
             is_wanted &= ~problem.options.unused.reshape(seen.shape)
         wanted = np.bincount(np.broadcast_to(grid, seen.shape)[is_wanted], None, grid.max() + 1)
@@ -103,7 +109,7 @@ class Regions:
         firsts = np.unique(groups, return_index=True)[1]
         return cls(own, grid, wanted + (not wanted.any()), firsts, axes[0])
 
-    @property
+    @cached_property
     def kinds(self) -> Array:
         return np.arange(len(self.wanted)) // len(self.variables)
 
@@ -117,4 +123,5 @@ class Regions:
         if len(self.wanted) == 1 or (view := fit.stage.view) is None:
             return np.ones(len(self.wanted), bool)
         knows_order = view.layout or not self.emptied or set(view.ordered) & set(self.emptied)
-        return self.holding(view.only) & ((self.kinds == Kind.INSIDE) | bool(knows_order))
+        by_kind = np.array([True, bool(knows_order), bool(knows_order), not fit.keeps_noise])
+        return np.asarray(self.holding(view.only) & by_kind[self.kinds])

@@ -17,7 +17,7 @@ from .validation import Errors, Validation
 # Fits these stages on a new split.
 Again = Callable[[Sequence[Stage]], tuple[Outcome, Validation]]
 
-_STANDARD_ERRORS, _REGRET = 2, 0.3  # the regret is a share of the squared error
+_STANDARD_ERRORS, _REGRET = 2, 0.5  # the regret is a share of the squared error
 _MOST_SPLITS = 3
 _CLOSE = 2  # times the least error
 
@@ -27,29 +27,31 @@ def _residual_of(best: Stack, fits: Sequence[Fit], errors: Errors) -> Array:
     return np.asarray((best.weights[errors.regions].T * own).sum(axis=0))
 
 
-def _is_enough(best: Stack, fits: Sequence[Fit], errors: Errors) -> bool:
-    """Whether no fit can plausibly be far better than the stack, by the spread between gaps."""
+def _regrets(best: Stack, fits: Sequence[Fit], errors: Errors) -> Array:
+    """The share of the stack's squared error that each fit can plausibly save, to judge by how
+    its lead varies between gaps."""
     squares = _residual_of(best, fits, errors) ** 2
     gaps = np.unique(errors.gaps, return_inverse=True)[1]
     leads = np.array([np.bincount(gaps, squares - own**2) for own in errors.residuals])
-    count = leads.shape[1]
-    doubts = leads.std(axis=1, ddof=1) * math.sqrt(count) if count > 1 else np.abs(leads).sum(1)
-    return bool((leads.sum(axis=1) + _STANDARD_ERRORS * doubts).max() <= _REGRET * squares.sum())
+    if (count := leads.shape[1]) < 2:  # an end has room for only one copy
+        return np.zeros(len(fits))
+    doubts = leads.std(axis=1, ddof=1) * math.sqrt(count)
+    return np.asarray((leads.sum(axis=1) + _STANDARD_ERRORS * doubts) / (squares.sum() or 1))
 
 
 def settled(outcome: Outcome, again: Again) -> tuple[Stack, float]:
     """The stack on as many splits as it takes, and its error on all over that on the first."""
     best, fits = outcome.best, outcome.fits
     assert best is not None
-    errors = best.validation.errors(fits)
-    if any(fit.is_conclusive for fit in best.members) or _is_enough(best, fits, errors):
+    if any(fit.is_conclusive for fit in best.members):
         return best, 1.0
-    is_close = errors.sizes <= _CLOSE * errors.sizes.min()
-    fits = [
-        fit
-        for fit, flag in zip(fits, is_close, strict=True)
-        if (flag and fit.ending) or fit in best.members
-    ]
+    errors = best.validation.errors(fits)
+    is_open = (_regrets(best, fits, errors) > _REGRET) & (
+        errors.sizes < _CLOSE * errors.sizes.min()
+    )
+    if not is_open.any():
+        return best, 1.0
+    fits = [fit for fit, flag in zip(fits, is_open, strict=True) if flag or fit in best.members]
     stages = list(dict.fromkeys(stage for fit in fits for stage in fit.as_start()))
     splits = [best.validation.errors(fits)]
     for _ in range(_MOST_SPLITS - 1):
@@ -63,7 +65,7 @@ def settled(outcome: Outcome, again: Again) -> tuple[Stack, float]:
         ]
         splits.append(validation.errors(twins))
         best = stack(fits, best.validation, errors := Errors.pooled(splits))
-        if _is_enough(best, fits, errors):
+        if _regrets(best, fits, errors).max() <= _REGRET:
             break
     first, pooled = (rms(_residual_of(best, fits, e)) for e in (splits[0], Errors.pooled(splits)))
     return best, pooled / first if first else 1.0

@@ -9,11 +9,12 @@ from ..problem.problem import Problem
 from ..run.plan import View
 from ..run.run import Run
 from .choice import Scores, choose
+from .splits import split
 from .tiles import Tiling
 from .views import Readings
 
 _SAMPLE, _FEWEST = 12_000, 3000  # measurements in the part
-_PARTS = 4  # the fewest that the data must hold, for one to be worth its time
+_PARTS = 6  # the fewest that the data must hold, for one to be worth its time
 _MOST_COLUMNS = 64
 
 
@@ -39,11 +40,19 @@ def screened(
         return views, families, {}
     readings = Readings(part)
     # A part may lack some of the variables, which would renumber the others.
-    tried = [view for view in views if not view.only]
-    choice = choose(aside(part), readings, tried, entered, ())
+    whole = [view for view in views if not view.only]
+    choice = choose(
+        aside(part), readings, whole, entered, (), split(part, readings.under(whole[0]))
+    )
     stages = choice.best.stages()
-    used = {(stage.prior, stage.model) for stage in stages}
-    dropped = [f for f in entered if (f.name, f.model) not in used and not f.is_cheap]
+    shared = {(stage.prior, stage.model) for stage in stages if stage.share}
+    used, tried = ({(stage.prior, stage.model) for stage in each} for each in (stages, choice.ran))
+
+    def goes_on(family: Family) -> bool:
+        key, needed = (family.name, family.model), used if family.gives_start else shared
+        return family.is_cheap or key not in tried or key in needed
+
+    dropped = [family for family in entered if not goes_on(family)]
     scores = {f"{k} (on a part)": v for k, v in choice.scores.items() if k.startswith("view")}
     scores |= dict.fromkeys(map(str, dropped), "dropped: it added nothing on a part of the data")
     # A view can suit a part alone, so the first goes on. Nor does a part hold many spikes.

@@ -36,8 +36,9 @@ class _Search:
 
     def _sizes(self, fits: Sequence[Fit]) -> list[float]:
         """Beside the fits so far, since those show which measurements count."""
-        sizes: list[float] = self._validation.errors([*fits, *self.outcome.fits]).sizes.tolist()
-        return sizes[: len(fits)]
+        others = self.outcome.fits if self._validation.depends_on_rivals(fits) else []
+        sizes = self._validation.errors([*fits, *others]).sizes.tolist()
+        return [fit.handicap * size for fit, size in zip(fits, sizes, strict=False)]
 
     def _of_use(self, fits: Sequence[Fit]) -> tuple[Fit, ...]:
         return stack([*self.outcome.fits, *fits], self._validation).members
@@ -45,7 +46,7 @@ class _Search:
     def _first_fits(self, candidates: Iterable[Candidate]) -> tuple[list[Fit], int]:
         fits, budget = [], 1
         for candidate in candidates:
-            fit, budget = candidate.fit(candidate.budget, self._watch), candidate.budget
+            fit = candidate.fit(budget := candidate.budget, self._watch)
             self.outcome.tried[candidate.stage] = fit if isinstance(fit, str) else fit.predicted
             if not isinstance(fit, str):
                 fits.append(fit)
@@ -65,7 +66,7 @@ class _Search:
             earlier, fit = fit, self._continued(fit, 1)
             if fit.ending or fit.is_under_way or best is None:
                 continue
-            now, before, to_beat = self._sizes([fit, earlier, best])
+            now, before, to_beat = self._validation.errors([fit, earlier, best]).sizes
             pace = now / before if now < before else 1
             if now * pace**_HORIZON > to_beat and fit not in self._of_use([*rivals, fit]):
                 break

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ _ONE_IN, _PER_ROOT, _LEAST, _MOST = 20, 7, 30, 20_000
 _ONE_IN_VIEWS, _ENOUGH = 7, 500
 _ONE_IN_WIDE = 10
 _RUNS, _WHOLE = 16, 0.99
-_SAMPLED_PIECES, _PLACES_TRIED, _MOST_COPIES = 100, 6, 1500
+_SAMPLED_PIECES, _PLACES_TRIED, _MOST_COPIES = 100, 8, 1500
 _LARGEST_PIECE = 1.5  # times the entries wanted
 _SHORT_RUN = 4096
 _BY_CHANCE = 0.1  # runs of scattered gaps that may pass for wide ones
@@ -39,9 +40,9 @@ def _line(gaps: Array, point: tuple[int, ...], axis: int) -> Array:
 
 def _leading(flags: Array) -> int:
     """How many are true before the first that is not. Most runs are short beside a long series."""
-    for part in flags[:_SHORT_RUN], flags:
-        if not part.all():
-            return int(part.argmin())
+    for part in (flags[:_SHORT_RUN], flags) if len(flags) else ():
+        if not part[first := int(part.argmin())]:
+            return first
     return len(flags)
 
 
@@ -92,6 +93,17 @@ def _uncut(gaps: Array, box: Box, axis: int) -> slice:
     return run if (is_series and length > MOST_IN_TABLE) or end.all() else part
 
 
+def _room(free: Array, shape: Array, place: Box) -> float:
+    """For a copy, and around it: one that touched a gap would make both harder than any is."""
+    around = tuple(
+        slice(max(part.start - margin, 0), part.stop + margin)
+        for part in place
+        for margin in [(part.stop - part.start + 2) // 3]
+    )
+    rim = np.count_nonzero(free[around]) / free[around].size
+    return float(np.count_nonzero(free[place] & shape) * rim)
+
+
 def _copied_gaps(
     seen: Array,
     gaps: Array,
@@ -124,7 +136,7 @@ def _copied_gaps(
             )
             for _ in range(_PLACES_TRIED)
         ]
-        place = max(places, key=lambda place: np.count_nonzero(free[place] & shape))
+        place = max(places, key=partial(_room, free, shape))
         held[place][free[place] & shape] = number
         free[place] &= ~shape
     return held
@@ -256,7 +268,7 @@ def _held_entries(problem: Problem, reading: Reading) -> Split:
         size = max(size, min(count // _ONE_IN_VIEWS, _ENOUGH))
     seen, gaps = _seen_and_gaps(problem, ordered)
     found = _like_the_gaps(problem, reading, seen, gaps, size)
-    for axis in axes_with_empty_slices(seen, ordered):
+    for axis in axes_with_empty_slices(problem, seen, ordered):
         found = _joined(found, _whole_slices(problem, seen, gaps, axis, size, found.indices))
     # Only held-out spikes can show whether spikes are faults.
     spikes = problem.options.rng.permutation(np.flatnonzero(~reading.counted))
@@ -317,6 +329,8 @@ def new_rows(gaps: Array) -> Iterator[tuple[Array, Array]]:
         rows = fold[:most]
         chances = np.where(gaps[rows], 2, rng.random(gaps[rows].shape))
         held = chances <= np.maximum(1 / _ONE_IN_VIEWS, chances.min(1, keepdims=True)).clip(max=1)
+        seen = np.where(gaps[rows], -1, chances)  # with no entry left, a row tells no model apart
+        held &= (seen < seen.max(1, keepdims=True)) | (np.count_nonzero(seen >= 0, 1) == 1)[:, None]
         yield rows, held
         if (count := count + held.sum()) >= _ENOUGH_IN_ROWS:
             return

@@ -11,7 +11,7 @@ from .._checks import Array
 from ..algebra.norms import rms
 from ..priors.base import Final, Fit, Variance, Watch
 from ..run.plan import Stage
-from .regions import Regions
+from .regions import Kind, Regions
 from .validation import Errors, Validation
 from .weights import stacking_weights
 
@@ -142,7 +142,9 @@ def stack(fits: Sequence[Fit], validation: Validation, errors: Errors | None = N
         whole = Stack.of([fits[best]], np.ones((len(allowed), 1)), validation)
         if not others.any(axis=1).all():
             return whole
-    weights = stacking_weights(errors, others, regions.kinds, regions.wanted)
+    # Past an end, an iterative fit keeps the forecast of its start, which will be out of date.
+    is_stale = np.outer(regions.kinds == Kind.PAST_THE_END, [not fit.extrapolates for fit in fits])
+    weights = stacking_weights(errors, others, regions.kinds, regions.wanted, is_stale)
     residual = (weights[errors.regions].T * errors.residuals).sum(axis=0)
     if is_alone.any() and errors.sizes[best] <= rms(residual):
         return whole

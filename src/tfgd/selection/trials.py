@@ -1,7 +1,8 @@
 """From the families, the views and one split to the rounds of a search."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -22,6 +23,9 @@ from .search import Offer, Outcome
 from .validation import Validation
 from .views import Readings
 
+# On the error under other axes than the survey found. Kriging makes do with the wrong ones, but
+# the patches that refine it cannot.
+_UNLIKELY = 1.1
 _FAR_BEHIND = 1.5  # times the error of a fit that stands alone: such a fit is not worth refining
 
 
@@ -93,6 +97,8 @@ class Trials:
                 self._seed,
                 run.keeps_observed,
                 self._required,
+                1.0 if self._has_likeliest_axes(view) else _UNLIKELY,
+                view.ordered if passage else self._views[0].ordered,
                 self._is_plain,
                 "spectral" if passage else run.init,
                 run.found.was_fitted_exactly,
@@ -121,26 +127,28 @@ class Trials:
             return []
         errors = self.validation.errors(fits)
         sizes = np.linalg.norm(errors.residuals[:, regions.holding(part)[errors.regions]], axis=1)
+        sizes *= [fit.handicap for fit in fits]
         best = int(np.where(is_local, sizes, np.inf).argmin())
         return [fits[best].stage.view or View()] if sizes[best] / lag <= sizes.min() else []
 
     def _likeliest(self) -> list[View]:
         return list({view.arrangement: view for view in reversed(self._views)}.values())[::-1]
 
+    def _has_likeliest_axes(self, view: View) -> bool:
+        first = next(each for each in self._views if each.arrangement == view.arrangement)
+        return (view.ordered, view.variables) == (first.ordered, first.variables)
+
     def _in_scope(self, scope: Scope, family: Family, so_far: Outcome) -> list[View]:
         fits, best = so_far.fits, so_far.best
         if scope is Scope.ALL:
             return list(self._views)
+        if scope is Scope.SCALES:
+            return list(filter(self._has_likeliest_axes, self._views))
         if scope is Scope.LIKELIEST:
             return [view for view in self._likeliest() if family.is_local or not view.only]
         if scope is Scope.GIVEN:
             given = [fit for fit in fits if not any((fit.stage.view or View()).arrangement)]
             return self._leading(given, (), math.inf) or [self._views[0]]
-        if scope is Scope.IF_USED and not any(
-            (stage.prior, stage.model) == (family.name, family.model) and stage.share
-            for stage in (best.stages() if best else ())
-        ):
-            return []
         lag = math.inf if family.name in self._required else _FAR_BEHIND
         views = [view for part in self._parts or [()] for view in self._leading(fits, part, lag)]
         if views or not (best and any(not fit.stands_alone for fit in fits)):
@@ -173,6 +181,6 @@ class Trials:
     def rounds(self) -> list[Offer]:
         """Fits of different variables are no rivals, so each part has rounds of its own."""
         rounds = rounds_of(self._families)
-        if self._is_plain:  # then a local model is the less likely
+        if not self._views[0].ordered:  # then a local model is the less likely
             rounds.sort(key=lambda each: each.families[0].is_local)
         return [partial(self._offer, each, only) for each in rounds for only in [(), *self._parts]]

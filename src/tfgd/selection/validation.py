@@ -12,9 +12,6 @@ from ..problem.holdout import Holdout
 from .regions import Kind, Regions
 
 _RAN_AWAY = 1e50
-# A held-out copy of an end lies short of the tensor's edge, where an iterative model keeps its
-# start's forecast and does not yet bend it. So there its squared error counts this much more.
-_FLATTERED = 1.5
 
 
 class Errors(NamedTuple):
@@ -61,15 +58,19 @@ class Validation:
         regions = regions or Regions.one(len(holdout.values))
         return cls(residual, regions, holdout.split.copies, None if all_count else counted)
 
+    def depends_on_rivals(self, fits: Sequence[Fit]) -> bool:
+        """Whether these fits' errors depend on which others they are listed with."""
+        return bool(
+            self.counted or self.regions.held.any() or any(f.covers is not None for f in fits)
+        )
+
     def errors(self, fits: Sequence[Fit]) -> Errors:
         held, predictions = self.regions.held, [fit.predicted for fit in fits]
         residuals = np.array(list(map(self.residual, predictions)), float)
         residuals[~(np.abs(residuals) < _RAN_AWAY)] = _RAN_AWAY
         gaps = np.arange(len(held)) if self.copies is None else self.copies.astype(int)
-        if (is_end := self.regions.kinds[held] == Kind.PAST_THE_END).any():
-            is_flattered = np.array([not fit.extrapolates for fit in fits])
-            residuals[np.ix_(is_flattered, is_end)] *= np.sqrt(_FLATTERED)
-            gaps = np.where(is_end & (self.copies is None), -1 - held, gaps)
+        if self.copies is None:
+            gaps = np.where(self.regions.kinds[held] == Kind.PAST_THE_END, -1 - held, gaps)
         reached = np.array([self.regions.allowed(fit) for fit in fits])[:, held]
         for own, fit in zip(reached, fits, strict=True):
             own &= True if fit.covers is None else fit.covers

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..problem.smoothness import alike_in_roughness, find_smooth_axes
 from ..problem.variables import MOST_CHANNELS, Variables, columns_of, most_uneven
 from ..run.plan import View
 
+_SHOWS_ORDER = 0.5  # entries for each place along the longest axis
 _SPIKE, _ORDINARY = 5, 0.99  # a spike's size over this quantile of sizes
 _GAIN, _JUMP = 1.5, 0.2  # in log-likelihood per entry: slices so unlike each other are no field's
 
@@ -34,6 +36,8 @@ class Reading:
 
 def _ordinary(values: Array) -> Array:
     sizes = np.abs(values - np.median(values))
+    if np.count_nonzero(sizes >= sizes.max() / _SPIKE) > (1 - _ORDINARY) * len(sizes) + 1:
+        return np.ones(len(values), bool)
     return np.asarray(sizes <= (_SPIKE * np.quantile(sizes, _ORDINARY) or np.inf))
 
 
@@ -88,7 +92,11 @@ def survey(problem: Problem, is_rough: bool = False) -> list[View]:
     columns = columns_of(along)
     if columns and views[0].variables not in (None, columns.axis):
         views.insert(0, replace(in_units_of(columns), variables=columns.axis))
-    views.append(with_order(long))  # few entries show no order to a survey
+    own = None if views[0].variables is None else along[views[0].variables]
+    if not views[0].ordered or len(problem.y) < _SHOWS_ORDER * max(shape):
+        views.append(with_order(long))  # few entries show no order to a survey
+    elif own and own.gain < _GAIN:
+        views.append(View(views[0].ordered))
     sound = problem.y[read(problem, replace(views[0], faults=True)).counted]
     # If the other values are all alike, the spikes are the only signal there is.
     faults = not problem.loss.is_likelihood and len(sound) < len(problem.y) and np.ptp(sound) > 0
@@ -100,11 +108,11 @@ def _variants(reading: Reading, problem: Problem) -> Iterator[View]:
     view = reading.view
     if problem.loss.is_robust or problem.loss.is_likelihood:
         return
-    if view.faults:
-        yield replace(view, faults=False)
     # A given noise model is about the values as they are.
-    if reading.variables.are_skewed and problem.weights is None and not problem.noise:
-        yield from (replace(view, power=power) for power in (0.5, 0.0))
+    has_scales = reading.variables.are_skewed and problem.weights is None and not problem.noise
+    for power, faults in product((1.0, 0.5, 0.0)[: 1 + 2 * has_scales], {view.faults, False}):
+        if (other := replace(view, power=power, faults=faults)) != view:
+            yield other
 
 
 class Arranged(NamedTuple):

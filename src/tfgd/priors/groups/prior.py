@@ -9,7 +9,7 @@ from .denoiser import GroupDenoiser, TubalDenoiser
 
 # Patches and search windows are rows, depth and columns. Large patches make few groups, so their
 # steps are cheap, and they need more of them.
-_QUICK, _SLOW = Schedule(2.5, 1.2, 0.5, 0.87), Schedule(2.5, 2.2, 0.22, 0.95)
+_QUICK, _SLOW = Schedule(2.5, 1.2, 0.5, 0.87), Schedule(2.5, 2.2, 0.22, 0.92)
 _PICTURE = (
     ((3, 4, 3), (13, 1, 16), _QUICK),
     ((6, 4, 6), (17, 1, 16), _SLOW),
@@ -20,7 +20,7 @@ _FRAMES, _CUBES, _TUBES = (
     ((4, 4, 4), (9, 9, 16)),
     ((6, 1, 6), (25, 1, 32)),
 )
-_VOLUME = Schedule(4, 1.6, 0.6, 0.9)
+_VOLUME = Schedule(3, 1.6, 0.6, 0.89)
 # Under noise, held-out error says little until the last sigma, so a picture has one patch.
 _NOISY_WINDOW, _NOISY = (21, 1, 32), Schedule(1.5, 0.37, 0.28, 0.925)
 _LONGEST_TUBE = 512

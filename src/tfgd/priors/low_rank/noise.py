@@ -10,6 +10,7 @@ from ...algebra.factors import Factors
 from ...problem.scaled import ScaledOperator
 
 _SPARE = 0.5
+_STEEP = 4  # where half the weights are small, none of the usual edge can be counted on
 CLEAR_GAP = 3  # a sound component over the largest that the error could make
 
 
@@ -51,8 +52,8 @@ class MaskEdge:
 
     def __call__(self, influence: Array, weights: Array | None) -> float:
         # Even weights on every entry would leave only the usual edge.
-        count = len(influence) if weights is None else weights.sum() ** 2 / (weights @ weights)
-        unevenness = max(1 - count / self._size, 0)
+        evenness = 1.0 if weights is None else weights.mean() ** 2 / np.mean(weights**2)
+        unevenness = max(1 - evenness**_STEEP * len(influence) / self._size, 0)
         squares, scale = influence * influence, self._scale * unevenness
         energies = [scale * np.bincount(index, squares, size) for index, size in self._lines]
         if self._psd:

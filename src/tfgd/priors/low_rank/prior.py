@@ -25,6 +25,7 @@ NAME = "low_rank"
 
 _ENOUGH_TO_TELL = 100  # held-out measurements, to take a noisy fit unchallenged
 _EXPLAINED, _NEARLY_ALL = 0.6, 0.9  # held-out errors over that of the mean
+_HIDDEN = 4  # a robust held-out error leaves out a start's largest errors with the outliers
 _NEAR_NOISE = 2  # a held-out error over the given noise, which leaves rivals little to gain
 _BYTES_PER_ENTRY, _SPARSE = 64, 0.01  # below this share of the entries, no tensor is formed
 
@@ -145,6 +146,7 @@ def _fit(
     if start is not None and start.can_start:
         tensor = problem.options.tubing.folded(start.predict()) / unit
         error = holdout.error(start.predicted) * math.sqrt(problem.scaled.m)
+        error *= _HIDDEN if problem.loss.is_robust else 1
         if part := low_rank_part(problem, tensor, error):
             # With more unknowns than measurements, a fit owes its predictions to its start.
             found = descents.cautiously(part)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import reduce
 from typing import Any
 
@@ -14,7 +15,7 @@ from ..neighbours import stiffness
 
 _DIRECT = 400  # unknowns
 _RIDGE = 1e-9  # of the diagonal, so that gaps with no known neighbour have an answer
-_TOLERANCE, _MAX_ITER = 1e-3, 200
+_TOLERANCE, _MAX_ITER = 1e-3, 200  # a move, over the largest value
 _STRONG = 0.3
 _SMOOTHING = 1.7, 0.8  # Jacobi steps, over a bound on the largest eigenvalue
 
@@ -76,6 +77,21 @@ class _Multigrid:
         return x
 
 
+def _settled(matrix: Any, side: Array, cycle: Any) -> Array:
+    """By conjugate gradients, until they stop moving. In a wide hole a residual says little."""
+    latest = np.zeros_like(side)
+
+    def watch(solution: Array) -> None:
+        move = np.abs(solution - latest).max()
+        latest[:] = solution
+        if move < _TOLERANCE * np.abs(solution).max():
+            raise StopIteration
+
+    with suppress(StopIteration):
+        cg(matrix, side, rtol=1e-10, maxiter=_MAX_ITER, M=cycle, callback=watch)
+    return latest
+
+
 def surface(values: Array, mask: Array, axes: Sequence[int], *, is_plate: bool) -> Array:
     """Of least squared slope along these axes, or as a plate, of least squared curvature."""
     gaps, weights = np.flatnonzero(mask == 0), stiffness(values, mask, axes)
@@ -99,5 +115,5 @@ def surface(values: Array, mask: Array, axes: Sequence[int], *, is_plate: bool) 
     cycle = LinearOperator(
         matrix.shape, _Multigrid(matrix, values.shape, weights, gaps).solve, dtype=FLOAT64
     )
-    filled.put(gaps, cg(matrix, side, rtol=_TOLERANCE, maxiter=_MAX_ITER, M=cycle)[0])
+    filled.put(gaps, _settled(matrix, side, cycle))
     return filled

@@ -93,7 +93,8 @@ class _Training(Fit):
             tol=max(_SETTLED * error / final.share, _RESOLVED)
             if tol is None
             else tol * standard.size,
-            keeps_noise=model.interpolates and not _must_smooth(trial, self.task),
+            keeps_noise=self.keeps_noise,
+            interpolates=model.interpolates and not _must_smooth(trial, self.task),
             floor=floor,
         )
 
@@ -106,13 +107,13 @@ class _Finishing(Fit):
     tuned: Array  # the estimate before it saw the held-out measurements
     error: float  # its error on them
     tol: float
-    keeps_noise: bool
+    interpolates: bool
     floor: NoiseFloor | None
     steps: tuple[float, ...] = ()
 
     def _answer(self) -> Array:
         standard, fit = self.trial.standard, self.estimate
-        if self.keeps_noise and not self.trial.keeps_observed:
+        if self.interpolates and not self.trial.keeps_observed:
             fit = fit + standard.full.misfit(fit)
         return standard.as_mean(standard.full.bounded(fit), self.tuned, standard.full)
 
@@ -120,7 +121,7 @@ class _Finishing(Fit):
         trial, standard, fit = self.trial, self.trial.standard, self._answer()
         if trial.problem.loss.is_robust and is_filled_picture(standard.full, _axes(trial)):
             fit = with_texture(fit, standard.full)
-        if self.floor and self.keeps_noise and not trial.keeps_observed:
+        if self.floor and self.interpolates and not trial.keeps_observed:
             return self.floor.removed(standard.tensor(fit))
         return standard.tensor(fit)
 
@@ -197,10 +198,10 @@ def _state_of(model: Model, trial: Trial, task: Task) -> dict[str, Any]:
 
 def _task(trial: Trial, start: Fit | None, planned: Sequence[Settings], name: str) -> Task:
     standard, problem, axes = trial.standard, trial.problem, _axes(trial)
-    user_axes = problem.scaled.user_axes
+    user_axes, picture = problem.scaled.user_axes, trial.picture if _is_denoised(trial) else ()
     task = Task(
         standard.training,
-        standard.noise_model(tuple(axes) if _is_denoised(trial) else ()),
+        standard.noise_model(tuple(sorted(map(user_axes.index, picture)))),
         axes,
         [axis for axis in axes if user_axes[axis] in trial.holdout.split.gap_axes],
         np.random.default_rng(trial.seed),  # so that views differ by themselves alone
@@ -238,21 +239,20 @@ def _candidates(
     if isinstance(offered := options(task), str):
         return offered
 
-    def fit(stage: Stage, build: Callable[[Task], Model], budget: int, watch: Watch) -> Fit | str:
+    def fit(stage: Stage, build: Callable[[Task], Model], budget: int, watch: Watch) -> Fit:
         model = build(task)
         found: Fit = _Training(
             stage=stage,
             starts=start.as_start() if start and model.uses_start else (),
+            handicap=trial.handicap * model.handicap,
             extrapolates=model.extrapolates,
             trial=trial,
             task=replace(task, start=None),
             **_state_of(model, trial, task),
         )
         found = found if found.ending else found.continued(budget, watch)
-        # Held-out entries cannot show that a model copies the observed ones.
-        if _must_smooth(trial, task) and found.residual * trial.standard.size < _RESOLVED / 2:
-            return "cannot apply: it keeps the noise at the observed entries"
-        return found
+        is_copy = _must_smooth(trial, task) and found.residual * trial.standard.size < _RESOLVED
+        return replace(found, keeps_noise=True) if is_copy else found
 
     return [
         Candidate(partial(fit, own, build), own, budget)
@@ -262,12 +262,6 @@ def _candidates(
 
 
 def local_family(
-    name: str,
-    model: str,
-    options: Callable[[Task], Options],
-    budget: int = 1,
-    *,
-    is_cheap: bool = False,
+    name: str, model: str, options: Callable[[Task], Options], budget: int = 1, **traits: Any
 ) -> Family:
-    candidates = partial(_candidates, Stage(name, model), options, budget)
-    return Family(name, model, candidates, is_cheap=is_cheap)
+    return Family(name, model, partial(_candidates, Stage(name, model), options, budget), **traits)
