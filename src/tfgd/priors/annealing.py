@@ -26,7 +26,7 @@ _BRISK = 0.96  # what a step leaves of the held-out error
 _NOISY_STEPS = 3
 _REHEATED = 0.3  # in the data's standard deviations; 0.15 leaves some aliasing
 _AVERAGED = 5
-_ALONE = 1.03  # the first steps often misjudge a denoiser, so taking turns is the safer
+_IN_TURN = 0.97  # the first steps often misjudge a denoiser, so taking turns is the safer
 _WARM = 0.75  # of the first sigma; above it, even a good denoiser may be behind its start
 
 
@@ -52,7 +52,7 @@ class Annealed(Model):
         self._latest, self._averaged, self._steps, self._noisy_steps = self.estimate, 0, 0, 0
         self.sigma = self._first_sigma = schedule.first * self.error
         self._found = task.noise * self._may_interpolate  # by the start
-        self.handicap = 1.0 if settings["denoisers"][1:] else _ALONE
+        self.handicap = _IN_TURN if settings["denoisers"][1:] else 1.0
         self.uses_start = task.start is not None
         self._noise = (
             self._model.learn(self.estimate, task.training) if self._model.is_needed else None

@@ -59,7 +59,7 @@ class Fit(ABC):
     noise: float | None = None  # the standard deviation that it allows for, in the units of y
     change: float = math.inf  # relative, in its last iteration
     factors: Factors | None = None
-    handicap: float = 1.0  # on its error in a ranking, if a tie should go to a safer rival
+    handicap: float = 1.0  # on its error, where a tie should go to a safer rival
     is_under_way: bool = False  # it starts slowly, so its error says little as yet
     is_conclusive: bool = False  # it leaves nothing for another candidate to explain
     is_judged: bool = True  # if not, it could spare no measurement, and fits them all exactly

@@ -30,9 +30,9 @@ _ROUNDS = (
     Round((_KRIGING,), (Scope.ALL,)),
     Round((_REGRESSION,), (Scope.SCALES, Scope.LEADING)),
     Round((_BLOCKS,), (Scope.LEADING,)),
+    Round((_UNFOLDINGS,), (Scope.LEADING,)),
     Round((LOW_RANK,), (Scope.LIKELIEST,)),
     Round((_GROUPS,), (Scope.LEADING,)),
-    Round((_UNFOLDINGS,), (Scope.LEADING,)),
 )
 _SMOOTH = *_DIRECT, _KRIGING, _REGRESSION, _BLOCKS, _UNFOLDINGS
 _ALL = *_SMOOTH, LOW_RANK, _GROUPS

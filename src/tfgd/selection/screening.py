@@ -14,7 +14,8 @@ from .tiles import Tiling
 from .views import Readings
 
 _SAMPLE, _FEWEST = 12_000, 3000  # measurements in the part
-_PARTS = 6  # the fewest that the data must hold, for one to be worth its time
+# The fewest that the data must hold, for one to be worth its time: of long data, fewer.
+_PARTS = {False: 6, True: 4}
 _MOST_COLUMNS = 64
 
 
@@ -30,7 +31,9 @@ def screened(
 ) -> tuple[list[View], Sequence[Family], Scores]:
     """The views and families that go on, and what became of the others."""
     size = max(2 * _SAMPLE, _SAMPLE * problem.scaled.size // len(problem.y))
-    is_large = problem.positions is not None and problem.scaled.size > _PARTS * size
+    is_large = (
+        problem.positions is not None and problem.scaled.size > _PARTS[is_long(problem)] * size
+    )
     if not (is_large and (views[0].ordered or is_long(problem))):
         return views, families, {}
     named = set(names_of(problem.options.prior)) - {families[0].name}

@@ -34,11 +34,8 @@ class _Search:
     def __init__(self, validation: Validation, watch: Watch) -> None:
         self._validation, self._watch, self.outcome = validation, watch, Outcome()
 
-    def _sizes(self, fits: Sequence[Fit]) -> list[float]:
-        """Beside the fits so far, since those show which measurements count."""
-        others = self.outcome.fits if self._validation.depends_on_rivals(fits) else []
-        sizes = self._validation.errors([*fits, *others]).sizes.tolist()
-        return [fit.handicap * size for fit, size in zip(fits, sizes, strict=False)]
+    def _sizes(self, fits: Sequence[Fit]) -> Array:
+        return self._validation.ranking(fits, self.outcome.fits)
 
     def _of_use(self, fits: Sequence[Fit]) -> tuple[Fit, ...]:
         return stack([*self.outcome.fits, *fits], self._validation).members
@@ -73,13 +70,17 @@ class _Search:
         return fit
 
     def _survivors(self, running: list[Fit], ended: list[Fit]) -> list[Fit]:
-        """The better half; and the best under each other view, if the stack can use it."""
+        """The better half; and the best under another view, if the stack can use it, or if that
+        view has led so far and the fit starts slowly."""
         ranked = [running[index] for index in np.argsort(self._sizes(running), kind="stable")]
         kept = ranked[: (len(ranked) + 1) // 2]
         best_by_view = {fit.stage.view: fit for fit in reversed(ranked)}
         if others := [fit for fit in best_by_view.values() if fit not in kept]:
-            useful = self._of_use([*ended, *running])
-            kept += [fit for fit in others if fit in useful]
+            useful, best = self._of_use([*ended, *running]), self.outcome.best
+            leading = best and best.stage.view
+            kept += [
+                f for f in others if f in useful or (f.is_under_way and f.stage.view == leading)
+            ]
         return kept
 
     def _halved(self, fits: list[Fit], budget: int) -> list[Fit]:

@@ -270,9 +270,11 @@ def _held_entries(problem: Problem, reading: Reading) -> Split:
     found = _like_the_gaps(problem, reading, seen, gaps, size)
     for axis in axes_with_empty_slices(problem, seen, ordered):
         found = _joined(found, _whole_slices(problem, seen, gaps, axis, size, found.indices))
-    # Only held-out spikes can show whether spikes are faults.
-    spikes = problem.options.rng.permutation(np.flatnonzero(~reading.counted))
-    return _joined(found, spikes[: -(-len(spikes) // _ONE_IN_VIEWS)])
+    # Only a held-out spike can show whether spikes are faults. A peak can best spare its lowest.
+    if reading.counted[found.indices].all() and len(spikes := np.flatnonzero(~reading.counted)):
+        sizes = np.abs(variables.standardised(problem.y)[spikes])
+        return _joined(found, spikes[[sizes.argmin()]])
+    return found
 
 
 def _held_lines(problem: Problem, size: int) -> Array | None:

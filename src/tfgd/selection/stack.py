@@ -15,6 +15,7 @@ from .regions import Kind, Regions
 from .validation import Errors, Validation
 from .weights import stacking_weights
 
+_STALE = 1.25  # a handicap
 _GRAVEST_FIRST = "diverged", "stalled", "max_iter", "tol", "noise", "exact"
 
 
@@ -130,23 +131,27 @@ def _variance(variances: Sequence[Variance], weights: Array, grid: Array) -> Arr
     return _weighed((np.sqrt(variance()) for variance in variances), weights, grid) ** 2
 
 
-def stack(fits: Sequence[Fit], validation: Validation, errors: Errors | None = None) -> Stack:
-    """`errors` may come from several splits. A fit that stands alone is the whole stack, unless the
-    stack of the other kind is better."""
-    errors, regions = errors or validation.errors(fits), validation.regions
-    allowed = np.transpose([regions.allowed(fit) for fit in fits])
-    is_alone = np.array([fit.stands_alone for fit in fits]) & allowed.all(axis=0)
-    others = allowed & ~is_alone
-    if is_alone.any():
-        best = int(np.where(is_alone, errors.sizes, np.inf).argmin())
-        whole = Stack.of([fits[best]], np.ones((len(allowed), 1)), validation)
-        if not others.any(axis=1).all():
-            return whole
+def _weights(fits: Sequence[Fit], errors: Errors, regions: Regions, allowed: Array) -> Array:
     # Past an end, an iterative fit keeps the forecast of its start, which will be out of date.
     is_stale = np.outer(regions.kinds == Kind.PAST_THE_END, [not fit.extrapolates for fit in fits])
-    weights = stacking_weights(errors, others, regions.kinds, regions.wanted, is_stale)
-    residual = (weights[errors.regions].T * errors.residuals).sum(axis=0)
-    if is_alone.any() and errors.sizes[best] <= rms(residual):
-        return whole
+    handicaps = np.where(is_stale, _STALE, 1) * [fit.handicap for fit in fits]
+    return stacking_weights(errors, allowed, regions.kinds, regions.wanted, handicaps)
+
+
+def stack(fits: Sequence[Fit], validation: Validation, errors: Errors | None = None) -> Stack:
+    """The best fit that stands alone takes all the regions that it can fill, unless the stack of
+    the others is better there. `errors` may come from several splits."""
+    errors, regions = errors or validation.errors(fits), validation.regions
+    allowed = np.transpose([regions.allowed(fit) for fit in fits])
+    is_alone = np.array([fit.stands_alone for fit in fits])
+    best = int(np.where(is_alone, errors.sizes, np.inf).argmin())
+    if is_alone.all():
+        return Stack.of([fits[best]], np.ones((len(allowed), 1)), validation)
+    others = allowed & ~is_alone
+    weights = _weights(fits, errors, regions, others | np.outer(~others.any(axis=1), ~is_alone))
+    if is_alone.any() and (rows := allowed[errors.regions, best]).any():
+        stacked = (weights[errors.regions].T * errors.residuals).sum(axis=0)
+        if rms(errors.residuals[best, rows]) <= rms(stacked[rows]):
+            weights[allowed[:, best] | (regions.wanted == 0)] = np.arange(len(fits)) == best
     used = np.flatnonzero(weights.any(axis=0))
     return Stack.of([fits[index] for index in used], weights[:, used], validation)

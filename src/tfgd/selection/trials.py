@@ -1,8 +1,7 @@
 """From the families, the views and one split to the rounds of a search."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -26,6 +25,7 @@ from .views import Readings
 # On the error under other axes than the survey found. Kriging makes do with the wrong ones, but
 # the patches that refine it cannot.
 _UNLIKELY = 1.1
+_WARPED = 1.05  # under a root or logarithm, whose way back to a mean is fitted to the same errors
 _FAR_BEHIND = 1.5  # times the error of a fit that stands alone: such a fit is not worth refining
 
 
@@ -97,7 +97,7 @@ class Trials:
                 self._seed,
                 run.keeps_observed,
                 self._required,
-                1.0 if self._has_likeliest_axes(view) else _UNLIKELY,
+                self._handicap(view),
                 view.ordered if passage else self._views[0].ordered,
                 self._is_plain,
                 "spectral" if passage else run.init,
@@ -125,9 +125,7 @@ class Trials:
         fits = [fit for fit in fits if regions.allowed(fit)[regions.holding(part)].any()]
         if not (is_local := np.array([not fit.stands_alone for fit in fits])).any():
             return []
-        errors = self.validation.errors(fits)
-        sizes = np.linalg.norm(errors.residuals[:, regions.holding(part)[errors.regions]], axis=1)
-        sizes *= [fit.handicap for fit in fits]
+        sizes = self.validation.ranking(fits, regions=regions.holding(part))
         best = int(np.where(is_local, sizes, np.inf).argmin())
         return [fits[best].stage.view or View()] if sizes[best] / lag <= sizes.min() else []
 
@@ -137,6 +135,12 @@ class Trials:
     def _has_likeliest_axes(self, view: View) -> bool:
         first = next(each for each in self._views if each.arrangement == view.arrangement)
         return (view.ordered, view.variables) == (first.ordered, first.variables)
+
+    def _handicap(self, view: View) -> float:
+        if self._planned:
+            return 1.0
+        axes = 1.0 if self._has_likeliest_axes(view) else _UNLIKELY
+        return axes * (1.0 if view.power == 1 else _WARPED)
 
     def _in_scope(self, scope: Scope, family: Family, so_far: Outcome) -> list[View]:
         fits, best = so_far.fits, so_far.best

@@ -40,6 +40,7 @@ class Validation:
     copies: Array | None = None  # as in Split
     # From the fits' predictions and residuals, flags for the measurements that count.
     counted: Callable[[Sequence[Array], Array], Array] | None = None
+    is_skewed: bool = False
 
     @classmethod
     def of(cls, holdout: Holdout, regions: Regions | None = None) -> Self:
@@ -56,13 +57,23 @@ class Validation:
 
         all_count = holdout.counted.all() and not holdout.problem.loss.is_robust
         regions = regions or Regions.one(len(holdout.values))
-        return cls(residual, regions, holdout.split.copies, None if all_count else counted)
+        own = None if all_count else counted
+        return cls(residual, regions, holdout.split.copies, own, holdout.variables.are_skewed)
 
-    def depends_on_rivals(self, fits: Sequence[Fit]) -> bool:
-        """Whether these fits' errors depend on which others they are listed with."""
-        return bool(
-            self.counted or self.regions.held.any() or any(f.covers is not None for f in fits)
-        )
+    def ranking(
+        self, fits: Sequence[Fit], rivals: Sequence[Fit] = (), regions: Array | None = None
+    ) -> Array:
+        """Each fit's error in these regions, with its handicap.
+
+        The rivals show which measurements count, and stand in where a fit does not reach.
+        """
+        is_plain = not (self.counted or self.regions.held.any())
+        errors = self.errors([*fits, *rivals[: 0 if is_plain else None]])
+        chosen = slice(None) if regions is None else regions[errors.regions]
+        # Of skewed data, the few largest errors would decide alone.
+        order = 1 if self.is_skewed else 2
+        sizes = np.linalg.norm(errors.residuals[: len(fits), chosen], order, axis=1)
+        return np.asarray(sizes * [fit.handicap for fit in fits])
 
     def errors(self, fits: Sequence[Fit]) -> Errors:
         held, predictions = self.regions.held, [fit.predicted for fit in fits]

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from ..problem.smoothness import alike_in_roughness, find_smooth_axes
 from ..problem.variables import MOST_CHANNELS, Variables, columns_of, most_uneven
 from ..run.plan import View
 
+_FLOOR = 0.01  # under a logarithm, in standard deviations
 _SHOWS_ORDER = 0.5  # entries for each place along the longest axis
 _SPIKE, _ORDINARY = 5, 0.99  # a spike's size over this quantile of sizes
 _GAIN, _JUMP = 1.5, 0.2  # in log-likelihood per entry: slices so unlike each other are no field's
@@ -108,11 +108,15 @@ def _variants(reading: Reading, problem: Problem) -> Iterator[View]:
     view = reading.view
     if problem.loss.is_robust or problem.loss.is_likelihood:
         return
+    if view.faults:
+        yield replace(view, faults=False)
     # A given noise model is about the values as they are.
-    has_scales = reading.variables.are_skewed and problem.weights is None and not problem.noise
-    for power, faults in product((1.0, 0.5, 0.0)[: 1 + 2 * has_scales], {view.faults, False}):
-        if (other := replace(view, power=power, faults=faults)) != view:
-            yield other
+    if reading.variables.are_skewed and problem.weights is None and not problem.noise:
+        # The peaks of a long tail are no spikes on its own scale.
+        scores = reading.variables.standardised(problem.y)
+        logs = np.log(scores - scores.min() + _FLOOR)
+        faults = view.faults and logs.max() > np.quantile(logs, _ORDINARY) + _SPIKE * logs.std() / 2
+        yield from (replace(view, power=power, faults=bool(faults)) for power in (0.5, 0.0))
 
 
 class Arranged(NamedTuple):

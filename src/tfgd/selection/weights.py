@@ -8,7 +8,6 @@ from .validation import Errors
 _WORTH_ANOTHER = 0.015  # of the squared error, since each fit in the stack costs time
 _ALIKE = 0.05  # a squared difference, over the squared error
 _FAR_BEHIND = 3  # times the least error
-_FLATTERED = 1.5  # the factor in squared error by which such a fit must beat the others
 _MINOR = 0.1  # a share of the stack, below which a fit must show that gain
 _MOST_FITS = 6  # in a region
 _POOLED = 10  # gaps of the other regions, which count among a region's own
@@ -86,25 +85,25 @@ def _pruned(grams: Array, allowed: Array, importance: Array) -> Array:
     return weights
 
 
-def _in_the_running(squares: Array, allowed: Array, is_flattered: Array | bool) -> Array:
-    """A fit that is far behind could offset the best one's errors by luck alone."""
+def _in_the_running(squares: Array, allowed: Array, handicaps: Array) -> Array:
+    """A fit with a handicap must beat all those with none by it. One that is far behind could
+    offset the best one's errors by luck alone."""
 
     def least(flags: Array) -> Array:
         return np.asarray(np.where(flags, squares, np.inf).min(axis=1, keepdims=True))
 
-    has_earned = _FLATTERED * squares < least(allowed & np.logical_not(is_flattered))
-    allowed = allowed & (np.logical_not(is_flattered) | has_earned)
+    is_plain = handicaps <= 1
+    allowed = allowed & (is_plain | (handicaps**2 * squares < least(allowed & is_plain)))
     return np.asarray(allowed & (squares <= _FAR_BEHIND**2 * least(allowed)))
 
 
 def stacking_weights(
-    errors: Errors, allowed: Array, kinds: Array, wanted: Array, is_flattered: Array | bool = False
+    errors: Errors, allowed: Array, kinds: Array, wanted: Array, handicaps: Array | None = None
 ) -> Array:
     """A row for each region, which allows some fits, has a kind, and has so many entries to fill.
 
     A region leans on the others of its kind, and a ridge evens out what few gaps cannot tell.
     """
-    allowed = allowed | ~allowed.any(axis=1, keepdims=True)
     count, width = allowed.shape
     grams, counts = np.zeros((count, width, width)), np.zeros(count)
     sizes = np.bincount(errors.regions, minlength=count)
@@ -122,7 +121,9 @@ def stacking_weights(
         pooled = np.minimum(peers @ counts - counts, np.where(counts, _POOLED, np.inf))
         own = own * counts[:, None, None] + common * pooled[:, None, None]
         counts += pooled
-    allowed = _in_the_running(own.diagonal(0, 1, 2), allowed, is_flattered)
+    allowed = _in_the_running(
+        own.diagonal(0, 1, 2), allowed, np.ones(1) if handicaps is None else handicaps
+    )
     own = _with_ridge(own, 1 / counts.clip(1))
     if count == 1:
         return convex_weights(own, allowed)

@@ -24,8 +24,8 @@ from .second_order import exact_fit
 from .solver import descend
 from .trimming import Lines
 
-_PATIENCE, _RESCUE_PATIENCE, _PATIENCE_BEHIND = 15, 60, 3
-_MAX_ITER, _RANK_BEHIND = 500, 5  # an iteration costs as much as the rank
+_PATIENCE, _RESCUE_PATIENCE, _PATIENCE_BEHIND = 15, 60, 4
+_MAX_ITER, _RANK_BEHIND = 500, 8  # an iteration costs as much as the rank
 _PROGRESS = 0.9  # the held-out error must fall to this share within the patience
 _BRISK_PROGRESS = 0.3  # spare components slow a descent to a crawl
 _CLEARLY_BETTER, _FAR_BEHIND = 0.95, 1.3

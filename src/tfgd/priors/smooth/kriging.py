@@ -32,9 +32,9 @@ from ..separable import (
 from ..task import Model, Task
 
 LEARNING_STEPS, _FEWEST_LEARNING_STEPS = 26, 12
-_LEARNT = 0.02  # the held-out error's range over three steps
+_LEARNT = 0.01  # the held-out error's range over three steps
 _FIRST_UPDATE, _UPDATE_EVERY = 3, 2
-_FIRST_ROTATION, _ROTATE_EVERY = 9, 6
+_FIRST_ROTATION, _ROTATE_EVERY = 5, 6
 _DAMPING = 3  # a pseudo-count in each knot's update
 _LEAST_VARIANCE = 1e-12
 _FLAT_BELOW = 0.01  # the roughness at which the first spectrum levels off

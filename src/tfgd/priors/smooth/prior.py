@@ -8,7 +8,7 @@ from .kriging import Kriging
 
 _WHOLE_DEPTH, _FRAMES, _CUBES = (8, 4, 8), (8, 1, 8), (4, 8, 4)
 _SCHEDULE = Schedule(1.4, 0.6, 0.6, 0.85)
-_FAR_AHEAD = 0.7
+_FAR_AHEAD = 0.4
 
 
 def _kriging(task: Task) -> Model:

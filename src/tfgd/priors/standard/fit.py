@@ -18,7 +18,7 @@ from .errors import gap_errors
 from .standardised import StandardEntries
 
 _NEAR = 1.15  # held-out errors
-_SETTLED = 0.06  # a step this share of the held-out error is not worth another
+_SETTLED = 0.025  # a step this share of the held-out error is not worth another
 _RESOLVED = 2e-6  # float32's rounding, in standardised data
 _WINDOW = 5  # steps
 _RUNAWAY = 10  # held-out errors, or first steps
