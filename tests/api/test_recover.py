@@ -153,8 +153,8 @@ def test_damaged_and_newer_results_are_refused(tmp_path):
     path.write_bytes(whole.read_bytes()[:-200])
     with pytest.raises(ValueError, match="damaged"):
         tfgd.load_result(path)
-    np.savez(path, **{**np.load(whole), "format_version": 4})
-    with pytest.raises(ValueError, match="format version is 4"):
+    np.savez(path, **{**np.load(whole), "format_version": 99})
+    with pytest.raises(ValueError, match="format version is 99"):
         tfgd.load_result(path)
     with zipfile.ZipFile(path, "w") as archive, archive.open("left.npy", "w") as member:
         header = {"descr": "<f8", "fortran_order": False, "shape": (10**12,)}

@@ -274,14 +274,13 @@ def test_time_is_the_fourth_axis_of_a_volume(command):
     assert np.array_equal(nibabel.load("out.nii").get_fdata(), values.transpose(4, 3, 1, 0, 2))
 
 
-def test_a_table_has_one_summary_even_if_its_series_are_filled_apart(command, rng):
+def test_a_table_is_one_run_even_if_its_series_are_fitted_apart(command, rng):
     steps = np.arange(900)
     table = np.c_[np.sin(steps / 40), rng.normal(size=(900, 1)) + rng.normal(0, 0.1, (900, 2))]
     table[(rng.random((180, 3)) < 0.15).repeat(5, axis=0)] = np.nan
     times = pd.date_range("2020", periods=900, freq="h", name="time")
     pd.DataFrame(table, times, ["tide", "a", "b"]).to_csv("in.csv")
     summary = json.loads(command("complete in.csv -o out.npz --json").out)
-    assert summary["results"][-1]["name"] == "tide"
-    assert summary["prior"] == summary["results"][0]["prior"] and summary["expected_error"] > 0
+    assert "results" not in summary and summary["expected_error"] > 0
     with np.load("out.npz") as saved:
         assert saved["rank"].shape == ()

@@ -182,9 +182,8 @@ def test_series_that_add_up_are_not_filled_apart(rng):
     assert np.allclose(filled.total, filled.tide + filled.inside, rtol=0, atol=1e-9)
 
 
-def test_a_warning_about_one_series_names_it(rng):
+def test_a_frame_is_one_run_with_one_warning(rng):
     truth, hidden = _smooth_and_rough(rng)
-    gappy = truth.mask(hidden)
-    with pytest.warns(tfgd.RecoveryWarning) as caught:
-        tfgd.fill(gappy, max_iter=1, tol=0)
-    assert any(str(each.message).startswith("in 'tide': ") for each in caught)
+    with pytest.warns(tfgd.RecoveryWarning, match="max_iter") as caught:
+        tfgd.fill(truth.mask(hidden), max_iter=1)
+    assert len(caught) == 1

@@ -1,7 +1,7 @@
 """A grid's numbers as one tensor, with the other layouts as arrangements of it; and back."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -77,7 +77,7 @@ def solved(
     gappy, weights = _tensor(layout, channels, np.nan), None
     if given := [each.weights for each in owners if each.weights is not None]:
         weights = _tensor(layout, given, 0)
-    arrangements = {}
+    arrangements: dict[str, Callable[[], Arrangement]] = {}
     for other in others:
         count = sum(name.startswith(other.name) for name in arrangements)
         name = f"{other.name} {count + 1}" if count else other.name

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._cached import cached_property
 from .._checks import FLOAT64, Array
@@ -41,7 +41,7 @@ class Final(NamedTuple):
 
     history: Sequence[Iteration] = ()  # the run's, which max_iter limits
     warm: Array | None = None  # the user's start
-    floors: Mapping[object, NoiseFloor] = {}  # by View.arrangement
+    floors: Mapping[Any, NoiseFloor] = {}  # by View.arrangement
     share: float = 1.0  # its own, of the answer
 
 
@@ -75,6 +75,11 @@ class Fit(ABC):
     def variance(self) -> Variance | None:
         """Of each entry's error, at the size of the held-out errors, to be computed when asked."""
         return None
+
+    @property
+    def view(self) -> View | None:
+        """That which limits where it can fill, if any does."""
+        return self.stage.view
 
     @property
     def residual(self) -> float:

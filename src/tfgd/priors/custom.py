@@ -149,7 +149,7 @@ class _Course(Fit):
         problem = self.holdout.problem
         data = _measurements(problem, np.empty(0, int), self.tensor)
         estimates = _estimates(self.prior, data, self.settings, problem)
-        fields = vars(self) | {"estimates": estimates, "count": 0, "ending": None}
+        fields: dict[str, Any] = vars(self) | {"estimates": estimates, "count": 0, "ending": None}
         return _LastCourse(**fields, tuned=self.tensor)
 
 

@@ -26,7 +26,7 @@ class Model(ABC):
     handicap = 1.0  # as in Fit
     is_trained = False
     is_warming_up = False  # its error says little as yet of where training will end
-    _PROGRESS, _MOST_STEPS = 0.99, 25
+    _PROGRESS, _MOST_STEPS = 0.995, 25
     _errors: tuple[float, ...] = ()
 
     @abstractmethod

@@ -87,7 +87,8 @@ class Checkpoint:
                 "expected one from this call, so delete it or choose another path"
             )
         if "made_from" not in state:  # before format 4, so only its estimate can be relied on
-            return Result(**fields | {"plan": None, "scores": {}}), state
+            fields.update(plan=None, scores={})
+            return Result(**fields), state
         return (Result(**fields), state) if str(state["made_from"]) == self._request else None
 
     def is_due(self) -> bool:

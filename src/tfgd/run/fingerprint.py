@@ -37,7 +37,7 @@ class _Pickler(pickle.Pickler):
         if isinstance(item, frozenset | set):  # their order differs between processes
             return list, (sorted(map(repr, item)),)
         if isinstance(item, np.ndarray) and item.dtype.kind != "O":
-            digest = hashlib.sha256(np.ascontiguousarray(item).view(np.uint8)).digest()
+            digest = hashlib.sha256(np.ascontiguousarray(item).view(np.uint8).data).digest()
             return list, ((item.shape, item.dtype.str, digest),)
         if isinstance(item, FunctionType):
             own = {} if _is_installed(item) else item.__globals__

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
 
 Settings = Mapping[str, Any]
@@ -94,7 +94,7 @@ class Plan:
 
         def stage(given: Mapping[str, Any]) -> Stage:
             view = given.get("view") and View(**fields(given["view"]))
-            return Stage(**fields(given) | {"view": view})
+            return replace(Stage(**fields({**given, "view": None})), view=view)
 
         plan = json.loads(text)
         stages = tuple(map(stage, plan["stages"]))

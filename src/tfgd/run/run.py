@@ -37,7 +37,7 @@ class Run(Report):
     ) -> None:
         super().__init__(problem, given or Given(problem))
         self.options, self.max_iter = problem.options, 0
-        self.callback = given and self.options.callback  # no one hears of a solver's own runs
+        self.callback = self.options.callback if given else None  # a solver's own run is unheard
         self._state: Callable[[], Mapping[str, Any]] = dict
         self._watch: Callable[[Run], None] | None = None
         self._reached: Start | None = None

@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from .._checks import Array
 from ..priors.base import Candidate, Family, Fit
 from ..priors.catalogue import up_to_date
@@ -88,6 +90,8 @@ def choose(
 
     def again(stages: Sequence[Stage]) -> tuple[Outcome, Validation]:
         other = Trials(run, readings, views, split(run.problem, lead), families, stages)
+        if np.array_equal(other.holdout.indices, trials.holdout.indices):  # an end has one copy
+            return Outcome(), other.validation
         outcome = search(other.rounds(), other.validation, lambda _: trials.monitor(None))
         return outcome, other.validation
 

@@ -120,7 +120,7 @@ class Regions:
 
     def allowed(self, fit: Fit) -> Array:
         """Flags for the regions that it can fill."""
-        if len(self.wanted) == 1 or (view := fit.stage.view) is None:
+        if len(self.wanted) == 1 or (view := fit.view) is None:
             return np.ones(len(self.wanted), bool)
         knows_order = view.layout or not self.emptied or set(view.ordered) & set(self.emptied)
         by_kind = np.array([True, bool(knows_order), bool(knows_order), not fit.keeps_noise])

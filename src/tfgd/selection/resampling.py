@@ -33,8 +33,8 @@ def _regrets(best: Stack, fits: Sequence[Fit], errors: Errors) -> Array:
     squares = _residual_of(best, fits, errors) ** 2
     gaps = np.unique(errors.gaps, return_inverse=True)[1]
     leads = np.array([np.bincount(gaps, squares - own**2) for own in errors.residuals])
-    if (count := leads.shape[1]) < 2:  # an end has room for only one copy
-        return np.zeros(len(fits))
+    if (count := leads.shape[1]) < 2:
+        return np.full(len(fits), np.inf)
     doubts = leads.std(axis=1, ddof=1) * math.sqrt(count)
     return np.asarray((leads.sum(axis=1) + _STANDARD_ERRORS * doubts) / (squares.sum() or 1))
 
@@ -56,8 +56,8 @@ def settled(outcome: Outcome, again: Again) -> tuple[Stack, float]:
     splits = [best.validation.errors(fits)]
     for _ in range(_MOST_SPLITS - 1):
         other, validation = again(stages)
-        found = [other.tried.get(fit.stage, "") for fit in fits]
-        if any(isinstance(each, str) for each in found):
+        tried = (other.tried.get(fit.stage) for fit in fits)
+        if len(found := [each for each in tried if isinstance(each, np.ndarray)]) < len(fits):
             break
         twins = [
             replace(fit, predicted=p, covers=None if fit.covers is None else ~np.isnan(p))

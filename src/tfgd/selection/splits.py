@@ -25,7 +25,7 @@ _ONE_IN, _PER_ROOT, _LEAST, _MOST = 20, 7, 30, 20_000
 _ONE_IN_VIEWS, _ENOUGH = 7, 500
 _ONE_IN_WIDE = 10
 _RUNS, _WHOLE = 16, 0.99
-_SAMPLED_PIECES, _PLACES_TRIED, _MOST_COPIES = 100, 8, 1500
+_SAMPLED_PIECES, _PLACES_TRIED, _MOST_COPIES = 200, 8, 1500
 _LARGEST_PIECE = 1.5  # times the entries wanted
 _SHORT_RUN = 4096
 _BY_CHANCE = 0.1  # runs of scattered gaps that may pass for wide ones
@@ -221,7 +221,7 @@ def _whole_slices(
     places = axis_indices(problem.shape, problem.positions, axis)
     counts, is_empty = np.bincount(places, minlength=seen.shape[axis]), ~_has_any(seen, axis)
     left = counts - np.bincount(places[held], minlength=len(counts))
-    share = np.count_nonzero(gaps & is_empty) / max(np.count_nonzero(gaps), 1)
+    share = float(np.count_nonzero(gaps & is_empty) / (np.count_nonzero(gaps) or 1))
     wanted = max(round(share * size / counts[counts > 0].mean()), _FEWEST_SLICES * (share > 0))
     wanted = min(wanted, np.count_nonzero(counts) // _ONE_IN_WIDE)
     wanted -= np.count_nonzero((counts > 0) & (left == 0))
@@ -271,7 +271,8 @@ def _held_entries(problem: Problem, reading: Reading) -> Split:
     for axis in axes_with_empty_slices(problem, seen, ordered):
         found = _joined(found, _whole_slices(problem, seen, gaps, axis, size, found.indices))
     # Only a held-out spike can show whether spikes are faults. A peak can best spare its lowest.
-    if reading.counted[found.indices].all() and len(spikes := np.flatnonzero(~reading.counted)):
+    spikes = np.flatnonzero(~reading.counted)
+    if reading.counted[found.indices].all() and len(spikes) >= FEWEST_MEASUREMENTS:
         sizes = np.abs(variables.standardised(problem.y)[spikes])
         return _joined(found, spikes[[sizes.argmin()]])
     return found

@@ -58,6 +58,10 @@ class Stack(Fit):
         return _shares(self.weights, self.validation.regions)
 
     @property
+    def view(self) -> None:
+        return None
+
+    @property
     def answer(self) -> Fit:
         """Itself, or its only member in the form that this has."""
         return self if self.members[1:] else self.members[0]
@@ -153,5 +157,5 @@ def stack(fits: Sequence[Fit], validation: Validation, errors: Errors | None = N
         stacked = (weights[errors.regions].T * errors.residuals).sum(axis=0)
         if rms(errors.residuals[best, rows]) <= rms(stacked[rows]):
             weights[allowed[:, best] | (regions.wanted == 0)] = np.arange(len(fits)) == best
-    used = np.flatnonzero(weights.any(axis=0))
+    used = np.flatnonzero(weights.any(axis=0)).tolist()
     return Stack.of([fits[index] for index in used], weights[:, used], validation)

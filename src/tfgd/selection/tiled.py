@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -37,8 +38,9 @@ class Tiled(Fit):
 
     def on_all(self, final: Final) -> Fit:
         problem, scaled = self.problem, self.problem.scaled
+        fields: dict[str, Any] = vars(self) | {"ending": None}
         return _Filling(
-            **vars(self) | {"ending": None},
+            **fields,
             tensor=np.full(problem.shape, problem.y.mean() * problem.y_unit, scaled.dtype),
             errors=np.full(problem.shape, problem.y.std() * scaled.gain, FLOAT32),
             tiles=list(Tiling(problem, self.view).tiles()),

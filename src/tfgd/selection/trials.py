@@ -22,9 +22,10 @@ from .search import Offer, Outcome
 from .validation import Validation
 from .views import Readings
 
-# On the error under other axes than the survey found. Kriging makes do with the wrong ones, but
-# the patches that refine it cannot.
+# Handicaps, first for a view that the survey doubts. Kriging makes do with the wrong axes, but its
+# refiners cannot; and a fault can spoil a gap where nothing held out shows it.
 _UNLIKELY = 1.1
+_APART = 0.97  # a tie goes to some variables alone, which no other can then spoil
 _WARPED = 1.05  # under a root or logarithm, whose way back to a mean is fitted to the same errors
 _FAR_BEHIND = 1.5  # times the error of a fit that stands alone: such a fit is not worth refining
 
@@ -139,8 +140,14 @@ class Trials:
     def _handicap(self, view: View) -> float:
         if self._planned:
             return 1.0
-        axes = 1.0 if self._has_likeliest_axes(view) else _UNLIKELY
-        return axes * (1.0 if view.power == 1 else _WARPED)
+        has_faults = any(v.faults for v in self._views if v.arrangement == view.arrangement)
+        factors = (
+            (_UNLIKELY, not self._has_likeliest_axes(view)),
+            (_UNLIKELY, has_faults and not view.faults),
+            (_WARPED, view.power != 1),
+            (_APART, view.only),
+        )
+        return math.prod(factor for factor, applies in factors if applies)
 
     def _in_scope(self, scope: Scope, family: Family, so_far: Outcome) -> list[View]:
         fits, best = so_far.fits, so_far.best

@@ -51,7 +51,7 @@ class Validation:
             """An outlier is what the best fit rejects; a fault, a spike that none foresees."""
             sizes = np.abs(residuals)
             if holdout.problem.loss.is_robust:
-                return holdout.judges(predictions[np.median(sizes, axis=1).argmin()])
+                return holdout.judges(predictions[int(np.median(sizes, axis=1).argmin())])
             spikes = np.abs(residual(holdout.means))
             return np.asarray(holdout.counted | (sizes.min(axis=0) < spikes / 2))
 

@@ -51,6 +51,22 @@ def read(problem: Problem, view: View) -> Reading:
     return Reading(view, Variables.along(problem, view.variables, counted), counted)
 
 
+def _has_faults(problem: Problem, reading: Reading) -> bool:
+    # If the other values are all alike, the spikes are the only signal there is.
+    if (
+        problem.loss.is_likelihood
+        or reading.counted.all()
+        or not np.ptp(problem.y[reading.counted])
+    ):
+        return False
+    if not reading.variables.are_skewed:
+        return True
+    # The peaks of a long tail are no spikes on its own scale.
+    scores = reading.variables.standardised(problem.y)
+    logs = np.log(scores - scores.min() + _FLOOR)
+    return bool(logs.max() > np.quantile(logs, _ORDINARY) + _SPIKE * logs.std() / 2)
+
+
 def long_axes(problem: Problem) -> tuple[int, ...]:
     return tuple(axis for axis, length in enumerate(problem.shape) if length > MOST_CHANNELS)
 
@@ -97,10 +113,8 @@ def survey(problem: Problem, is_rough: bool = False) -> list[View]:
         views.append(with_order(long))  # few entries show no order to a survey
     elif own and own.gain < _GAIN:
         views.append(View(views[0].ordered))
-    sound = problem.y[read(problem, replace(views[0], faults=True)).counted]
-    # If the other values are all alike, the spikes are the only signal there is.
-    faults = not problem.loss.is_likelihood and len(sound) < len(problem.y) and np.ptp(sound) > 0
-    return [replace(view, faults=bool(faults)) for view in dict.fromkeys(views)]
+    faults = _has_faults(problem, read(problem, replace(views[0], faults=True)))
+    return [replace(view, faults=faults) for view in dict.fromkeys(views)]
 
 
 def _variants(reading: Reading, problem: Problem) -> Iterator[View]:
@@ -112,11 +126,7 @@ def _variants(reading: Reading, problem: Problem) -> Iterator[View]:
         yield replace(view, faults=False)
     # A given noise model is about the values as they are.
     if reading.variables.are_skewed and problem.weights is None and not problem.noise:
-        # The peaks of a long tail are no spikes on its own scale.
-        scores = reading.variables.standardised(problem.y)
-        logs = np.log(scores - scores.min() + _FLOOR)
-        faults = view.faults and logs.max() > np.quantile(logs, _ORDINARY) + _SPIKE * logs.std() / 2
-        yield from (replace(view, power=power, faults=bool(faults)) for power in (0.5, 0.0))
+        yield from (replace(view, power=power) for power in (0.5, 0.0))
 
 
 class Arranged(NamedTuple):

@@ -46,10 +46,19 @@ def convex_weights(grams: Array, allowed: Array) -> Array:
     return weights
 
 
-def independent_count(gaps: Array, sizes: Array | None = None) -> float:
-    """Kish's effective number of gaps, which have these sizes or else their lengths."""
-    totals = np.bincount(gaps - gaps.min(initial=0), sizes)
-    return float(totals.sum() ** 2 / (totals @ totals or 1))
+def _correlation(errors: Errors) -> float:
+    """Between the best fit's errors at successive measurements of a gap."""
+    order = np.argsort(errors.gaps, kind="stable")
+    residuals = errors.residuals[errors.sizes.argmin(), order]
+    is_pair = np.diff(errors.gaps[order]) == 0
+    first, second = residuals[:-1][is_pair], residuals[1:][is_pair]
+    return max(float(2 * first @ second / (first @ first + second @ second or 1)), 0.0)
+
+
+def _independent_count(gaps: Array, correlation: float) -> float:
+    """From Kish's effective number of the gaps, up to that of their measurements."""
+    sizes = np.bincount(gaps - gaps.min())
+    return float(len(gaps) / (correlation * (sizes @ sizes) / len(gaps) + 1 - correlation))
 
 
 def _relative(grams: Array, allowed: Array) -> Array:
@@ -77,7 +86,7 @@ def _pruned(grams: Array, allowed: Array, importance: Array) -> Array:
     weights = convex_weights(grams, allowed)
     shares, used = importance @ weights, weights.any(axis=0)
     for fit in np.flatnonzero(used)[np.argsort(shares[used])]:
-        fewer = allowed & used & (np.arange(len(used)) != fit)
+        fewer = allowed & used & (np.arange(allowed.shape[1]) != fit)
         if shares[fit] >= _MINOR or not fewer.any(axis=1).all():
             continue
         if loss(trial := convex_weights(grams, fewer)) < loss(weights) + _WORTH_ANOTHER:
@@ -106,11 +115,11 @@ def stacking_weights(
     """
     count, width = allowed.shape
     grams, counts = np.zeros((count, width, width)), np.zeros(count)
-    sizes = np.bincount(errors.regions, minlength=count)
+    sizes, correlation = np.bincount(errors.regions, minlength=count), _correlation(errors)
     for region in np.flatnonzero(sizes):
         chosen = errors.regions == region if count > 1 else slice(None)
         grams[region] = errors.residuals[:, chosen] @ errors.residuals[:, chosen].T
-        counts[region] = independent_count(errors.gaps[chosen])
+        counts[region] = _independent_count(errors.gaps[chosen], correlation)
     own = _relative(grams, allowed)
     if count > 1:
         peers = kinds[:, None] == kinds

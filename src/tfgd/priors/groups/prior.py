@@ -9,7 +9,7 @@ from .denoiser import GroupDenoiser, TubalDenoiser
 
 # Patches and search windows are rows, depth and columns. Large patches make few groups, so their
 # steps are cheap, and they need more of them.
-_QUICK, _SLOW = Schedule(2.5, 1.2, 0.5, 0.87), Schedule(2.5, 2.2, 0.22, 0.92)
+_QUICK, _SLOW = Schedule(2.5, 1.2, 0.5, 0.87), Schedule(2.5, 2.2, 0.22, 0.93)
 _PICTURE = (
     ((3, 4, 3), (13, 1, 16), _QUICK),
     ((6, 4, 6), (17, 1, 16), _SLOW),

@@ -130,15 +130,3 @@ def linear_relations(evidence: Evidence) -> Iterator[Relation]:
             axis, means, spreads, right[kept], totals, evidence.low, evidence.high
         )
         yield Relation(f"linear along axis {axis}", project)
-
-
-def tied_columns(table: Array) -> Array:
-    """Flags for those that are in a relation. The table has NaN in its gaps."""
-    seen, width = ~np.isnan(table), table.shape[1]
-    values = np.where(seen, table, 0).astype(float)
-    means, far = values.sum(axis=0) / seen.sum(axis=0).clip(1), np.array(np.inf)
-    evidence = Evidence(values, seen, lambda: np.where(seen, values, means), -far, far, False)
-    for _, project in linear_relations(evidence) if len(table) > width else ():
-        rows, all_but_one = np.tile(means, (width, 1)), ~np.eye(width, dtype=bool)
-        return np.asarray(project(rows, all_but_one)[1].diagonal() == 0)
-    return np.zeros(width, bool)

@@ -43,7 +43,8 @@ def _in_order(filled: Array, seen: Array, axis: int, signs: Array) -> tuple[Arra
 
 def monotone_axes(evidence: Evidence) -> Iterator[Relation]:
     """Each of a few long series speaks for itself. Many fibres must all agree."""
-    for axis, length in enumerate(evidence.seen.shape):
+    # The longest comes last, since its projection is the one that is sure to stand.
+    for axis, length in sorted(enumerate(evidence.seen.shape), key=lambda pair: pair[1]):
         if length <= 2:
             continue
         values, seen = (np.moveaxis(a, axis, -1) for a in (evidence.values, evidence.seen))

@@ -9,7 +9,7 @@ from ...algebra.modes import multiplied
 from ..consistency import DataConsistency
 from ..task import Model
 
-_SWEEPS, _RENEWED = 10, 4  # in a step; and with one set of components
+_SWEEPS, _RENEWED = 10, 3  # in a step; and with one set of components
 
 
 def _shrinkage(tensor: Array, axis: int, noise: float) -> Array:
