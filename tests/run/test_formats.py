@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pytest
 import xarray as xr
 
 import tfgd
@@ -45,3 +46,27 @@ def test_a_netcdf_output_of_format_2_opens():
     with xr.open_dataset(FORMATS / "output-2.nc") as saved:
         assert saved.format_version == 2 and saved.X.dims == ("y", "x")
         assert is_near_field(saved.X.values) and saved.x[0] == 500_015
+
+
+def test_a_plan_with_a_removed_model_runs_its_successors():
+    plan = tfgd.load_result(FORMATS / "result-3-factors.npz").plan
+    result = tfgd.complete(DATA, plan=plan)
+    assert any(stage.model == "factors" for stage in plan.stages)
+    assert is_near_field(result.tensor) and "factors" not in str(result.plan)
+
+
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_checkpoint_with_a_plan_opens_and_resumes(version, tmp_path):
+    path = shutil.copy(FORMATS / f"checkpoint-{version}.npz", tmp_path)
+    saved = tfgd.load_result(path)
+    assert saved.plan is not None and not saved.converged
+    resumed = tfgd.complete(DATA, checkpoint=path)
+    assert resumed.converged and resumed.n_iter > saved.n_iter and is_near_field(resumed.tensor)
+
+
+def test_a_result_of_format_4_opens_and_its_plan_runs():
+    saved = tfgd.load_result(FORMATS / "result-4.npz")
+    assert any(stage.view for stage in saved.plan.stages)
+    data = np.stack([DATA, np.where(np.isnan(DATA), np.nan, (ROWS * 37 + COLUMNS**3) % 11)], -1)
+    for result in saved, tfgd.complete(data, plan=saved.plan):
+        assert is_near_field(result.tensor[..., 0])

@@ -1,6 +1,6 @@
-"""loss="huber" for the blended models: which measurements are sound, found once for them all.
+"""loss="huber" for the whole-tensor models: the inliers, which are found once for them all.
 
-By expectation-maximisation. A sound measurement lies near what the others predict, within a spread
+By expectation-maximisation. An inlier lies near what the others predict, within a spread
 that is larger at edges. The weights are soft, so an edge that is doubted at first comes back.
 """
 
@@ -90,7 +90,7 @@ def _by_kriging(
 def inlier_steps(
     consistency: DataConsistency, smooth_axes: Sequence[int], rng: np.random.Generator
 ) -> Iterator[tuple[Array, Array]]:
-    """Each iteration's estimate, and flags for the values that are sound so far."""
+    """Each iteration's estimate, and flags for the values that are inliers so far."""
     steps = _by_blocks if is_filled_picture(consistency, smooth_axes) else _by_kriging
     return steps(consistency, smooth_axes, rng)
 

@@ -15,7 +15,8 @@ _SAMPLED_ENTRIES = 6000
 _ALONE = 2.5  # times the margin of chance, for one fibre among several
 _FEWEST_FIBRES = 8
 _FEWEST_PAIRS = 300
-_ALIKE = 8  # the ratio of steps, within which variables can share a model
+_SAMPLED_BENDS = 15_000
+_ALIKE = 6  # the ratio of roughness, within which variables can share a model
 _FEWEST_STEPS, _MOST_GROUPS = 5, 4
 
 
@@ -80,17 +81,20 @@ def find_smooth_axes(problem: Problem, y: Array) -> list[int]:
     ]
 
 
-def _mean_steps(problem: Problem, variables: Variables, axis: int) -> Array:
-    """Between neighbours along the axis, in each variable's spread. At most 1."""
+def _roughness(problem: Problem, variables: Variables, axis: int) -> Array:
+    """Each variable's mean second difference along the axis, in its spread. At most 1."""
     positions, count = problem.positions, len(variables.means)
     assert positions is not None
     rows = np.arange(len(positions))
-    if len(rows) > _SAMPLED_ENTRIES:
-        rows = np.sort(np.random.default_rng(OWN_SEED).choice(rows, _SAMPLED_ENTRIES))
-    stride = math.prod(problem.shape[axis + 1 :])
-    nexts = positions.searchsorted(wanted := positions[rows] + stride).clip(max=len(positions) - 1)
-    is_pair = (positions[nexts] == wanted) & (wanted // stride % problem.shape[axis] > 0)
-    labels, steps = variables.labels[rows[is_pair]], (problem.y[nexts] - problem.y[rows])[is_pair]
+    if len(rows) > _SAMPLED_BENDS:
+        rows = np.sort(np.random.default_rng(OWN_SEED).choice(rows, _SAMPLED_BENDS))
+    stride, length = math.prod(problem.shape[axis + 1 :]), problem.shape[axis]
+    rows = rows[positions[rows] // stride % length < length - 2]
+    wanted = positions[rows] + [[stride], [2 * stride]]
+    later = positions.searchsorted(wanted).clip(max=len(positions) - 1)
+    is_whole = (positions[later] == wanted).all(axis=0)
+    middle, last = problem.y[later[:, is_whole]]
+    labels, steps = variables.labels[rows[is_whole]], problem.y[rows[is_whole]] - 2 * middle + last
     counts = np.bincount(labels, minlength=count)
     means = np.bincount(labels, np.abs(steps), count) / counts.clip(1) / variables.units
     return np.where((counts < _FEWEST_STEPS) | (means == 0), 1, means.clip(max=1))
@@ -100,7 +104,7 @@ def alike_in_roughness(
     problem: Problem, variables: Variables, axes: Sequence[int]
 ) -> list[tuple[int, ...]]:
     """Groups of the variables, the roughest first."""
-    steps = np.min([_mean_steps(problem, variables, axis) for axis in axes], axis=0)
+    steps = np.min([_roughness(problem, variables, axis) for axis in axes], axis=0)
     groups: list[tuple[int, ...]] = []
     while (left := steps > 0).any():
         is_last = len(groups) == _MOST_GROUPS - 1

@@ -55,7 +55,7 @@ def _variable_groups(reading: Reading, parts: Sequence[Sequence[int]]) -> Array:
     if variables.are_few and (parts or reading.is_table):
         return np.arange(len(variables.means), dtype=np.int16)
     groups = np.zeros(len(variables.means), np.int16)
-    for number, part in enumerate(parts):
+    for number, part in enumerate(parts, 1):
         groups[list(part)] = number
     return groups
 
@@ -106,7 +106,7 @@ class Regions:
         in_training = np.broadcast_to(_kinds(seen, *axes) * count + by_group, seen.shape)
         own = in_training[np.unravel_index(held, seen.shape)]
         own = np.where(own < len(wanted), own, own % count)
-        firsts = np.unique(groups, return_index=True)[1]
+        firsts = (groups == np.arange(count)[:, None]).argmax(axis=1)
         return cls(own, grid, wanted + (not wanted.any()), firsts, axes[0])
 
     @cached_property
@@ -115,8 +115,8 @@ class Regions:
 
     def holding(self, variables: Sequence[int]) -> Array:
         """Flags for the regions of these variables, or of all if none is given."""
-        flags = np.isin(self.variables, variables) if variables else self.variables >= 0
-        return np.resize(flags, len(self.wanted))
+        flags = [not variables or each in variables for each in self.variables.tolist()]
+        return np.array(flags * (len(self.wanted) // len(flags)))
 
     def allowed(self, fit: Fit) -> Array:
         """Flags for the regions that it can fill."""

@@ -1,4 +1,4 @@
-"""Model selection by successive halving (Jamieson and Talwalkar, 2016). It knows no model.
+"""Model selection by successive halving. It knows no model.
 
 The candidates come in rounds, and each round starts from the stack of those before it. Within a
 round the better half goes on with twice the budget, and so does any fit that the stack can use.

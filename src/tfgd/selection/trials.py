@@ -120,10 +120,10 @@ class Trials:
             found = (each._replace(budget=MAX_ITER) for each in found)
         return passage.candidates(found) if passage else found
 
-    def _leading(self, fits: Sequence[Fit], part: Sequence[int], lag: float) -> list[View]:
+    def _leading(self, fits: Sequence[Fit], part: tuple[int, ...], lag: float) -> list[View]:
         """The view of the best local fit of these variables, unless that lags too far behind."""
         regions = self.validation.regions
-        fits = [fit for fit in fits if regions.allowed(fit)[regions.holding(part)].any()]
+        fits = [fit for fit in fits if (fit.view or View()).only in ((), part)]
         if not (is_local := np.array([not fit.stands_alone for fit in fits])).any():
             return []
         sizes = self.validation.ranking(fits, regions=regions.holding(part))
@@ -149,7 +149,9 @@ class Trials:
         )
         return math.prod(factor for factor, applies in factors if applies)
 
-    def _in_scope(self, scope: Scope, family: Family, so_far: Outcome) -> list[View]:
+    def _in_scope(
+        self, scope: Scope, family: Family, only: tuple[int, ...], so_far: Outcome
+    ) -> list[View]:
         fits, best = so_far.fits, so_far.best
         if scope is Scope.ALL:
             return list(self._views)
@@ -161,7 +163,7 @@ class Trials:
             given = [fit for fit in fits if not any((fit.stage.view or View()).arrangement)]
             return self._leading(given, (), math.inf) or [self._views[0]]
         lag = math.inf if family.name in self._required else _FAR_BEHIND
-        views = [view for part in self._parts or [()] for view in self._leading(fits, part, lag)]
+        views = self._leading(fits, only, lag)
         if views or not (best and any(not fit.stands_alone for fit in fits)):
             return views or [self._views[0]]
         self.reasons.setdefault(str(family), f"dropped: its start is behind {best.stage}")
@@ -182,7 +184,9 @@ class Trials:
             views = self._in_plan(family)
             if not self._planned:
                 views = {
-                    v: [] for each in round.scopes for v in self._in_scope(each, family, so_far)
+                    v: []
+                    for each in round.scopes
+                    for v in self._in_scope(each, family, only, so_far)
                 }
             for view, planned in views.items():
                 if view.only == only and (family, view) not in self._offered:

@@ -1,11 +1,13 @@
 """The held-out errors by which fits are compared and weighed."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from .._cached import cached_property
 from .._checks import Array
 from ..priors.base import Fit
 from ..problem.holdout import Holdout
@@ -41,6 +43,7 @@ class Validation:
     # From the fits' predictions and residuals, flags for the measurements that count.
     counted: Callable[[Sequence[Array], Array], Array] | None = None
     is_skewed: bool = False
+    _known: WeakKeyDictionary[Fit, tuple[Array, Array]] = field(default_factory=WeakKeyDictionary)
 
     @classmethod
     def of(cls, holdout: Holdout, regions: Regions | None = None) -> Self:
@@ -75,21 +78,31 @@ class Validation:
         sizes = np.linalg.norm(errors.residuals[: len(fits), chosen], order, axis=1)
         return np.asarray(sizes * [fit.handicap for fit in fits])
 
+    @cached_property
+    def _gaps(self) -> Array:
+        if self.copies is not None:
+            return self.copies.astype(int)
+        held = self.regions.held
+        is_end = self.regions.kinds[held] == Kind.PAST_THE_END
+        return np.where(is_end, -1 - held, np.arange(len(held)))
+
+    def _judged(self, fit: Fit) -> tuple[Array, Array]:
+        """Its residuals, and flags for where it reaches."""
+        if fit not in self._known:
+            residuals = np.array(self.residual(fit.predicted), float)
+            residuals[~(np.abs(residuals) < _RAN_AWAY)] = _RAN_AWAY
+            reached = self.regions.allowed(fit)[self.regions.held]
+            self._known[fit] = residuals, reached if fit.covers is None else reached & fit.covers
+        return self._known[fit]
+
     def errors(self, fits: Sequence[Fit]) -> Errors:
-        held, predictions = self.regions.held, [fit.predicted for fit in fits]
-        residuals = np.array(list(map(self.residual, predictions)), float)
-        residuals[~(np.abs(residuals) < _RAN_AWAY)] = _RAN_AWAY
-        gaps = np.arange(len(held)) if self.copies is None else self.copies.astype(int)
-        if self.copies is None:
-            gaps = np.where(self.regions.kinds[held] == Kind.PAST_THE_END, -1 - held, gaps)
-        reached = np.array([self.regions.allowed(fit) for fit in fits])[:, held]
-        for own, fit in zip(reached, fits, strict=True):
-            own &= True if fit.covers is None else fit.covers
+        held, gaps = self.regions.held, self._gaps
+        residuals, reached = map(np.array, zip(*map(self._judged, fits), strict=True))
         if not reached.all():
             residuals = _with_stand_ins(residuals, reached)
         if self.counted is None:
             return Errors(residuals, held, gaps)
-        counted = self.counted(predictions, residuals)
+        counted = self.counted([fit.predicted for fit in fits], residuals)
         return Errors(residuals[:, counted], held[counted], gaps[counted])
 
 

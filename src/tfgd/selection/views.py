@@ -170,7 +170,7 @@ class Readings:
         if not view.ordered or variables.axis is None or problem.options.tubing.is_complex:
             return []
         groups = alike_in_roughness(problem, variables, view.ordered)
-        return [replace(view, only=group) for group in groups] if groups[1:] else []
+        return [replace(view, only=group) for group in groups[1:]]
 
     def views(self, is_rough: bool = False) -> list[View]:
         """All that are worth a trial, the likeliest first."""

@@ -1,4 +1,4 @@
-"""Stacking (Wolpert, 1992; Breiman, 1996): the convex weights of least held-out squared error."""
+"""Stacking: the convex weights of least held-out squared error."""
 
 import numpy as np
 
@@ -85,9 +85,11 @@ def _pruned(grams: Array, allowed: Array, importance: Array) -> Array:
 
     weights = convex_weights(grams, allowed)
     shares, used = importance @ weights, weights.any(axis=0)
-    for fit in np.flatnonzero(used)[np.argsort(shares[used])]:
-        fewer = allowed & used & (np.arange(allowed.shape[1]) != fit)
-        if shares[fit] >= _MINOR or not fewer.any(axis=1).all():
+    minor = [fit for fit in np.argsort(shares).tolist() if used[fit] and shares[fit] < _MINOR]
+    for dropped in [minor] * (len(minor) > 1) + [[fit] for fit in minor]:
+        fewer = allowed & used
+        fewer[:, dropped] = False
+        if not (used[dropped].any() and fewer.any(axis=1).all()):
             continue
         if loss(trial := convex_weights(grams, fewer)) < loss(weights) + _WORTH_ANOTHER:
             weights, used = trial, trial.any(axis=0)
