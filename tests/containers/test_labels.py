@@ -33,7 +33,7 @@ LABELS = {
 def test_labels_are_no_worse_than_none(name):
     gappy = np.where(LOST, np.nan, WAVE)
     labelled = tfgd.fill(pd.Series(gappy, LABELS[name]))
-    assert rms(labelled - WAVE) <= 1.05 * rms(tfgd.fill(gappy) - WAVE)
+    assert rms(labelled - WAVE) <= 1.05 * rms(tfgd.fill(gappy) - WAVE) + 1e-6  # float32's floor
 
 
 def test_one_missing_time_does_not_lose_the_others():

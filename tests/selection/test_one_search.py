@@ -2,6 +2,7 @@
 
 import tempfile
 import threading
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ from scipy.ndimage import gaussian_filter
 
 import tfgd
 from tfgd.api import fill_runs
+from tfgd.run.plan import Plan, Stage, View
 
 few, seeds = settings(max_examples=4), st.integers(0, 1000)
 quiet = pytest.mark.filterwarnings("ignore::tfgd.RecoveryWarning")
@@ -208,3 +210,64 @@ def test_a_plan_says_what_was_done(rng):
     again = tfgd.complete(other, plan=plan).plan
     assert again == plan and [s.share for s in again.stages] != [s.share for s in plan.stages]
     assert sum(stage.share for stage in again.stages) == pytest.approx(1, abs=0.01)
+
+
+def smooth_and_noisy_columns(rng, length):
+    steps = np.arange(length)
+    wave = np.sin(steps / 9)
+    return np.c_[wave, 100 + 20 * np.cos(steps / 15), rng.normal(5 + 2 * wave, 0.3)]
+
+
+def test_a_plan_whose_models_miss_some_variables_still_fills_them(rng):
+    truth, view = smooth_and_noisy_columns(rng, 300), View((0,), 1)
+    apart = Stage("smooth", "kriging", view=replace(view, only=(0, 1)))
+    plan = Plan(2, view, (Stage("smooth", "surface"), apart))  # no gap is a hole
+    data = np.where(np.arange(900).reshape(300, 3) % 7 == 3, np.nan, truth)
+    assert np.abs(tfgd.complete(data, plan=plan).tensor - truth).max() < 2
+
+
+def test_the_huber_loss_judges_each_column_by_its_own_errors(rng):
+    truth = smooth_and_noisy_columns(rng, 300)
+    data = holed(rng, truth, 0.2)
+    robust, plain = (tfgd.complete(data, loss=loss).tensor for loss in ("huber", "squared"))
+    assert rms((robust - truth)[:, 2]) < 1.2 * rms((plain - truth)[:, 2])
+
+
+@quiet
+def test_a_start_from_another_view_cannot_magnify_a_constant_variable():
+    nan, days = np.nan, [5, 6, 2, 4, 3, 1, 2, 0, 5, 3, 6, 4, 3, 2, 1, 0, 0, 5, 1]
+    frame = pd.DataFrame(
+        {
+            "t": pd.to_datetime(days, unit="D"),
+            "s": [1, 0, 2, 0, 1, 0, 1, 1, 0, 2, 2, 1, 0, 0, 1, 0, 2, 2, 2],
+            "f": [nan, nan, 4, nan, 6, nan, 4, 0, nan, 6, 12, 8, nan, nan, nan, nan, 0, 10, 2],
+            "b": [
+                0.04,
+                nan,
+                nan,
+                1.7,
+                79,
+                0.09,
+                0.5,
+                3,
+                *[nan] * 5,
+                0.12,
+                0.03,
+                nan,
+                1.3,
+                nan,
+                nan,
+            ],
+        }
+    )
+    assert all(tfgd.fill(frame, rng=seed).b.abs().max() < 200 for seed in (None, *range(5)))
+
+
+@pytest.mark.parametrize("rank", [None, 3])
+def test_tiles_fill_a_picture_and_keep_to_a_rank(monkeypatch, rank, rng):
+    for module in "select", "tiles":
+        monkeypatch.setattr(f"tfgd.selection.{module}.FEWEST", 1000)
+        monkeypatch.setattr(f"tfgd.selection.{module}.most_in_one_piece", lambda: 6000)
+    truth = field(rng, (90, 90), 8)
+    result = tfgd.complete(holed(rng, truth), rank=rank, prior="smooth")
+    assert result.rank == (rank or 90) and rms(result.tensor - truth) < (0.3 if rank else 0.01)

@@ -63,13 +63,21 @@ def up_to_date(plan: Plan) -> Plan:
     return replace(plan, stages=tuple(dict.fromkeys(stages)))
 
 
+def to_be_run(plan: Plan) -> list[Stage]:
+    """Beside fits of some variables, kriging stands by in case no other model suits the rest."""
+    stages = up_to_date(plan).stages
+    wholes = (replace(s.view, only=()) for s in stages if s.view and s.view.only)
+    spare = (Stage(_KRIGING.name, _KRIGING.model, view=view) for view in wholes)
+    return list(dict.fromkeys([*stages, *spare]))
+
+
 def families_of(options: Options, plan: Plan | None) -> list[Family]:
     """Those that the plan uses, or else all that `prior` stands for. The user's own come last."""
     own = [prior for prior in options.prior if not isinstance(prior, str)]
     if plan is None:
         return [*built_in(options.prior, options.psd), *as_families(own)]
     known = {(f.name, f.model): f for f in (*_ALL, *as_families(plan._own), *as_families(own))}
-    used = {(stage.prior, stage.model) for stage in up_to_date(plan).stages}
+    used = {(stage.prior, stage.model) for stage in to_be_run(plan)}
     if missing := used - known.keys():
         raise ValueError(
             f"plan uses the prior {min(missing)[0]!r}, which is not tfgd's and was not saved with "

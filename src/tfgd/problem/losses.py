@@ -22,7 +22,7 @@ def outlier_threshold(sizes: Array, least: float) -> float:
     return threshold or float(sizes.max())
 
 
-def tamed(values: Array) -> Array:
+def winsorised(values: Array) -> Array:
     """Clipped to three times the range of the middle 80%."""
     low, high = np.quantile(values, [0.1, 0.9])
     clipped: Array = values.clip(2 * low - high, 2 * high - low) if high > low else values

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._checks import OWN_SEED, Array
-from .losses import tamed
+from .losses import winsorised
 from .problem import Problem
 from .slices import chunks
 from .variables import MOST_CHANNELS, MOST_IN_TABLE, Variables
@@ -52,7 +52,7 @@ def _is_smooth(problem: Problem, y: Array, axis: int) -> bool:
     pairs = np.flatnonzero(fibres[1:] == fibres[:-1])
     if not len(pairs) or not values.any():
         return False
-    values = (tamed(values) if robust else values) / np.abs(values).max()
+    values = (winsorised(values) if robust else values) / np.abs(values).max()
     gaps = np.diff(places)[pairs]
     pairs = pairs[gaps <= np.sort(gaps)[: _FEWEST_PAIRS + 1][-1]]  # the closest ones
     shuffled = values[np.argsort(fibres + rng.random(len(fibres)) / 2)]

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._checks import Array
 from ..priors.base import Candidate, Family, Fit
-from ..priors.catalogue import up_to_date
+from ..priors.catalogue import to_be_run
 from ..priors.custom import names_of
 from ..problem.holdout import Holdout, Split
 from ..run.plan import Plan, Stage, View
@@ -39,7 +39,7 @@ def planned_stages(plan: Plan | None, readings: Readings) -> list[Stage]:
     """A view that these data do not have gives way to the likeliest."""
     if plan is None:
         return []
-    stages = up_to_date(plan).stages
+    stages = to_be_run(plan)
     return [replace(s, view=readings.nearest(s.view or plan.view)) for s in stages]
 
 
@@ -105,7 +105,7 @@ def choose(
         best, calibration = (outcome.best, 1.0) if held else settled(outcome, again)
     scores = _scores(outcome.tried, best, trials, families)
     best = _as_asked(run, best, outcome.fits)
-    if run.options.rank and best.answer.factors is None:
+    if run.options.rank and best.answer.factors is None and best.can_start:  # tiles cut their own
         rivals = [fit for fit in outcome.fits if fit.factors is not None]
         best = stack([*rivals, truncated(best, trials.holdout)], best.validation)
     ran = [stage for stage, found in outcome.tried.items() if not isinstance(found, str)]

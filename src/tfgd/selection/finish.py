@@ -118,7 +118,7 @@ def finish(run: Run, fit: Fit, calibration: float) -> Fit:
     return fit
 
 
-def doubt(run: Run, unexplained: float, count: int) -> None:
+def warn_if_unexplained(run: Run, unexplained: float, count: int) -> None:
     """`unexplained` is the held-out error over that of each variable's mean, from so many."""
     if run.stop_reason == "exact" and unexplained > _NOT_EXACT:
         run.stop(

@@ -48,4 +48,6 @@ class Monitor:
         """Tell the run what is known of the fit that it shows."""
         if self._best is not None:
             self._run.judged(self._holdout, self._best.predicted)
-            self._run.update(prior=self._best.stage.prior)
+            stage = self._best.stage
+            axes = stage.view.ordered if stage.view and not stage.view.layout else ()
+            self._run.update(prior=stage.prior, smooth_axes=axes)

@@ -35,8 +35,8 @@ def _regrets(best: Stack, fits: Sequence[Fit], errors: Errors) -> Array:
     leads = np.array([np.bincount(gaps, squares - own**2) for own in errors.residuals])
     if (count := leads.shape[1]) < 2:
         return np.full(len(fits), np.inf)
-    doubts = leads.std(axis=1, ddof=1) * math.sqrt(count)
-    return np.asarray((leads.sum(axis=1) + _STANDARD_ERRORS * doubts) / (squares.sum() or 1))
+    spreads = leads.std(axis=1, ddof=1) * math.sqrt(count)
+    return np.asarray((leads.sum(axis=1) + _STANDARD_ERRORS * spreads) / (squares.sum() or 1))
 
 
 def settled(outcome: Outcome, again: Again) -> tuple[Stack, float]:

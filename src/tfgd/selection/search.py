@@ -70,17 +70,18 @@ class _Search:
         return fit
 
     def _survivors(self, running: list[Fit], ended: list[Fit]) -> list[Fit]:
-        """The better half; and the best under another view, if the stack can use it, or if that
-        view has led so far and the fit starts slowly."""
+        """The better half, and of the others any that the stack can use.
+
+        Of slow starters only the best under each view is weighed, since each is costly. That
+        under the view that has led so far is safe.
+        """
         ranked = [running[index] for index in np.argsort(self._sizes(running), kind="stable")]
-        kept = ranked[: (len(ranked) + 1) // 2]
-        best_by_view = {fit.stage.view: fit for fit in reversed(ranked)}
-        if others := [fit for fit in best_by_view.values() if fit not in kept]:
-            useful, best = self._of_use([*ended, *running]), self.outcome.best
-            leading = best and best.stage.view
-            kept += [
-                f for f in others if f in useful or (f.is_under_way and f.stage.view == leading)
-            ]
+        kept, best = ranked[: (len(ranked) + 1) // 2], self.outcome.best
+        firsts = {fit.stage.view: fit for fit in reversed(ranked)}
+        others = [f for f in ranked[len(kept) :] if f in firsts.values() or not f.is_under_way]
+        useful = self._of_use([*ended, *running]) if others else ()
+        leading = firsts.get(best.stage.view) if best else None
+        kept += [fit for fit in others if fit in useful or (fit is leading and fit.is_under_way)]
         return kept
 
     def _halved(self, fits: list[Fit], budget: int) -> list[Fit]:

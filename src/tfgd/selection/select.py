@@ -21,7 +21,7 @@ from ..run.run import Run, Stopped
 from ..run.start import given_factors
 from .choice import Choice, Scores, choose, planned_stages
 from .exact import keep_relations
-from .finish import adopt, by_prior, doubt, finish, last_fit, plan_of
+from .finish import adopt, by_prior, finish, last_fit, plan_of, warn_if_unexplained
 from .screening import screened
 from .splits import scattered
 from .tiled import Tiled
@@ -115,7 +115,7 @@ def _in_tiles(run: Run, families: Sequence[Family], plan: Plan | None) -> Choice
         covers=~np.isnan(predicted),
         ending=Ending(),
         problem=problem,
-        view=view,
+        cut_along=view,
         planned=on_tile.best.stages(),
         solve=partial(_tile, run, families_of(run.options, chosen), chosen),
         keeps_observed=run.keeps_observed,
@@ -157,7 +157,7 @@ def _solve(run: Run, choice: Choice, plan: Plan | None, has_rivals: bool) -> Non
         run.judged(holdout, predicted := fit.predicted)
         if has_rivals or fit.factors is None:  # else factors are what the user asked for
             predicted = keep_relations(run, holdout, predicted)
-        doubt(run, holdout.unexplained(predicted), len(holdout.values))
+        warn_if_unexplained(run, holdout.unexplained(predicted), len(holdout.values))
 
 
 def _not_needed(families: Sequence[Family], name: str) -> Scores:

@@ -29,7 +29,7 @@ _SAMPLED_PIECES, _PLACES_TRIED, _MOST_COPIES = 200, 8, 1500
 _LARGEST_PIECE = 1.5  # times the entries wanted
 _SHORT_RUN = 4096
 _BY_CHANCE = 0.1  # runs of scattered gaps that may pass for wide ones
-_FEWEST_SLICES, _ENOUGH_IN_ROWS = 3, 3000
+_FEWEST_RUNS, _ENOUGH_IN_ROWS = 3, 3000
 _RARE = 0.05  # of the gaps' entries
 
 
@@ -216,17 +216,28 @@ def wide_axes(problem: Problem, reading: Reading) -> list[int]:
 def _whole_slices(
     problem: Problem, seen: Array, gaps: Array, axis: int, size: int, held: Array
 ) -> Array:
-    """As many more as bring the empty ones to their share of the gaps, if they can be spared."""
+    """Runs of them like the empty ones, to bring those to their share of what is held out."""
     assert problem.positions is not None
-    places = axis_indices(problem.shape, problem.positions, axis)
+    rng, places = problem.options.rng, axis_indices(problem.shape, problem.positions, axis)
     counts, is_empty = np.bincount(places, minlength=seen.shape[axis]), ~_has_any(seen, axis)
-    left = counts - np.bincount(places[held], minlength=len(counts))
+    is_left = counts > np.bincount(places[held], minlength=len(counts))
     share = float(np.count_nonzero(gaps & is_empty) / (np.count_nonzero(gaps) or 1))
-    wanted = max(round(share * size / counts[counts > 0].mean()), _FEWEST_SLICES * (share > 0))
-    wanted = min(wanted, np.count_nonzero(counts) // _ONE_IN_WIDE)
-    wanted -= np.count_nonzero((counts > 0) & (left == 0))
-    chosen = problem.options.rng.permutation(np.flatnonzero(left)[1:-1])[: max(wanted, 0)]
-    return np.flatnonzero(np.isin(places, chosen))
+    lengths = np.bincount(scipy.ndimage.label(counts == 0)[0])[1:]
+    wanted = max(
+        share * size / counts[counts > 0].mean(), _FEWEST_RUNS * lengths.mean() * (share > 0)
+    )
+    wanted = int(min(wanted, np.count_nonzero(counts) // _ONE_IN_WIDE))
+    wanted -= int(np.count_nonzero((counts > 0) & ~is_left))
+    chosen = np.zeros(len(counts), bool)
+    while wanted > 0:
+        length = min(int(rng.choice(lengths)), wanted)
+        # With a slice to spare on either side.
+        fits = scipy.ndimage.minimum_filter1d(is_left & ~chosen, length + 2, mode="constant")
+        if fits.any():
+            first = rng.choice(np.flatnonzero(fits)) - length // 2
+            chosen[first : first + length] = True
+        wanted -= length
+    return np.flatnonzero(chosen[places])
 
 
 def _like_the_gaps(

@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 
 from .._cached import cached_property
-from .._checks import Array
+from .._checks import FLOAT32, Array
 from ..algebra.norms import rms
 from ..priors.base import Final, Fit, Variance, Watch
-from ..run.plan import Stage
+from ..run.plan import Stage, View
 from .regions import Kind, Regions
 from .validation import Errors, Validation
 from .weights import stacking_weights
@@ -46,7 +46,7 @@ class Stack(Fit):
             ending=ending,
             noise=next((fit.noise for fit in by_share if fit.noise), by_share[0].noise),
             change=max(fit.change for fit in members),
-            can_start=all(fit.can_start for fit in members),
+            can_start=all(fit.can_start for fit in members) and not np.isnan(predicted).any(),
             covers=members[0].covers if len(members) == 1 else None,
             members=tuple(members),
             weights=weights,
@@ -97,7 +97,16 @@ class Stack(Fit):
             *sizes, size = map(rms, errors.residuals[:, chosen if chosen.any() else slice(None)])
             scales[region] = size / (own @ sizes or 1)
         weights = (weights * scales[:, None])[:, known]
-        return partial(_variance, list(filter(None, variances)), weights, regions.grid)
+        return partial(
+            _variance, list(filter(None, variances)), weights, regions.grid, self._spread()
+        )
+
+    def _spread(self) -> Array:
+        """Of the members about the stack. It shows a gap that is unlike any that was held out."""
+        tensors, grid = [fit.predict() for fit in self.members], self.validation.regions.grid
+        mean = _weighed(tensors, self.weights, grid)
+        squares = _weighed(((tensor - mean) ** 2 for tensor in tensors), self.weights, grid)
+        return np.asarray(np.sqrt(squares), FLOAT32)
 
     def on_all(self, final: Final) -> Fit:
         pairs = zip(self.members, self.weights.max(axis=0).tolist(), strict=True)
@@ -131,8 +140,9 @@ def _weighed(tensors: Iterable[Array], weights: Array, grid: Array) -> Array:
     return np.asarray(sum(terms, next(terms)))
 
 
-def _variance(variances: Sequence[Variance], weights: Array, grid: Array) -> Array:
-    return _weighed((np.sqrt(variance()) for variance in variances), weights, grid) ** 2
+def _variance(variances: Sequence[Variance], weights: Array, grid: Array, spread: Array) -> Array:
+    deviations = _weighed((np.sqrt(variance()) for variance in variances), weights, grid)
+    return np.asarray(np.maximum(deviations, spread) ** 2)
 
 
 def _weights(fits: Sequence[Fit], errors: Errors, regions: Regions, allowed: Array) -> Array:
@@ -151,8 +161,11 @@ def stack(fits: Sequence[Fit], validation: Validation, errors: Errors | None = N
     best = int(np.where(is_alone, errors.sizes, np.inf).argmin())
     if is_alone.all():
         return Stack.of([fits[best]], np.ones((len(allowed), 1)), validation)
+    # A region that no fit may fill goes to those that at least reach it, if any does.
     others = allowed & ~is_alone
-    weights = _weights(fits, errors, regions, others | np.outer(~others.any(axis=1), ~is_alone))
+    for spare in np.transpose([regions.holding((fit.view or View()).only) for fit in fits]), True:
+        others |= ~others.any(axis=1, keepdims=True) & spare & ~is_alone
+    weights = _weights(fits, errors, regions, others)
     if is_alone.any() and (rows := allowed[errors.regions, best]).any():
         stacked = (weights[errors.regions].T * errors.residuals).sum(axis=0)
         if rms(errors.residuals[best, rows]) <= rms(stacked[rows]):

@@ -23,7 +23,7 @@ class Tiled(Fit):
     """It predicts the held-out entries of the tile on which its plan was chosen."""
 
     problem: Problem
-    view: View
+    cut_along: View  # its ordered axes
     planned: tuple[Stage, ...]
     solve: Callable[[Problem], Run]  # a tile, by that plan
     keeps_observed: bool
@@ -43,7 +43,7 @@ class Tiled(Fit):
             **fields,
             tensor=np.full(problem.shape, problem.y.mean() * problem.y_unit, scaled.dtype),
             errors=np.full(problem.shape, problem.y.std() * scaled.gain, FLOAT32),
-            tiles=list(Tiling(problem, self.view).tiles()),
+            tiles=list(Tiling(problem, self.cut_along).tiles()),
         )
 
 

@@ -40,8 +40,8 @@ class Validation:
     residual: Callable[[Array], Array]  # of held-out predictions, weighted
     regions: Regions
     copies: Array | None = None  # as in Split
-    # From the fits' predictions and residuals, flags for the measurements that count.
-    counted: Callable[[Sequence[Array], Array], Array] | None = None
+    # From the fits' residuals, flags for the measurements that count.
+    counted: Callable[[Array], Array] | None = None
     is_skewed: bool = False
     _known: WeakKeyDictionary[Fit, tuple[Array, Array]] = field(default_factory=WeakKeyDictionary)
 
@@ -50,18 +50,27 @@ class Validation:
         def residual(predicted: Array) -> Array:
             return np.asarray(holdout.weights * holdout.residual(predicted))
 
-        def counted(predictions: Sequence[Array], residuals: Array) -> Array:
-            """An outlier is what the best fit rejects; a fault, a spike that none foresees."""
-            sizes = np.abs(residuals)
-            if holdout.problem.loss.is_robust:
-                return holdout.judges(predictions[int(np.median(sizes, axis=1).argmin())])
-            spikes = np.abs(residual(holdout.means))
-            return np.asarray(holdout.counted | (sizes.min(axis=0) < spikes / 2))
-
-        all_count = holdout.counted.all() and not holdout.problem.loss.is_robust
         regions = regions or Regions.one(len(holdout.values))
-        own = None if all_count else counted
-        return cls(residual, regions, holdout.split.copies, own, holdout.variables.are_skewed)
+
+        def inliers(residuals: Array) -> Array:
+            """Those of the best fit in each region, whose errors have a size of their own."""
+            flags, harmless = (
+                holdout.counted.copy(),
+                holdout.harmless / holdout.variables.units.max(),
+            )
+            for rows in (regions.held == region for region in np.unique(regions.held)):
+                own = residuals[np.median(np.abs(residuals[:, rows]), axis=1).argmin(), rows]
+                flags[rows] &= holdout.problem.loss.inliers(own, harmless)
+            return flags
+
+        def foreseen(residuals: Array) -> Array:
+            """A spike is a fault, unless some fit predicts it."""
+            spikes = np.abs(residual(holdout.means))
+            return np.asarray(holdout.counted | (np.abs(residuals).min(axis=0) < spikes / 2))
+
+        is_robust, is_skewed = holdout.problem.loss.is_robust, holdout.variables.are_skewed
+        counted = inliers if is_robust else None if holdout.counted.all() else foreseen
+        return cls(residual, regions, holdout.split.copies, counted, is_skewed)
 
     def ranking(
         self, fits: Sequence[Fit], rivals: Sequence[Fit] = (), regions: Array | None = None
@@ -102,7 +111,7 @@ class Validation:
             residuals = _with_stand_ins(residuals, reached)
         if self.counted is None:
             return Errors(residuals, held, gaps)
-        counted = self.counted([fit.predicted for fit in fits], residuals)
+        counted = self.counted(residuals)
         return Errors(residuals[:, counted], held[counted], gaps[counted])
 
 

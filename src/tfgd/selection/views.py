@@ -197,4 +197,7 @@ class Readings:
             return survey(self.problem)[0]
         is_possible = self.problem.positions is not None and view.variables is not None
         has_all = is_possible and max(view.only, default=0) < padded(shape)[view.variables or 0]
-        return view if has_all else replace(view, only=())
+        whole = replace(view, only=())
+        if view.only and has_all and self.under(whole).variables.counts[list(view.only)].any():
+            return view
+        return whole

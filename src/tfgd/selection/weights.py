@@ -72,7 +72,8 @@ def _with_ridge(grams: Array, ridges: Array) -> Array:
     """Fits that predict alike share their ridge, or twins would gain by splitting their weight."""
     own = grams.diagonal(0, 1, 2)[..., None]
     distances = (own + own.mT - 2 * grams).clip(0)  # in the best fit's squared error
-    likeness = np.exp(-distances / (_ALIKE * own.min(axis=1, keepdims=True) + 1e-300))
+    reach = _ALIKE * own.min(axis=1, keepdims=True) + 1e-30
+    likeness = np.exp(-distances / reach)
     identity = np.eye(grams.shape[1]) * (1e-9 * own + 1e-30)
     return np.asarray(grams + ridges[:, None, None] * likeness * np.sqrt(own * own.mT) + identity)
 
@@ -84,7 +85,7 @@ def _pruned(grams: Array, allowed: Array, importance: Array) -> Array:
         return float(importance @ np.log(np.einsum("ri,rij,rj->r", weights, grams, weights)))
 
     weights = convex_weights(grams, allowed)
-    shares, used = importance @ weights, weights.any(axis=0)
+    shares, used = importance @ weights, np.asarray(weights.any(axis=0))
     minor = [fit for fit in np.argsort(shares).tolist() if used[fit] and shares[fit] < _MINOR]
     for dropped in [minor] * (len(minor) > 1) + [[fit] for fit in minor]:
         fewer = allowed & used
@@ -92,7 +93,7 @@ def _pruned(grams: Array, allowed: Array, importance: Array) -> Array:
         if not (used[dropped].any() and fewer.any(axis=1).all()):
             continue
         if loss(trial := convex_weights(grams, fewer)) < loss(weights) + _WORTH_ANOTHER:
-            weights, used = trial, trial.any(axis=0)
+            weights, used = trial, np.asarray(trial.any(axis=0))
     return weights
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._checks import Array
 from ...problem.holdout import Holdout
-from ...problem.losses import tamed
+from ...problem.losses import winsorised
 from ..outliers import inlier_steps
 from .standardised import standardise
 
@@ -16,7 +16,7 @@ def inliers_of(holdout: Holdout, ordered: Sequence[int], count: Callable[[], Non
     problem, variables = holdout.problem, holdout.variables
     scores = clipped = variables.standardised(problem.y)
     if problem.positions is not None:  # an operator's may span many orders of magnitude
-        clipped = tamed(scores)
+        clipped = winsorised(scores)
     values = problem.y + (clipped - scores) * variables.units[variables.labels]
     standard = standardise(holdout, values, np.ones(len(values), bool), 1.0)
     axes = [place for place, axis in enumerate(problem.scaled.user_axes) if axis in ordered]

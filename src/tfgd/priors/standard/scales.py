@@ -52,11 +52,13 @@ class Scale:
         return np.asarray((self._warped(y, at) - self._centre[at]) / self._spread[at])
 
     def within_reach(self, standard: Array, at: Any) -> Array:
-        """A fit on another scale may go below the least value, which a logarithm would magnify."""
-        if self.power == 1:
-            return standard
-        least = ((self._least - self._centre) / self._spread).astype(standard.dtype)
-        return np.asarray(np.maximum(standard, least[at]))
+        """Of a fit under another view. It may miss a constant variable, or go below the least
+        value, and the way here would magnify either."""
+        varies = (self._holdout.variables.spreads > 0).astype(standard.dtype)
+        if self.power != 1:
+            least = ((self._least - self._centre) / self._spread).astype(standard.dtype)
+            standard = np.maximum(standard, least[at])
+        return standard if varies.all() else np.asarray(standard * varies[at])
 
     def inverse(self, standard: Array, at: Any) -> Array:
         y: Array = standard * self._spread[at]
