@@ -28,7 +28,7 @@ _GROUPS = local_family("groups", "", groups, FIRST_BUDGET)
 _ROUNDS = (
     Round(_DIRECT, (Scope.SCALES,)),
     Round((_KRIGING,), (Scope.ALL,)),
-    Round((_REGRESSION,), (Scope.SCALES, Scope.LEADING)),
+    Round((_REGRESSION,), (Scope.LIKELIEST, Scope.LEADING)),
     Round((_BLOCKS,), (Scope.LEADING,)),
     Round((_UNFOLDINGS,), (Scope.LEADING,)),
     Round((LOW_RANK,), (Scope.LIKELIEST,)),

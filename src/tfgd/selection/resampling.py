@@ -17,7 +17,7 @@ from .validation import Errors, Validation
 # Fits these stages on a new split.
 Again = Callable[[Sequence[Stage]], tuple[Outcome, Validation]]
 
-_STANDARD_ERRORS, _REGRET = 2, 0.5  # the regret is a share of the squared error
+_STANDARD_ERRORS, _REGRET = 2, 0.3  # the regret is a share of the squared error
 _MOST_SPLITS = 3
 _CLOSE = 2  # times the least error
 

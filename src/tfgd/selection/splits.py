@@ -30,6 +30,7 @@ _LARGEST_PIECE = 1.5  # times the entries wanted
 _SHORT_RUN = 4096
 _BY_CHANCE = 0.1  # runs of scattered gaps that may pass for wide ones
 _FEWEST_RUNS, _ENOUGH_IN_ROWS = 3, 3000
+_LEAST_SHARE = 0.3  # of the held-out entries
 _RARE = 0.05  # of the gaps' entries
 
 
@@ -223,9 +224,9 @@ def _whole_slices(
     is_left = counts > np.bincount(places[held], minlength=len(counts))
     share = float(np.count_nonzero(gaps & is_empty) / (np.count_nonzero(gaps) or 1))
     lengths = np.bincount(scipy.ndimage.label(counts == 0)[0])[1:]
-    wanted = max(
-        share * size / counts[counts > 0].mean(), _FEWEST_RUNS * lengths.mean() * (share > 0)
-    )
+    # Even rare ones get a fair sample, since they have weights of their own.
+    wanted = max(share, _LEAST_SHARE) * size / counts[counts > 0].mean()
+    wanted = max(wanted, _FEWEST_RUNS * lengths.mean()) * (share > 0)
     wanted = int(min(wanted, np.count_nonzero(counts) // _ONE_IN_WIDE))
     wanted -= int(np.count_nonzero((counts > 0) & ~is_left))
     chosen = np.zeros(len(counts), bool)

@@ -168,7 +168,7 @@ def stack(fits: Sequence[Fit], validation: Validation, errors: Errors | None = N
     weights = _weights(fits, errors, regions, others)
     if is_alone.any() and (rows := allowed[errors.regions, best]).any():
         stacked = (weights[errors.regions].T * errors.residuals).sum(axis=0)
-        if rms(errors.residuals[best, rows]) <= rms(stacked[rows]):
+        if fits[best].handicap * rms(errors.residuals[best, rows]) <= rms(stacked[rows]):
             weights[allowed[:, best] | (regions.wanted == 0)] = np.arange(len(fits)) == best
     used = np.flatnonzero(weights.any(axis=0)).tolist()
     return Stack.of([fits[index] for index in used], weights[:, used], validation)

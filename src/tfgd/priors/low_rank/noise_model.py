@@ -100,11 +100,10 @@ class NoiseModel:
         return found
 
     def _wanted(self, unknowns: int) -> Array:
-        """The user's weights. A robust fit caps them, or it would fit the heaviest outliers."""
+        """The user's weights, capped. A few heavy rows would hide every component, or be fitted
+        even if they were outliers."""
         scaled, weights = self.problem.scaled, self.problem.weights
         assert weights is not None
-        if not self.problem.loss.is_robust:
-            return weights
         unknowns = max(unknowns, dof(scaled.tubes(), *scaled.shape[:2], 1, scaled.options.psd))
         # A row's leverage is about the unknowns times its share of all the weight.
         ascending = np.sort(weights)

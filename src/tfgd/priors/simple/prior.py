@@ -34,7 +34,7 @@ _SHORTEST_SERIES, _LARGEST_SERIES = 48, 1 << 21
 _QUICK_SERIES, _SHORTEST_SEASONS = 1 << 15, 16
 _STIFFNESSES = 1e-3, 1.0, 30.0, 1e3
 _NOT_ENTRIES = "cannot apply: the measurements are not entries"
-_SHRINKAGE = 0.25  # the noise that unfoldings are rid of, in held-out errors
+_SHRINKAGE = 0.33  # the noise that unfoldings are rid of, in held-out errors
 
 
 class Direct(Model):
