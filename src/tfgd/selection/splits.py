@@ -67,7 +67,7 @@ def _piece(gaps: Array, point: tuple[int, ...], axes: list[int], most: float) ->
         reach[axis] = (sides[axis] - 1) // 3
 
 
-def _moved(part: slice, run: slice, length: int, rng: np.random.Generator) -> slice:
+def _moved(part: slice, run: slice, length: int, is_ordered: bool, rng: np.random.Generator) -> slice:
     """A gap at an edge has data on one side only, and so must its copy. It is a part of `run`."""
     side = part.stop - part.start
     if side == length:
@@ -76,8 +76,10 @@ def _moved(part: slice, run: slice, length: int, rng: np.random.Generator) -> sl
         start = min(run.stop - side * (1 - rng.integers(2)), length - side)
     elif side > 1 and run.stop == length:
         start = max(run.start - side * rng.integers(2), 0)
+    elif is_ordered and (run.start == 0 or run.stop == length):
+        start = (length - 1) * rng.integers(2)
     else:
-        margin = min(side // 2, (length - side) // 2)
+        margin = min(max(side // 2, is_ordered), (length - side) // 2)
         start = rng.integers(margin, length - side - margin + 1)
     return slice(start, start + side)
 
@@ -109,6 +111,7 @@ def _copied_gaps(
     seen: Array,
     gaps: Array,
     axes: list[int],
+    ordered: Sequence[int],
     wanted: int,
     rng: np.random.Generator,
     fixed: int | None,
@@ -132,7 +135,7 @@ def _copied_gaps(
         shape, runs = gaps[box], [_uncut(gaps, box, a) for a in range(gaps.ndim)]
         places = [
             tuple(
-                part if a == fixed else _moved(part, runs[a], gaps.shape[a], rng)
+                part if a == fixed else _moved(part, runs[a], gaps.shape[a], a in ordered, rng)
                 for a, part in enumerate(box)
             )
             for _ in range(_PLACES_TRIED)
@@ -250,7 +253,7 @@ def _like_the_gaps(
     axes, ends = _wide_axes(gaps, ordered), np.empty(0, int)
     if axes:
         fixed = variables.axis if reading.is_table else None
-        held = _copied_gaps(seen, gaps, axes, max(_size(count), count // _ONE_IN_WIDE), rng, fixed)
+        held = _copied_gaps(seen, gaps, axes, ordered, max(_size(count), count // _ONE_IN_WIDE), rng, fixed)
         for axis in set(range(seen.ndim)) - set(ordered):
             held *= _has_any(seen & (held == 0), axis)
         indices = np.flatnonzero(held.take(positions))

@@ -1,5 +1,6 @@
 """The held-out errors by which fits are compared and weighed."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
@@ -14,6 +15,7 @@ from ..problem.holdout import Holdout
 from .regions import Kind, Regions
 
 _RAN_AWAY = 1e50
+_MOST_OF_ONE_GAP = 0.2  # a share of the squared error
 
 
 class Errors(NamedTuple):
@@ -33,6 +35,19 @@ class Errors(NamedTuple):
         """Each fit's root-mean-square error."""
         squares = np.einsum("ij,ij->i", self.residuals, self.residuals)
         return np.asarray(np.sqrt(squares / max(len(self.regions), 1)))
+
+    def winsorised(self) -> Self:
+        """With the hardest gaps scaled down, so that the luck of one does not decide alone."""
+        gaps = self.gaps - self.gaps.min(initial=0)
+        energies = np.bincount(gaps, self.residuals[self.sizes.argmin()] ** 2)
+        share = max(_MOST_OF_ONE_GAP, 2 / max(np.count_nonzero(energies), 1))
+        if energies.max(initial=0) <= share * energies.sum():
+            return self
+        # With k gaps at the cap, it is that share of them and of the rest.
+        rests = energies.sum() - np.cumsum(np.sort(energies)[::-1][: math.ceil(1 / share) - 1])
+        cap = min(share * rests / (1 - share * np.arange(1, len(rests) + 1)))
+        scales = np.sqrt(cap / np.maximum(energies, cap)) if cap > 0 else np.ones(len(energies))
+        return self._replace(residuals=self.residuals * scales[gaps])
 
 
 @dataclass(frozen=True)
@@ -110,9 +125,9 @@ class Validation:
         if not reached.all():
             residuals = _with_stand_ins(residuals, reached)
         if self.counted is None:
-            return Errors(residuals, held, gaps)
+            return Errors(residuals, held, gaps).winsorised()
         counted = self.counted(residuals)
-        return Errors(residuals[:, counted], held[counted], gaps[counted])
+        return Errors(residuals[:, counted], held[counted], gaps[counted]).winsorised()
 
 
 def _with_stand_ins(residuals: Array, reached: Array) -> Array:

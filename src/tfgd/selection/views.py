@@ -16,7 +16,6 @@ from ..problem.variables import MOST_CHANNELS, Variables, columns_of, most_uneve
 from ..run.plan import View
 
 _FLOOR = 0.01  # under a logarithm, in standard deviations
-_SHOWS_ORDER = 0.5  # entries for each place along the longest axis
 _SPIKE, _ORDINARY = 5, 0.99  # a spike's size over this quantile of sizes
 _GAIN, _JUMP = 1.5, 0.2  # in log-likelihood per entry: slices so unlike each other are no field's
 
@@ -109,9 +108,8 @@ def survey(problem: Problem, is_rough: bool = False) -> list[View]:
     if columns and views[0].variables not in (None, columns.axis):
         views.insert(0, replace(in_units_of(columns), variables=columns.axis))
     own = None if views[0].variables is None else along[views[0].variables]
-    if not views[0].ordered or len(problem.y) < _SHOWS_ORDER * max(shape):
-        views.append(with_order(long))  # few entries show no order to a survey
-    elif own and own.gain < _GAIN:
+    views.append(with_order(long))  # few entries show no order to a survey
+    if views[0].ordered and own and own.gain < _GAIN:
         views.append(View(views[0].ordered))
     faults = _has_faults(problem, read(problem, replace(views[0], faults=True)))
     return [replace(view, faults=faults) for view in dict.fromkeys(views)]
