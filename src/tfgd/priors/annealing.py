@@ -26,7 +26,7 @@ _BRISK = 0.96  # what a step leaves of the held-out error
 _NOISY_STEPS = 3
 _REHEATED = 0.3  # in the data's standard deviations; 0.15 leaves some aliasing
 _AVERAGED = 5
-_IN_TURN = 0.97  # the first steps often misjudge a denoiser, so taking turns is the safer
+_MORE_STEPS = 1.02  # a handicap on allowing for noise, of which further steps alone gain as much
 _WARM = 0.75  # of the first sigma; above it, even a good denoiser may be behind its start
 
 
@@ -52,7 +52,6 @@ class Annealed(Model):
         self._latest, self._averaged, self._steps, self._noisy_steps = self.estimate, 0, 0, 0
         self.sigma = self._first_sigma = schedule.first * self.error
         self._found = task.noise * self._may_interpolate  # by the start
-        self.handicap = _IN_TURN if settings["denoisers"][1:] else 1.0
         self.uses_start = task.start is not None
         self._noise = (
             self._model.learn(self.estimate, task.training) if self._model.is_needed else None
@@ -139,6 +138,7 @@ class Annealed(Model):
             other = self.copy()
             other.settings = {**self.settings, "noise": share}
             other._allow_for_noise()
+            other.handicap = _MORE_STEPS if isinstance(task.training, EntryConsistency) else 1.0
             yield other
 
 
@@ -159,7 +159,7 @@ class _InTurn:
 def annealed(
     task: Task, denoisers: Mapping[str, tuple[Denoiser, Schedule]], in_turn: Sequence[str] = ()
 ) -> list[Option]:
-    """A model for each denoiser, and one that takes these in turn."""
+    """A model for each denoiser. That of the first `in_turn` takes turns with the others."""
 
     def option(settings: Settings) -> Option:
         chosen = [denoisers[name] for name in settings["denoisers"]]
@@ -167,5 +167,5 @@ def annealed(
         return settings, partial(Annealed, settings, denoise, chosen[0][1])
 
     planned = [each for each in task.planned if {*each.get("denoisers", [""])} <= denoisers.keys()]
-    offered = [(name,) for name in denoisers] + [tuple(in_turn)] * (len(in_turn) > 1)
+    offered = [tuple(in_turn) if name in in_turn[:1] else (name,) for name in denoisers]
     return list(map(option, planned or [{"denoisers": names} for names in offered]))

@@ -15,13 +15,15 @@ from .._checks import FLOAT32, OWN_SEED, Array
 from ..run.plan import Settings
 from .consistency import EntryConsistency
 from .layout import MOST_CHANNELS
+from .simple.surface import surface
 from .smooth.kriging import LEARNING_STEPS, Kriging
 
-_MOST_KRIGED = 32  # classes
+_MOST_INDICATORS = 32  # classes
 _MOST_DONORS, _MOST_DIMENSIONS, _MOST_PATTERNS = 20_000, 12, 8
 _VOTERS = 15, 3
 
 Guess = Callable[[Array, Array], Array]  # from the codes, the classes at these flat positions
+Interpolator = Callable[[EntryConsistency, Sequence[int]], Array]  # along these axes
 
 
 def _nearest(codes: Array, where: Array, *, only_along: int | None) -> Array:
@@ -37,7 +39,24 @@ def _commonest(codes: Array, where: Array) -> Array:
     return np.full(len(where), classes[counts.argmax()])
 
 
-def _kriged(codes: Array, where: Array) -> Array:
+def _kriged(known: EntryConsistency, axes: Sequence[int]) -> Array:
+    model = Kriging(known, axes, np.random.default_rng(OWN_SEED))
+    for index in range(LEARNING_STEPS):
+        model.learning_step(known, index)
+    return model.estimate
+
+
+def _plates(known: EntryConsistency, axes: Sequence[int]) -> Array:
+    pairs = zip(known.values[:, None], known.mask[:, None], strict=True)
+    return np.stack([surface(values, mask, axes, is_plate=True) for values, mask in pairs])
+
+
+def _long_axes(codes: Array) -> list[int]:
+    """As the indicators have them, after the axis of the classes."""
+    return [axis + 1 for axis, length in enumerate(codes.shape) if length > MOST_CHANNELS]
+
+
+def _by_indicators(interpolate: Interpolator, codes: Array, where: Array) -> Array:
     """The class whose indicator is interpolated to the largest value."""
     seen = ~np.isnan(codes)
     classes, counts = np.unique(codes[seen], return_counts=True)
@@ -48,11 +67,8 @@ def _kriged(codes: Array, where: Array) -> Array:
     known = EntryConsistency(
         shape, *(np.ascontiguousarray(a, FLOAT32).reshape(shape) for a in (values / spread, mask))
     )
-    axes = [axis + 1 for axis, length in enumerate(codes.shape) if length > MOST_CHANNELS]
-    model = Kriging(known, axes, np.random.default_rng(OWN_SEED))
-    for index in range(LEARNING_STEPS):
-        model.learning_step(known, index)
-    found = model.estimate.reshape(len(classes), -1)[:, where] * spread + shares.reshape(-1, 1)
+    indicators = interpolate(known, _long_axes(codes)).reshape(len(classes), -1)
+    found = indicators[:, where] * spread + shares.reshape(-1, 1)
     return np.asarray(classes[found.argmax(axis=0)])
 
 
@@ -111,5 +127,7 @@ def guesses(codes: Array, predictors: Sequence[Array]) -> Iterator[tuple[Setting
                 settings,
                 partial(_matched, predictors, voters=voters, by_regression=by_regression),
             )
-    if 1 < len(np.unique(codes[~np.isnan(codes)])) <= _MOST_KRIGED:
-        yield {"guess": "kriged"}, _kriged
+    if 1 < len(np.unique(codes[~np.isnan(codes)])) <= _MOST_INDICATORS:
+        if len(_long_axes(codes)) > 1:
+            yield {"guess": "plate"}, partial(_by_indicators, _plates)
+        yield {"guess": "kriged"}, partial(_by_indicators, _kriged)

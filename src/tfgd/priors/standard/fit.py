@@ -19,6 +19,7 @@ from .standardised import StandardEntries
 
 _NEAR = 1.15  # held-out errors
 _SETTLED = 0.025  # a step this share of the held-out error is not worth another
+_TAKEN_IN = 0.15  # of the first step
 _RESOLVED = 2e-6  # float32's rounding, in standardised data
 _WINDOW = 5  # steps
 _RUNAWAY = 10  # held-out errors, or first steps
@@ -119,10 +120,10 @@ class _Finishing(Fit):
 
     def predict(self) -> Array:
         trial, standard, fit = self.trial, self.trial.standard, self._answer()
+        if self.floor and self.interpolates and not trial.keeps_observed:
+            fit = standard.estimate(self.floor.removed(standard.tensor(fit)))
         if trial.problem.loss.is_robust and is_filled_picture(standard.full, _axes(trial)):
             fit = with_texture(fit, standard.full)
-        if self.floor and self.interpolates and not trial.keeps_observed:
-            return self.floor.removed(standard.tensor(fit))
         return standard.tensor(fit)
 
     @cached_property
@@ -143,7 +144,9 @@ class _Finishing(Fit):
             return Ending("diverged", f"the {self.stage.prior} fit ran away")
         if model.is_under_way:
             return None
-        if 0 < self.tol >= step:
+        # Once the held-out entries are taken in, a wide gap only drifts where no error has led.
+        is_taken_in = self.trial.holdout.split.gap_axes and step < _TAKEN_IN * steps[0]
+        if 0 < self.tol >= step or (is_taken_in and self.trial.problem.options.tol is None):
             return Ending("tol")
         # Rounding, and the patches' shifting grid, leave a jitter that no further step removes.
         jitters = len(steps) > _WINDOW and steps[-1 - _WINDOW] <= step < _RUNAWAY * self.error
@@ -190,6 +193,7 @@ def _state_of(model: Model, trial: Trial, task: Task) -> dict[str, Any]:
         "model": model,
         "estimate": model.estimate,
         "predicted": trial.standard.predicted(model.estimate),
+        "handicap": trial.handicap * model.handicap,
         "noise": model.noise * trial.standard.y_scale,
         "ending": Ending() if model.is_trained else None,
         "is_under_way": model.is_warming_up or task.is_required,
@@ -244,7 +248,6 @@ def _candidates(
         found: Fit = _Training(
             stage=stage,
             starts=start.as_start() if start and model.uses_start else (),
-            handicap=trial.handicap * model.handicap,
             extrapolates=model.extrapolates,
             trial=trial,
             task=replace(task, start=None),
