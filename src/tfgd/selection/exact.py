@@ -114,5 +114,6 @@ def keep_relations(run: Run, holdout: Holdout, predicted: Array) -> Array:
             run.update(variance=partial(_capped, found.variance, room**2))
         if found.expected_error is not None:
             errors = np.minimum(found.expected_error, tubing.moved(room)).astype(FLOAT32)
+            errors = np.broadcast_to(errors, problem.scaled.grid)
             run.update(expected_error=errors, other_factors=None)
     return predicted

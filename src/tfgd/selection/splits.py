@@ -67,7 +67,9 @@ def _piece(gaps: Array, point: tuple[int, ...], axes: list[int], most: float) ->
         reach[axis] = (sides[axis] - 1) // 3
 
 
-def _moved(part: slice, run: slice, length: int, is_ordered: bool, rng: np.random.Generator) -> slice:
+def _moved(
+    part: slice, run: slice, length: int, is_ordered: bool, rng: np.random.Generator
+) -> slice:
     """A gap at an edge has data on one side only, and so must its copy. It is a part of `run`."""
     side = part.stop - part.start
     if side == length:
@@ -253,7 +255,9 @@ def _like_the_gaps(
     axes, ends = _wide_axes(gaps, ordered), np.empty(0, int)
     if axes:
         fixed = variables.axis if reading.is_table else None
-        held = _copied_gaps(seen, gaps, axes, ordered, max(_size(count), count // _ONE_IN_WIDE), rng, fixed)
+        held = _copied_gaps(
+            seen, gaps, axes, ordered, max(_size(count), count // _ONE_IN_WIDE), rng, fixed
+        )
         for axis in set(range(seen.ndim)) - set(ordered):
             held *= _has_any(seen & (held == 0), axis)
         indices = np.flatnonzero(held.take(positions))

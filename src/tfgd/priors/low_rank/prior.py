@@ -26,7 +26,7 @@ NAME = "low_rank"
 _ENOUGH_TO_TELL = 100  # held-out measurements, to take a noisy fit unchallenged
 _EXPLAINED, _NEARLY_ALL = 0.6, 0.9  # held-out errors over that of the mean
 _HIDDEN = 4  # a robust held-out error leaves out a start's largest errors with the outliers
-_SCARCE = 1.1  # a handicap, since with so many unknowns a last descent may well overfit
+_UNCLEAR = 1.05  # a handicap: some components may be noise, which a last descent fits further
 _NEAR_NOISE = 2  # a held-out error over the given noise, which leaves rivals little to gain
 _BYTES_PER_ENTRY, _SPARSE = 64, 0.01  # below this share of the entries, no tensor is formed
 
@@ -165,7 +165,7 @@ def _fit(
         fit_of(best.factors, best.predicted, 0.0, 0.0),
         starts=starts,
         ending=Ending(),
-        handicap=_SCARCE if 2 * best.factors.dof > problem.scaled.m and not best.is_clear else 1.0,
+        handicap=1.0 if best.is_clear else _UNCLEAR,
         is_conclusive=_is_conclusive(trial, best),
         descend=partial(_on_all, trial, best, unit),
     )
