@@ -37,9 +37,13 @@ class Errors(NamedTuple):
         return np.asarray(np.sqrt(squares / max(len(self.regions), 1)))
 
     def winsorised(self) -> Self:
-        """With the hardest gaps scaled down, so that the luck of one does not decide alone."""
+        """With the hardest gaps scaled down, so that the luck of one does not decide alone.
+
+        A wide gap rightly errs more: it has more entries, and they are farther from the data.
+        """
         gaps = self.gaps - self.gaps.min(initial=0)
         energies = np.bincount(gaps, self.residuals[self.sizes.argmin()] ** 2)
+        energies /= np.bincount(gaps).clip(1) ** 2
         share = max(_MOST_OF_ONE_GAP, 2 / max(np.count_nonzero(energies), 1))
         if energies.max(initial=0) <= share * energies.sum():
             return self

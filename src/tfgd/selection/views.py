@@ -83,9 +83,12 @@ def survey(problem: Problem, is_rough: bool = False) -> list[View]:
         found = most_uneven([each for each in along if each.axis not in ordered])
         return View(ordered, found.axis if found else None)
 
-    def in_units_of(variables: Variables | None) -> View:
+    def smooth_in(variables: Variables | None) -> Sequence[int]:
         values = (variables or Variables.one(problem)).standardised(problem.y) * counted
-        smooth = long if is_series else find_smooth_axes(problem, values)
+        return long if is_series else find_smooth_axes(problem, values)
+
+    def in_units_of(variables: Variables | None) -> View:
+        smooth = smooth_in(variables)
         return with_order(tuple(a for a in smooth if not variables or a != variables.axis))
 
     views = [in_units_of(most_uneven([each for each in along if each.axis not in long]))]
@@ -99,7 +102,9 @@ def survey(problem: Problem, is_rough: bool = False) -> list[View]:
         and table.axis != views[0].variables
         and not is_series
     ):
-        if table.gain > _GAIN or table.jump > _JUMP:
+        # A picture's rows can be as unlike, but each resembles the next even in its own units.
+        is_field = table.axis in views[0].ordered and table.axis in smooth_in(table)
+        if (table.gain > _GAIN or table.jump > _JUMP) and not is_field:
             views.insert(0, in_units_of(table))
         elif table.counts.all():
             views.append(View(tuple(a for a in views[0].ordered if a != table.axis), table.axis))
