@@ -32,8 +32,12 @@ LABELS = {
 @pytest.mark.parametrize("name", LABELS)
 def test_labels_are_no_worse_than_none(name):
     gappy = np.where(LOST, np.nan, WAVE)
-    labelled = tfgd.fill(pd.Series(gappy, LABELS[name]))
-    assert rms(labelled - WAVE) <= 1.05 * rms(tfgd.fill(gappy) - WAVE) + 1e-6  # float32's floor
+    # Nearly all the error is in one gap beside the start, which only some splits imitate.
+    labelled, plain = (
+        np.median([rms(tfgd.fill(data, rng=seed) - WAVE) for seed in range(5)])
+        for data in (pd.Series(gappy, LABELS[name]), gappy)
+    )
+    assert labelled <= 1.05 * plain + 1e-6  # float32's floor
 
 
 def test_one_missing_time_does_not_lose_the_others():

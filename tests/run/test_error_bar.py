@@ -109,7 +109,7 @@ def test_each_column_has_its_own_error(rng):
 
 def test_one_wide_gap_among_scattered_ones_is_filled_and_stated_as_such(rng):
     ratios, widths = [], []
-    for _ in range(5):
+    for _ in range(15):
         X, hidden = error_cases.gap_cases.smooth_field(rng, 1000, 12), rng.random(1000) < 0.15
         X, hidden[116:141] = X + rng.normal(0, 0.02, 1000), True
         result, line = (

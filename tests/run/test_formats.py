@@ -64,6 +64,7 @@ def test_a_checkpoint_with_a_plan_opens_and_resumes(version, tmp_path):
     assert resumed.converged and resumed.n_iter > saved.n_iter and is_near_field(resumed.tensor)
 
 
+@pytest.mark.filterwarnings("ignore:.*no better than zeros")  # the second variable is noise
 def test_a_result_of_format_4_opens_and_its_plan_runs():
     saved = tfgd.load_result(FORMATS / "result-4.npz")
     assert any(stage.view for stage in saved.plan.stages)
