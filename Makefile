@@ -51,6 +51,7 @@ bench-all: bench
 	$(if $(DATA),$(BIN)/python -m bench.cover $(DATA))
 	$(BIN)/python -m bench.completion $(DATA)
 	$(BIN)/python -m bench.groups
+	$(BIN)/python -m bench.search
 	$(BIN)/python -m bench.gaps $(DATA)
 	$(BIN)/python -m bench.gaps_long
 	$(BIN)/python -m bench.errors $(DATA)

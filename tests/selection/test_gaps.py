@@ -122,6 +122,23 @@ def test_a_smooth_axis_found_by_chance_does_not_hide_low_rank(monkeypatch):
     np.testing.assert_allclose(tfgd.complete(data, rank=5).tensor, truth, atol=1e-7)
 
 
+def test_a_picture_whose_rows_differ_is_no_table(rng):
+    contrast = np.geomspace(1e-3, 1, 64)[:, None]
+    truth = contrast * gap_cases.smooth_field(rng, (64, 64), 3)
+    result = tfgd.complete(truth, rng.random(truth.shape) < 0.3)
+    assert result.plan.view.ordered == (0, 1) and error(result, truth) < 0.15
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_lost_edge_is_filled_and_stated_as_an_edge(seed):
+    truth = gap_cases.smooth_field(np.random.default_rng(seed), (96, 96), 2)
+    seen = np.broadcast_to(np.arange(96) > 0, truth.shape)
+    result = tfgd.complete(truth, seen)
+    real = np.linalg.norm((result.tensor - truth)[:, 0])
+    assert real < np.linalg.norm(truth[:, 1] - truth[:, 0])
+    assert 1 / 3 < np.linalg.norm(result.expected_error[:, 0]) / real < 3
+
+
 def test_lost_fibres_borrow_along_every_axis(rng):
     sides = [rng.standard_normal((n, 4)) for n in (30, 28, 26)]
     truth = np.einsum("abc,ia,jb,kc->ijk", rng.standard_normal((4, 4, 4)), *sides)

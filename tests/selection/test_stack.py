@@ -68,6 +68,21 @@ def test_a_fit_that_stands_alone_is_all_of_the_answer_or_none():
         assert shares(found).keys() == names
 
 
+def test_the_luck_of_one_gap_does_not_decide():
+    sound, lucky = errors(0), errors(0, 1.5)
+    sound[0], lucky[0] = 60, 40
+    assert np.linalg.norm(lucky) < np.linalg.norm(sound)
+    found = stack([fit("sound", sound), fit("lucky", lucky)], validation())
+    assert shares(found)["sound"] > 0.5
+
+
+def test_a_wide_gap_counts_for_its_width():
+    near, far, copies = errors(0), errors(0, 1.5), np.arange(COUNT).clip(min=24)
+    near[:25], far[:25] = 9, 6
+    found = stack([fit("near", near), fit("far", far)], validation(copies=copies))
+    assert shares(found) == {"far": 1}
+
+
 def test_only_order_fills_an_empty_slice():
     fits = [
         fit("ordered", errors(0), View((0,))),

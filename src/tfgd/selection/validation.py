@@ -43,8 +43,8 @@ class Errors(NamedTuple):
         """
         gaps = self.gaps - self.gaps.min(initial=0)
         energies = np.bincount(gaps, self.residuals[self.sizes.argmin()] ** 2)
-        energies /= np.bincount(gaps).clip(1) ** 2
-        share = max(_MOST_OF_ONE_GAP, 2 / max(np.count_nonzero(energies), 1))
+        energies = energies / np.bincount(gaps).clip(1) ** 2
+        share = max(_MOST_OF_ONE_GAP, 2 / max(int(np.count_nonzero(energies)), 1))
         if energies.max(initial=0) <= share * energies.sum():
             return self
         # With k gaps at the cap, it is that share of them and of the rest.
