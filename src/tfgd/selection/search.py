@@ -81,8 +81,7 @@ class _Search:
         others = [f for f in ranked[len(kept) :] if f in firsts.values() or not f.is_under_way]
         useful = self._of_use([*ended, *running]) if others else ()
         leading = firsts.get(best.stage.view) if best else None
-        kept += [fit for fit in others if fit in useful or (fit is leading and fit.is_under_way)]
-        return kept
+        return kept + [f for f in others if f in useful or (f.is_under_way and f is leading)]
 
     def _halved(self, fits: list[Fit], budget: int) -> list[Fit]:
         """Those that reach their end, and the last one left."""
