@@ -122,11 +122,12 @@ def test_a_smooth_axis_found_by_chance_does_not_hide_low_rank(monkeypatch):
     np.testing.assert_allclose(tfgd.complete(data, rank=5).tensor, truth, atol=1e-7)
 
 
-def test_a_picture_whose_rows_differ_is_no_table(rng):
-    contrast = np.geomspace(1e-3, 1, 64)[:, None]
-    truth = contrast * gap_cases.smooth_field(rng, (64, 64), 3)
-    result = tfgd.complete(truth, rng.random(truth.shape) < 0.3)
-    assert result.plan.view.ordered == (0, 1) and error(result, truth) < 0.15
+@pytest.mark.parametrize("left", [320, 384, 448])
+def test_a_picture_that_is_partly_black_is_no_table(left):
+    truth = skimage.data.astronaut()[384:448, left : left + 64] / 255
+    result = tfgd.complete(truth, np.random.default_rng(0).random(truth.shape) < 0.3)
+    assert result.plan.view.ordered == (0, 1)
+    assert np.std(result.tensor - truth) < 0.014
 
 
 @pytest.mark.parametrize("seed", range(3))
