@@ -140,6 +140,12 @@ def test_a_lost_edge_is_filled_and_stated_as_an_edge(seed):
     assert 1 / 3 < np.linalg.norm(result.expected_error[:, 0]) / real < 3
 
 
+def test_low_rank_is_not_tried_where_every_gap_is_an_empty_slice(rng):
+    truth = gap_cases.smooth_field(rng, (20, 20, 30), 2)
+    result = tfgd.complete(truth, np.broadcast_to(np.arange(30) % 11 != 5, truth.shape))
+    assert "empty slice" in result.scores["low_rank"] and error(result, truth) < 0.05
+
+
 def test_lost_fibres_borrow_along_every_axis(rng):
     sides = [rng.standard_normal((n, 4)) for n in (30, 28, 26)]
     truth = np.einsum("abc,ia,jb,kc->ijk", rng.standard_normal((4, 4, 4)), *sides)

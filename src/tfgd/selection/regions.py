@@ -13,6 +13,7 @@ from ..priors.base import Fit
 from ..priors.neighbours import SERIES_SHAPE, ends_in_a_gap
 from ..problem.holdout import Split
 from ..problem.problem import Problem
+from ..run.plan import View
 from .views import Reading
 
 
@@ -120,8 +121,11 @@ class Regions:
 
     def allowed(self, fit: Fit) -> Array:
         """Flags for the regions that it can fill."""
-        if len(self.wanted) == 1 or (view := fit.view) is None:
+        return self.within_reach(fit.view, fit.keeps_noise)
+
+    def within_reach(self, view: View | None, keeps_noise: bool = False) -> Array:
+        if len(self.wanted) == 1 or view is None:
             return np.ones(len(self.wanted), bool)
         knows_order = view.layout or not self.emptied or set(view.ordered) & set(self.emptied)
-        by_kind = np.array([True, bool(knows_order), bool(knows_order), not fit.keeps_noise])
+        by_kind = np.array([True, bool(knows_order), bool(knows_order), not keeps_noise])
         return np.asarray(self.holding(view.only) & by_kind[self.kinds])

@@ -111,7 +111,11 @@ class Trials:
     ) -> Iterable[Candidate]:
         if (passage := self._passage(view)) and not len(passage.slots):
             return ()
-        trial = self._trial(view, family.is_local)
+        trial, regions = self._trial(view, family.is_local), self.validation.regions
+        is_spare = so_far.best and family.name not in self._required and not view.only
+        if is_spare and not regions.wanted[regions.within_reach(trial.view)].any():
+            self.reasons.setdefault(str(family), "cannot apply: only order can fill an empty slice")
+            return ()
         start = passage.start(so_far.fits, trial.holdout) if passage else so_far.best
         if isinstance(found := family.candidates(trial, start, planned), str):
             self.reasons.setdefault(str(family), found)
