@@ -146,6 +146,13 @@ def test_low_rank_is_not_tried_where_every_gap_is_an_empty_slice(rng):
     assert "empty slice" in result.scores["low_rank"] and error(result, truth) < 0.05
 
 
+def test_denoising_too_spoils_no_start_at_the_held_out_slices():
+    case = gap_cases.stripes(np.random.default_rng(0))
+    filled, denoised = (tfgd.complete(case.data, denoise=flag) for flag in (False, True))
+    assert denoised.scores["groups"] < 2 * filled.scores["groups"]
+    assert case.error(denoised.tensor) < 1.15 * case.error(filled.tensor)
+
+
 def test_lost_fibres_borrow_along_every_axis(rng):
     sides = [rng.standard_normal((n, 4)) for n in (30, 28, 26)]
     truth = np.einsum("abc,ia,jb,kc->ijk", rng.standard_normal((4, 4, 4)), *sides)

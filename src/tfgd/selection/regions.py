@@ -70,6 +70,7 @@ class Regions:
     wanted: Array  # how many entries of each the answer must supply
     variables: Array  # one of each group
     emptied: Sequence[int] = ()  # the ordered axes that have empty slices
+    training_grid: Array | None = None  # where the held-out entries are gaps too, if that differs
 
     @classmethod
     def one(cls, count: int) -> Self:
@@ -104,11 +105,13 @@ class Regions:
         wanted = np.bincount(np.broadcast_to(grid, seen.shape)[is_wanted], None, grid.max() + 1)
         wanted = np.pad(wanted, (0, -len(wanted) % count))
         seen.put(held, False)
-        in_training = np.broadcast_to(_kinds(seen, *axes) * count + by_group, seen.shape)
-        own = in_training[np.unravel_index(held, seen.shape)]
-        own = np.where(own < len(wanted), own, own % count)
+        kinds = _kinds(seen, *axes)
+        if not keeps_observed:
+            kinds = np.where(seen, np.int16(Kind.OBSERVED), kinds)
+        training = np.where(kinds * count < len(wanted), kinds, np.int16(0)) * count + by_group
+        own = np.broadcast_to(training, seen.shape)[np.unravel_index(held, seen.shape)]
         firsts = (groups == np.arange(count)[:, None]).argmax(axis=1)
-        return cls(own, grid, wanted + (not wanted.any()), firsts, axes[0])
+        return cls(own, grid, wanted + (not wanted.any()), firsts, axes[0], training)
 
     @cached_property
     def kinds(self) -> Array:

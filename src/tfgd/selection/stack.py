@@ -76,7 +76,9 @@ class Stack(Fit):
         tensors = (fit.predict() for fit in self.members)
         if len(self.members) == 1:
             return next(tensors)
-        return _weighed(tensors, self.weights, self.validation.regions.grid)
+        regions = self.validation.regions
+        grid = regions.grid if regions.training_grid is None else regions.training_grid
+        return _weighed(tensors, self.weights, grid)
 
     @property
     def residual(self) -> float:
@@ -111,7 +113,8 @@ class Stack(Fit):
     def on_all(self, final: Final) -> Fit:
         pairs = zip(self.members, self.weights.max(axis=0).tolist(), strict=True)
         members = [fit.on_all(final._replace(share=share)) for fit, share in pairs]
-        return Stack.of(members, self.weights, self.validation)
+        regions = replace(self.validation.regions, training_grid=None)
+        return Stack.of(members, self.weights, replace(self.validation, regions=regions))
 
     def continued(self, budget: int, watch: Watch) -> Fit:
         """The members go in step."""
