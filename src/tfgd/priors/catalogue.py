@@ -21,7 +21,8 @@ _DIRECT = (
 )
 # Until it has learnt a spectrum and a basis, its error is that of its start, not of its view.
 _KRIGING = local_family("smooth", "kriging", smooth.kriging, 8, gives_start=True)
-_REGRESSION = local_family("smooth", "regression", simple.regressions)
+# With roots, it falls behind its rivals in the first steps and then overtakes them.
+_REGRESSION = local_family("smooth", "regression", simple.regressions, 3)
 _BLOCKS = local_family("smooth", "blocks", smooth.blocks, FIRST_BUDGET, gives_start=True)
 _UNFOLDINGS = local_family("smooth", "unfoldings", simple.unfoldings)
 _GROUPS = local_family("groups", "", groups, FIRST_BUDGET)
