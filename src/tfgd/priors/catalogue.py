@@ -19,10 +19,8 @@ _DIRECT = (
     local_family("smooth", "surface", simple.surfaces, gives_start=True),
     local_family("smooth", "seasons", simple.seasons, is_cheap=True),
 )
-# Until it has learnt a spectrum and a basis, its error is that of its start, not of its view.
-_KRIGING = local_family("smooth", "kriging", smooth.kriging, 8, gives_start=True)
-# With roots, it falls behind its rivals in the first steps and then overtakes them.
-_REGRESSION = local_family("smooth", "regression", simple.regressions, 3)
+_KRIGING = local_family("smooth", "kriging", smooth.kriging, 4, gives_start=True)
+_REGRESSION = local_family("smooth", "regression", simple.regressions)
 _BLOCKS = local_family("smooth", "blocks", smooth.blocks, FIRST_BUDGET, gives_start=True)
 _UNFOLDINGS = local_family("smooth", "unfoldings", simple.unfoldings)
 _GROUPS = local_family("groups", "", groups, FIRST_BUDGET)
