@@ -70,7 +70,7 @@ class Regions:
     wanted: Array  # how many entries of each the answer must supply
     variables: Array  # one of each group
     emptied: Sequence[int] = ()  # the ordered axes that have empty slices
-    training_grid: Array | None = None  # where the held-out entries are gaps too, if that differs
+    training_grid: Array | None = None  # under denoising, where held-out entries are not observed
 
     @classmethod
     def one(cls, count: int) -> Self:
@@ -110,8 +110,9 @@ class Regions:
             kinds = np.where(seen, np.int16(Kind.OBSERVED), kinds)
         training = np.where(kinds * count < len(wanted), kinds, np.int16(0)) * count + by_group
         own = np.broadcast_to(training, seen.shape)[np.unravel_index(held, seen.shape)]
+        training_grid = None if keeps_observed else training
         firsts = (groups == np.arange(count)[:, None]).argmax(axis=1)
-        return cls(own, grid, wanted + (not wanted.any()), firsts, axes[0], training)
+        return cls(own, grid, wanted + (not wanted.any()), firsts, axes[0], training_grid)
 
     @cached_property
     def kinds(self) -> Array:
