@@ -1,4 +1,4 @@
-"""Recovery and completion of tensors from few, noisy measurements."""
+"""Recovery, completion and denoising of tensors from few, noisy measurements."""
 
 from typing import TYPE_CHECKING
 
@@ -21,6 +21,7 @@ from .algebra.properties import (
 from .algebra.solving import tinv, tlstsq, tpinv, tsolve
 from .api.complete import complete
 from .api.compress import compress
+from .api.denoise import denoise
 from .api.fill import fill
 from .api.recover import recover
 from .api.recover_many import recover_many
@@ -60,6 +61,7 @@ __all__ = [
     "compress",
     "condition_number",
     "datasets",
+    "denoise",
     "fill",
     "fold",
     "is_f_diagonal",

@@ -208,7 +208,7 @@ def fill(
     rank : int, optional
         An upper bound on the tubal rank. By default the data decide.
     denoise : bool, default False
-        Replace the observed numbers by the fit too.
+        Clean the observed numbers too, as `tfgd.denoise` does.
     columns : list of names, optional
         The columns or variables to fill. The others only help to predict. By default all numbers
         are filled. Categories, booleans and text are filled only if they are named here.

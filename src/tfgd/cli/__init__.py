@@ -9,6 +9,7 @@ from tfgd.cli.console import EXIT_FAILED, EXIT_INTERRUPTED, Console
 _COMMANDS = {
     "recover": recover.run,
     "complete": complete.run,
+    "denoise": complete.run,
     "robust-pca": complete.run,
     "compress": compress.compress,
     "decompress": compress.decompress,

@@ -199,6 +199,18 @@ def _add_solver_flags(parser: argparse.ArgumentParser, methods: list[str]) -> No
     add("--seed", type=_seed, metavar="N", help="the seed of the solver's random choices")
 
 
+def _add_fill_flags(parser: argparse.ArgumentParser, verb: str) -> None:
+    _add_complete_inputs(parser)
+    add = parser.add_argument
+    add(
+        "--columns", type=_names, metavar="NAME,...", help=f"{verb} only these columns or variables"
+    )
+    add(
+        "--max-gap", type=_length, metavar="N", help="leave longer runs empty; a count, or as in 6h"
+    )
+    _add_solver_flags(parser, ["auto", "fgd", "tnn", "irtnn", "tctf"])
+
+
 def _add_compress_flags(parser: argparse.ArgumentParser) -> None:
     add, either = parser.add_argument, parser.add_mutually_exclusive_group(required=True)
     add("input", type=Path, metavar="IN", help="in any format that complete reads, with no gaps")
@@ -225,7 +237,7 @@ def _add_decompress_flags(parser: argparse.ArgumentParser) -> None:
 def _build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="tfgd",
-        description="Recover tensors from few measurements, and fill their gaps.",
+        description="Recover tensors from few measurements, fill their gaps, and denoise them.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"tfgd {tfgd.__version__}")
@@ -243,15 +255,11 @@ def _build_parser() -> argparse.ArgumentParser:
     _add_recover_inputs(recover)
     _add_solver_flags(recover, ["auto", "fgd", "tnn", "irtnn"])
     complete = add_command("complete", "fill in the gaps of an image, video, cube or table")
-    _add_complete_inputs(complete)
-    complete.add_argument(
-        "--columns", type=_names, metavar="NAME,...", help="fill only these columns or variables"
-    )
-    complete.add_argument(
-        "--max-gap", type=_length, metavar="N", help="leave longer runs empty; a count, or as in 6h"
-    )
-    complete.add_argument("--denoise", action="store_true", help="replace the observed entries too")
-    _add_solver_flags(complete, ["auto", "fgd", "tnn", "irtnn", "tctf"])
+    _add_fill_flags(complete, "fill")
+    complete.add_argument("--denoise", action="store_true", help="as tfgd denoise")
+    denoise = add_command("denoise", "remove the noise of an image, stack, cube or table")
+    _add_fill_flags(denoise, "clean")
+    denoise.set_defaults(denoise=True)
     robust = add_command("robust-pca", "split data into a low-rank part and outliers")
     _add_complete_inputs(robust)
     _add_solver_flags(robust, ["auto"])

@@ -1,4 +1,4 @@
-"""`tfgd complete` and `tfgd robust-pca`."""
+"""`tfgd complete`, `tfgd denoise` and `tfgd robust-pca`."""
 
 import math
 from argparse import Namespace
@@ -132,7 +132,7 @@ def run(arguments: Namespace, console: Console) -> int:
             "for the signs; expected a .npy, .npz or .mat file"
         )
     variables = read_data(arguments)
-    is_fill = arguments.command == "complete" and not is_of_signs
+    is_fill = arguments.command != "robust-pca" and not is_of_signs
     is_sparse = any(scipy.sparse.issparse(data.values) for data in variables)
     if len(variables) > 1 and (is_sparse or not is_fill):
         raise ValueError("--var names several variables; expected one, for this kind of run")
@@ -160,7 +160,7 @@ def run(arguments: Namespace, console: Console) -> int:
         is_fill = not (len(variables) == 1 and _shows_fit(arguments))
         console.warn(
             f"no entry of {arguments.input} is missing; "
-            "mark the gaps with --mask or --missing, or give --denoise"
+            "mark the gaps with --mask or --missing, or run tfgd denoise"
         )
     left = [_left_empty(*pair, arguments, console) for pair in zip(written, gappy, strict=False)]
 

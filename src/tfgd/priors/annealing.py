@@ -15,7 +15,7 @@ from typing import Self
 from .._checks import Array
 from ..run.plan import Settings
 from .consistency import DataConsistency, EntryConsistency
-from .noise import Noise
+from .noise.held_out import NoiseLevel
 from .task import Model, Option, Task
 
 # Of a noisy tensor, its noise's standard deviation, and the last estimate.
@@ -109,7 +109,10 @@ class Annealed(Model):
         return not self._model.is_needed and self._model.level != 0
 
     def _allow_for_noise(self) -> None:
-        self._noise, self._noisy_steps = Noise(self.settings["noise"] * self.error), _NOISY_STEPS
+        self._noise, self._noisy_steps = (
+            NoiseLevel(self.settings["noise"] * self.error),
+            _NOISY_STEPS,
+        )
         self.is_trained, self.is_warming_up = False, True
 
     def train(self, task: Task) -> None:

@@ -137,7 +137,6 @@ class Trial:
     keeps_observed: bool = False  # the observed entries will override the fit
     required: frozenset[str] = frozenset()  # the priors that the user named
     handicap: float = 1.0  # that of its fits
-    picture: tuple[int, ...] = ()  # the likeliest ordered axes, whose patches show the noise
     is_plain: bool = False  # no axis is ordered, all values share a unit, and gaps are scattered
     init: Start = "spectral"
     was_fitted_exactly: bool = False  # by a first look, which was doubted
@@ -177,6 +176,7 @@ class Scope(Enum):
     SCALES = auto()  # those with its axes, on any scale
     ALL = auto()
     LEADING = auto()  # that of the best fit so far
+    WIDEST = auto()  # the leading one, and the likeliest with two ordered axes
     GIVEN = auto()  # the leading one of the data as they came
 
 

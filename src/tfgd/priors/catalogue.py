@@ -4,14 +4,20 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ..problem.options import Options
+from ..problem.problem import Problem
 from ..run.plan import Plan, Stage
 from .annealing import FIRST_BUDGET
 from .base import Family, Round, Scope
-from .custom import as_families
+from .custom import as_families, as_filters
+from .filtering import FILTER, Filters
+from .groups import filter as group_filter
 from .groups.prior import groups
+from .low_rank import shrinkage
 from .low_rank.prior import LOW_RANK
+from .public import Prior
 from .simple import prior as simple
 from .smooth import prior as smooth
+from .smooth import wiener
 from .standard.fit import local_family
 
 _DIRECT = (
@@ -45,6 +51,13 @@ PRIORS: dict[str, Sequence[Family]] = {
 }
 # What a stored plan runs in place of a model that has been removed.
 _SUCCESSORS = {("smooth", "factors"): (_KRIGING, _REGRESSION, _UNFOLDINGS)}
+
+# The rounds of denoising. A prior brings the filters of each prior that it names a family of.
+_FILTERS = (
+    (Filters("smooth", wiener.first_filters, Scope.ALL),),
+    (Filters("smooth", wiener.other_filters), Filters("low_rank", shrinkage.filters)),
+    (Filters("groups", group_filter.filters, Scope.WIDEST),),
+)
 
 
 def built_in(priors: Sequence[object], psd: bool) -> list[Family]:
@@ -94,3 +107,29 @@ def rounds_of(families: Sequence[Family]) -> list[Round]:
     ]
     own = (family for family in families if family not in _ALL)
     return rounds + [Round((family,), (Scope.GIVEN,)) for family in own]
+
+
+def without_filters(plan: Plan | None) -> Plan | None:
+    """The part of a plan that is judged on held-out measurements, if it has any."""
+    if plan is None or all(stage.model != FILTER for stage in plan.stages):
+        return plan
+    stages = [stage for stage in up_to_date(plan).stages if stage.model != FILTER]
+    if not stages:
+        return None
+    return replace(
+        plan, view=stages[-1].view or plan.view, stages=tuple(replace(s, share=1.0) for s in stages)
+    )
+
+
+def filter_rounds(problem: Problem, plan: Plan | None) -> list[Sequence[Filters]]:
+    """None for a `Prior`, which is no filter; nor for low rank alone, which gives factors."""
+    options = problem.options
+    own = [prior for prior in options.prior if not isinstance(prior, str)]
+    names = {family.name for family in built_in(options.prior, options.psd)}
+    if plan is not None:
+        names, own = {stage.prior for stage in plan.stages}, [*plan._own, *own]
+    users = [each for each in as_filters(own, problem) if plan is None or each.name in names]
+    if any(isinstance(prior, Prior) for prior in own) or not (users or names - {"low_rank"}):
+        return []
+    rounds = [[each for each in filters if each.name in names] for filters in _FILTERS]
+    return [*filter(None, rounds), *([each] for each in users)]

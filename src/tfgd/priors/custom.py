@@ -18,6 +18,7 @@ from ..problem.problem import Problem
 from ..run.plan import Settings, Stage
 from .annealing import FIRST_BUDGET, Schedule, annealed
 from .base import Candidate, Ending, Family, Final, Fit, Trial, Watch
+from .filtering import Field, Filter, Filters
 from .public import Measurements, Prior
 from .standard.fit import local_family
 from .task import Model, Options, Task
@@ -27,6 +28,7 @@ _FIRST_BUDGET, _MOST_STEPS = 8, 512
 _PATIENCE, _PROGRESS = 25, 0.99  # steps, in which the held-out error must fall to this share
 # Whether sigma means to the denoiser what it does to the built-in ones is not known.
 _SCHEDULES = {"strong": Schedule(2.5, 1.2, 0.5, 0.87), "gentle": Schedule(1, 0.5, 0.2, 0.87)}
+_STRENGTHS = {"strong": 1.4, "plain": 1.0, "gentle": 0.5}  # likewise, times the level of the noise
 
 
 def name_of(prior: Any) -> str:
@@ -235,3 +237,33 @@ def as_families(priors: Sequence[Any]) -> list[Family]:
         else local_family(name, "", partial(_with_denoiser, prior), FIRST_BUDGET)
         for prior, name in zip(priors, names_of(priors), strict=True)
     ]
+
+
+def _filters(
+    denoise: Callable[[Array, float], Array], problem: Problem, _: Field
+) -> dict[str, Filter]:
+    """It sees the whitened data, at the typical level of their noise. Under plain white noise,
+    those are the data themselves."""
+    is_complex, ndim = problem.options.tubing.is_complex, len(problem.options.given_shape)
+
+    def filtered(strength: float, field: Field) -> Array:
+        unit = field.unit * problem.unit
+        parts = field.picture.leave(field.noisy).astype(FLOAT64) + field.picture.per_slice(
+            field.means
+        )
+        noisy = _checks.from_parts(parts * unit) if is_complex else parts * unit
+        noisy = noisy.reshape(noisy.shape[:ndim])
+        with host_blas():
+            clean = denoise(noisy, strength * unit * math.sqrt(1 + is_complex))
+        clean = checked_estimate(name_of(denoise), clean, noisy.shape, is_complex)
+        clean = (_checks.as_parts(clean.astype(complex)) if is_complex else clean).reshape(
+            parts.shape
+        )
+        return np.asarray(field.picture.enter(clean / unit) - field.means, np.float32)
+
+    return {name: partial(filtered, strength) for name, strength in _STRENGTHS.items()}
+
+
+def as_filters(priors: Sequence[Any], problem: Problem) -> list[Filters]:
+    pairs = zip(priors, names_of(priors), strict=True)
+    return [Filters(name, partial(_filters, prior, problem)) for prior, name in pairs]

@@ -45,6 +45,11 @@ class Layout:
         self.shape = shape[rows], math.prod(self._unfolded[1:-1]), shape[columns]
         self.depth_axis, self.is_picture = ranked[-3], self.shape[1] <= MOST_CHANNELS
 
+    @staticmethod
+    def of_field(shape: Sequence[int]) -> "Layout":
+        """For a tensor that is laid out already."""
+        return Layout(shape, [0, 2] if shape[0] <= shape[2] else [2, 0])
+
     def clipped(self, sides: Sequence[int]) -> tuple[int, ...]:
         return tuple(map(min, sides, self.shape))
 
@@ -66,3 +71,34 @@ class Layout:
         rows, depths, columns = corners
         lines = rows[:, None] * self.shape[1] + depths
         return np.ravel(lines[..., None] * self.shape[2] + columns)
+
+
+class Picture(Layout):
+    """Its rows and columns are just these axes. With one axis, it has a single row."""
+
+    def __init__(self, shape: Sequence[int], axes: Sequence[int]) -> None:
+        super().__init__((1, *shape), [0] * (len(axes) < 2) + [axis + 1 for axis in axes])
+        self.axes, self._given = tuple(axes), tuple(shape)
+
+    def enter(self, tensor: Array) -> Array:
+        return super().enter(np.broadcast_to(tensor, self._given)[None])
+
+    def leave(self, field: Array) -> Array:
+        return np.asarray(super().leave(field)[0])
+
+    @property
+    def is_transposed(self) -> bool:
+        """Whether the later axis gives the rows."""
+        return self._order[0] > self._order[-1]
+
+    def unfolded(self, tensor: Array) -> Array:
+        """A view, with the axes of the depth apart."""
+        return tensor[None].transpose(self._order)
+
+    def slice_values(self, array: Array) -> Array:
+        """The inverse of `per_slice`."""
+        return np.broadcast_to(self.unfolded(array), (1, *self._unfolded[1:-1], 1)).ravel()
+
+    def per_slice(self, values: Array) -> Array:
+        """One value for each depth, shaped to broadcast against the tensor."""
+        return np.asarray(values.reshape(1, *self._unfolded[1:-1], 1).transpose(self._back)[0])

@@ -127,8 +127,8 @@ def _channel_mean(array: Array, axis: int) -> Array:
 
 
 class LocalMean:
-    def __init__(self, shape: Sequence[int], filters: Sequence[AxisFilter]) -> None:
-        self._passes = list(map(_filter_pass, shape, filters, range(len(shape))))
+    def __init__(self, shape: Sequence[int], filters: Sequence[AxisFilter | None]) -> None:
+        self._passes = [_filter_pass(shape[a], own, a) for a, own in enumerate(filters) if own]
 
     @classmethod
     def box(cls, shape: Sequence[int], widths: Sequence[int]) -> "LocalMean":
@@ -138,9 +138,12 @@ class LocalMean:
     def gaussian(cls, shape: Sequence[int], sigma: float, but: int | None = None) -> "LocalMean":
         blur: AxisFilter = partial(gaussian_filter1d, sigma=sigma)
         filters = [_channel_mean if n <= MOST_CHANNELS else blur for n in shape]
-        if but is not None:
-            filters[but] = partial(uniform_filter1d, size=1)
-        return cls(shape, filters)
+        return cls(shape, [None if axis == but else own for axis, own in enumerate(filters)])
+
+    @classmethod
+    def gaussian_along(cls, shape: Sequence[int], sigma: float, axes: Sequence[int]) -> "LocalMean":
+        blur: AxisFilter = partial(gaussian_filter1d, sigma=sigma, truncate=3)
+        return cls(shape, [blur if a in axes and n > 1 else None for a, n in enumerate(shape)])
 
     def __call__(self, tensor: Array) -> Array:
         for one_pass in reversed(self._passes):

@@ -12,7 +12,7 @@ import numpy as np
 from .._checks import Array
 from ..run.plan import Settings
 from .consistency import DataConsistency
-from .noise import NoiseModel
+from .noise.held_out import NoiseModel
 
 
 class Model(ABC):

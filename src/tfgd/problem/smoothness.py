@@ -16,6 +16,7 @@ _ALONE = 2.5  # times the margin of chance, for one fibre among several
 _FEWEST_FIBRES = 8
 _FEWEST_PAIRS = 300
 _SAMPLED_BENDS = 15_000
+_BEYOND_CHANCE = 3.5
 _ALIKE = 6  # the ratio of roughness, within which variables can share a model
 _FEWEST_STEPS, _MOST_GROUPS = 5, 4
 
@@ -79,6 +80,31 @@ def find_smooth_axes(problem: Problem, y: Array) -> list[int]:
         for axis, length in enumerate(problem.shape)
         if length > MOST_CHANNELS and _is_smooth(problem, y, axis)
     ]
+
+
+def _likeness_of_neighbours(rows: Array) -> float:
+    """How far neighbouring rows are more alike than any two, in standard deviations of chance."""
+    rows = rows - rows.mean(axis=0)
+    rows /= np.abs(rows).max(axis=0) + 1e-300
+    count, own = len(rows), np.square(rows).sum(axis=1)
+    gram = rows @ rows.T if count < rows.shape[1] else rows.T @ rows
+    pairs = count * (count - 1)
+    mean, square = -own.sum() / pairs, (np.vdot(gram, gram) - own @ own) / pairs
+    excess = np.vdot(rows[1:], rows[:-1]) / (count - 1) - mean
+    return float(excess * math.sqrt((count - 1) / max(square - mean**2, 1e-30)))
+
+
+def has_order(tensor: Array) -> bool:
+    """Whether a whole tensor is smooth along any axis, by Mantel's test on its middle. White noise
+    adds nothing to the products of two slices, so the test sees through it."""
+    side = max(
+        64, round(_SAMPLED_BENDS ** (1 / max(sum(n > MOST_CHANNELS for n in tensor.shape), 1)))
+    )
+    part = tensor[tuple(slice(max(n - side, 0) // 2, (n + side) // 2) for n in tensor.shape)]
+    slices = (np.moveaxis(part, a, 0) for a, n in enumerate(part.shape) if n > MOST_CHANNELS)
+    return any(
+        _likeness_of_neighbours(each.reshape(len(each), -1)) > _BEYOND_CHANCE for each in slices
+    )
 
 
 def _roughness(problem: Problem, variables: Variables, axis: int) -> Array:

@@ -1,4 +1,4 @@
-"""An error bar that is computed when it is first read."""
+"""An array that is computed when it is first read."""
 
 from collections.abc import Callable
 from typing import Any
@@ -31,5 +31,5 @@ class LazyField:
     def __get__(self, instance: object, owner: type | None = None) -> Any:
         if instance is None:
             return self
-        held = vars(instance)[self._name]
+        held = vars(instance).get(self._name)  # an older pickle may lack it
         return held.value(instance) if isinstance(held, OnFirstUse) else held

@@ -22,6 +22,7 @@ class View:
     faults: bool = False  # rare large values are faults, and inform no fit
     layout: str = ""  # another arrangement that the data's labels suggest
     only: tuple[int, ...] = ()  # these variables are fitted apart from the others
+    stabilised: bool = False  # on the scale where the noise's variance does not follow the mean
 
     @property
     def arrangement(self) -> tuple[str, tuple[int, ...]]:
@@ -34,6 +35,7 @@ class View:
         parts += [f"variables on axis {self.variables}"] * (self.variables is not None)
         parts += [f"only {list(self.only)}"] * bool(self.only)
         parts += ["root scale" if self.power else "log scale"] * (self.power != 1)
+        parts += ["variance stabilised"] * self.stabilised
         return ", ".join(parts + ["spikes are faults"] * self.faults)
 
 

@@ -88,6 +88,9 @@ class Findings(NamedTuple):
     arranged: tuple[Problem, Sequence[int]] | None = None
     is_rough: bool = False  # a first look at an operator's measurements found no order in them
     was_fitted_exactly: bool = False  # by that look, which was doubted
+    noise_map: OnFirstUse | None = None  # if the noise has more than one level
+    outliers: Array | None = None  # in the problem's shape
+    is_filtered: bool = False  # the answer is a stack of filters, which `variance` runs again
     notes: tuple[str, ...] = ()  # further warnings
     advice: str = ""  # for a run that did not converge
 
@@ -133,6 +136,23 @@ class Report:
         tensor = tensor if scale == 1 else tensor * scale
         return scaled.tubing.outward(tensor.astype(scaled.dtype, copy=False))
 
+    def _given(self, tensor: Array) -> Array:
+        """From the problem's shape."""
+        options = self.problem.options
+        return self._outward(options.tubing.folded(tensor), self.problem.unit).reshape(
+            options.given_shape
+        )
+
+    def formed(self) -> Array:
+        """The estimate, in the problem's shape."""
+        assert self.estimate is not None
+        fit = self.estimate.form() if isinstance(self.estimate, Deferred) else self.estimate
+        tensor = self.problem.options.tubing.unfolded(
+            fit.tensor() if isinstance(fit, Factors) else fit
+        )
+        is_given = isinstance(self.estimate, Deferred) and self.estimate.is_in_user_units
+        return tensor / self.problem.unit if is_given and not isinstance(fit, Factors) else tensor
+
     def _fit_and_ranks(self) -> tuple[tuple[Array, Array] | Array, Array]:
         assert self.estimate is not None
         fit = self.estimate.form() if isinstance(self.estimate, Deferred) else self.estimate
@@ -173,11 +193,8 @@ class Report:
 
     def in_parts(self) -> tuple[Array, Array]:
         """The estimate and its expected error, in the user's units and the problem's shape."""
-        assert self.estimate is not None
-        fit = self.estimate.form() if isinstance(self.estimate, Deferred) else self.estimate
         tubing, unit, found = self.problem.options.tubing, self.problem.unit, self.found
-        tensor = fit.tensor() if isinstance(fit, Factors) else fit
-        values, spread = tubing.unfolded(tensor) * np.float64(unit), np.zeros(())
+        values, spread = self.formed() * np.float64(unit), np.zeros(())
         if found.variance is not None:
             spread = np.sqrt(found.variance())
         elif found.expected_error is not None:
@@ -185,7 +202,7 @@ class Report:
         return values, np.broadcast_to(spread * unit, values.shape)
 
     def result(self) -> Result:
-        options, noise = self.problem.options, self.found.noise_level
+        options, noise, outliers = self.problem.options, self.found.noise_level, self.found.outliers
         fit, slice_ranks = self._fit_and_ranks()
         if options.noise is not None:
             noise = options.noise
@@ -215,6 +232,8 @@ class Report:
             expected_error=cast(Any, self.found.error_bar) or self.plain_errors(),
             transform=options.tubing.transform,
             axis=options.tubing.axis,
+            outliers=None if outliers is None else self._given(outliers),
+            _noise_map=cast(Any, self.found.noise_map),
             _fit=fit,
             _kept=self.given.kept,
             _bounds=self.bounds(),

@@ -31,6 +31,7 @@ from .ragged import Packed
 HISTORY_DTYPE = np.dtype(
     [("residual", "f8"), ("change", "f8"), ("rank", "i8"), ("passes", "i8"), ("seconds", "f8")]
 )
+_LAZY = "expected_error", "_noise_map"
 
 
 class RecoveryWarning(UserWarning):
@@ -118,15 +119,20 @@ class Result:
         ``rank``, ``passes`` and ``seconds``.
     noise_level : float or None
         The estimated standard deviation of the noise in a measurement.
+    noise_map : ndarray or None
+        The noise's standard deviation in each measurement. It broadcasts against the data, or
+        against ``y``. Where it varies, `noise_level` is its root mean square, at weight 1.
     holdout_error : float or None
-        The relative error on measurements that were held out of the fit, if any were.
+        The relative error on measurements that were held out of the fit, if any were. After
+        denoising it is the error that fresh measurements of the same entries would show.
     expected_error : ndarray or None
         Each entry's estimated root-mean-square error, in the data's units. It broadcasts against
         `tensor`, and is None if the method gives no ground for one. It is computed on first use,
         which can take as long as the fit did. If that needs an operator that has since been
         changed, or a large one that has been freed, it warns and is None.
     outliers : ndarray or None
-        What a robust fit set aside, in the shape and units of the data.
+        What a robust fit set aside, or the stripes and dead lines that denoising found. They are in
+        the shape and units of the data.
     transform : str or ndarray
         The transform of the t-product, as given.
     axis : int or tuple of int
@@ -161,6 +167,8 @@ class Result:
     outliers: Array | None = field(default=None, repr=False)
     transform: Transform = field(repr=False)
     axis: int | tuple[int, ...] = field(repr=False)
+    # None where `noise_level` says it all.
+    _noise_map: Array | None = field(default=cast(Any, LazyField()), repr=False)
     # The factors, or the whole tensor with three axes or more.
     _fit: tuple[Array, Array] | Array = field(repr=False)
     # Sorted flat positions and values of the entries that override the fit.
@@ -174,6 +182,13 @@ class Result:
     def rank(self) -> int:
         """The tubal rank of the fit, which is the largest of `slice_ranks`."""
         return int(self.slice_ranks.max())
+
+    @property
+    def noise_map(self) -> Array | None:
+        """The noise's standard deviation, which broadcasts against the data or ``y``."""
+        if self._noise_map is not None or self.noise_level is None:
+            return self._noise_map
+        return np.array(self.noise_level)
 
     @cached_property
     def factors(self) -> tuple[Array, Array]:
@@ -205,13 +220,14 @@ class Result:
         return tensor.reshape(self.shape)
 
     def __getstate__(self) -> dict[str, Any]:
-        """With the error bar's value in place of the means to compute it."""
-        errors = self.expected_error
-        return vars(self) | {"expected_error": errors}
+        """With the values of the lazy fields in place of the means to compute them."""
+        values = {name: getattr(self, name) for name in _LAZY}
+        return vars(self) | values
 
     def _with(self, **fields: Any) -> "Result":
-        """As dataclasses.replace, which would compute the error bar."""
-        return replace(self, **{"expected_error": vars(self)["expected_error"]} | fields)
+        """As dataclasses.replace, which would compute the lazy fields."""
+        held: dict[str, Any] = {name: vars(self).get(name) for name in _LAZY}
+        return replace(self, **held | fields)
 
     def _product(self) -> Array:
         dtype = self.factors[0].dtype

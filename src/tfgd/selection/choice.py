@@ -67,7 +67,7 @@ def _scores(
     return (Scores(views) if len(views) > 1 else {}) | scores
 
 
-def _as_asked(run: Run, best: Stack, fits: Sequence[Fit]) -> Stack:
+def as_asked(run: Run, best: Stack, fits: Sequence[Fit]) -> Stack:
     """A prior that the user did not name only gives a start."""
     named, validation = names_of(run.options.prior), best.validation
     share = best.shares @ [fit.stage.prior in named for fit in best.members]
@@ -104,7 +104,7 @@ def choose(
             raise ValueError(f"plan has no model that applies to these data: {reasons}")
         best, calibration = (outcome.best, 1.0) if held else settled(outcome, again)
     scores = _scores(outcome.tried, best, trials, families)
-    best = _as_asked(run, best, outcome.fits)
+    best = as_asked(run, best, outcome.fits)
     if run.options.rank and best.answer.factors is None and best.can_start:  # tiles cut their own
         rivals = [fit for fit in outcome.fits if fit.factors is not None]
         best = stack([*rivals, truncated(best, trials.holdout)], best.validation)

@@ -11,15 +11,16 @@ from .._checks import FLOAT64
 from ..algebra.factors import Factors
 from ..host.memory import fits_in_memory, format_bytes, require_memory
 from ..priors.base import Candidate, Ending, Family
-from ..priors.catalogue import built_in, families_of
+from ..priors.catalogue import built_in, families_of, without_filters
 from ..priors.degenerate import end_if_degenerate
 from ..problem.holdout import FEWEST_MEASUREMENTS, Split
 from ..problem.problem import Problem
 from ..run.plan import Plan, Stage, View
-from ..run.report import Deferred, Given
+from ..run.report import CONVERGED, Deferred, Given
 from ..run.run import Run, Stopped
 from ..run.start import given_factors
 from .choice import Choice, Scores, choose, planned_stages
+from .denoising import Denoising
 from .exact import keep_relations
 from .finish import adopt, by_prior, finish, last_fit, plan_of, warn_if_unexplained
 from .screening import screened
@@ -147,9 +148,11 @@ def _chosen(run: Run, families: Sequence[Family], plan: Plan | None) -> Choice:
     return _in_tiles(run, families, plan)
 
 
-def _solve(run: Run, choice: Choice, plan: Plan | None, has_rivals: bool) -> None:
+def _solve(run: Run, choice: Choice, plan: Plan | None, has_rivals: bool) -> bool:
+    """Whether the fit leaves nothing for a filter to explain."""
     adopt(run, choice, plan)
     run.save()
+    is_conclusive = any(fit.is_conclusive for fit in choice.best.members)
     holdout, calibration, fit = choice.holdout, choice.calibration, last_fit(run, choice)
     del choice
     fit = finish(run, fit, calibration)
@@ -158,6 +161,7 @@ def _solve(run: Run, choice: Choice, plan: Plan | None, has_rivals: bool) -> Non
         if has_rivals or fit.factors is None:  # else factors are what the user asked for
             predicted = keep_relations(run, holdout, predicted)
         warn_if_unexplained(run, holdout.unexplained(predicted), len(holdout.values))
+    return is_conclusive
 
 
 def _not_needed(families: Sequence[Family], name: str) -> Scores:
@@ -174,7 +178,8 @@ def unchallenged(priors: tuple[str, ...], psd: bool, name: str, ndim: int) -> tu
 
 def _first_looks(runs: list[Run]) -> None:
     options = runs[0].options
-    families, stages = families_of(options, options.plan), options.plan and options.plan.stages
+    plan = without_filters(options.plan)
+    families, stages = families_of(options, plan), plan and plan.stages
     has_rivals = len(families) > 1
     # A whole tensor as the start is one that no first look has explained.
     runs = [run for run in runs if not (isinstance(run.init, np.ndarray) and has_rivals)]
@@ -190,6 +195,25 @@ def _first_looks(runs: list[Run]) -> None:
                     run.update(plan=plan, prior=family.name, scores=scores, smooth_axes=())
 
 
+def _fit_and_filter(run: Run, plan: Plan | None) -> None:
+    """Held-out measurements judge a fill, and SURE judges what cleans the observed entries."""
+
+    def fitted() -> bool:
+        own = without_filters(plan)
+        families = families_of(run.options, own)
+        return _solve(
+            run, _chosen(run, families, own), own, run.options.prior != (families[0].name,)
+        )
+
+    if (denoising := Denoising.of(run, plan)) is None:
+        fitted()
+    elif denoising.needs_a_fit:
+        if not fitted() and run.stop_reason in CONVERGED:
+            denoising.filter(run.formed())
+    elif not denoising.filter(None):
+        fitted()
+
+
 def select(runs: list[Run]) -> None:
     """For problems that share an operator, and so can share its reads."""
     for run in runs:
@@ -201,8 +225,5 @@ def select(runs: list[Run]) -> None:
     _first_looks(runs)
     for run in (run for run in runs if run.running):
         plan = run.options.plan or (run.earlier.plan if run.earlier else None)
-        families = families_of(run.options, plan)
         with suppress(Stopped):
-            _solve(
-                run, _chosen(run, families, plan), plan, run.options.prior != (families[0].name,)
-            )
+            _fit_and_filter(run, plan)

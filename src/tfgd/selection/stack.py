@@ -78,7 +78,7 @@ class Stack(Fit):
             return next(tensors)
         regions = self.validation.regions
         grid = regions.grid if regions.training_grid is None else regions.training_grid
-        return _weighed(tensors, self.weights, grid)
+        return weighed(tensors, self.weights, grid)
 
     @property
     def residual(self) -> float:
@@ -106,8 +106,8 @@ class Stack(Fit):
     def _spread(self) -> Array:
         """Of the members about the stack. It shows a gap that is unlike any that was held out."""
         tensors, grid = [fit.predict() for fit in self.members], self.validation.regions.grid
-        mean = _weighed(tensors, self.weights, grid)
-        squares = _weighed(((tensor - mean) ** 2 for tensor in tensors), self.weights, grid)
+        mean = weighed(tensors, self.weights, grid)
+        squares = weighed(((tensor - mean) ** 2 for tensor in tensors), self.weights, grid)
         return np.asarray(np.sqrt(squares), FLOAT32)
 
     def on_all(self, final: Final) -> Fit:
@@ -138,13 +138,13 @@ def _shares(weights: Array, regions: Regions) -> Array:
     return np.asarray(regions.wanted @ weights / regions.wanted.sum())
 
 
-def _weighed(tensors: Iterable[Array], weights: Array, grid: Array) -> Array:
+def weighed(tensors: Iterable[Array], weights: Array, grid: Array) -> Array:
     terms = (own[grid] * tensor for own, tensor in zip(weights.T, tensors, strict=True))
     return np.asarray(sum(terms, next(terms)))
 
 
 def _variance(variances: Sequence[Variance], weights: Array, grid: Array, spread: Array) -> Array:
-    deviations = _weighed((np.sqrt(variance()) for variance in variances), weights, grid)
+    deviations = weighed((np.sqrt(variance()) for variance in variances), weights, grid)
     return np.asarray(np.maximum(deviations, spread) ** 2)
 
 

@@ -57,6 +57,15 @@ class Tiling:
             *([slice(*ends) for ends in pairwise(edges.tolist())] for edges in self._edges())
         )
 
+    def with_margins(self, margin: int) -> Iterator[tuple[Box, Box]]:
+        """Each core, and its box."""
+        for core in self.cores():
+            sides = zip(core, self._problem.shape, strict=True)
+            yield (
+                core,
+                tuple(slice(max(c.start - margin, 0), min(c.stop + margin, n)) for c, n in sides),
+            )
+
     def busiest(self) -> tuple[Problem, Array]:
         """Of some cores, the one with the most to learn from and to fill."""
         shape, edges = self._problem.shape, self._edges()

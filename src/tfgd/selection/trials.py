@@ -99,7 +99,6 @@ class Trials:
                 run.keeps_observed,
                 self._required,
                 self._handicap(view),
-                view.ordered if passage else self._views[0].ordered,
                 self._is_plain,
                 "spectral" if passage else run.init,
                 run.found.was_fitted_exactly,

@@ -22,12 +22,14 @@ class Errors(NamedTuple):
     residuals: Array  # a row for each fit, and a column for each measurement that counts
     regions: Array  # each column's
     gaps: Array  # likewise; the errors in one gap go together
+    worth: float = 1.0  # how many measurements each column stands for
 
     @classmethod
     def pooled(cls, splits: Sequence[Self]) -> Self:
         """Of the same fits on several splits."""
         gaps = [each.gaps * len(splits) + number for number, each in enumerate(splits)]
-        residuals, regions, _ = (np.concatenate(each, -1) for each in zip(*splits, strict=True))
+        residuals = np.concatenate([each.residuals for each in splits], 1)
+        regions = np.concatenate([each.regions for each in splits])
         return cls(residuals, regions, np.concatenate(gaps))
 
     @property

@@ -122,7 +122,7 @@ def stacking_weights(
     for region in np.flatnonzero(sizes):
         chosen = errors.regions == region if count > 1 else slice(None)
         grams[region] = errors.residuals[:, chosen] @ errors.residuals[:, chosen].T
-        counts[region] = _independent_count(errors.gaps[chosen], correlation)
+        counts[region] = errors.worth * _independent_count(errors.gaps[chosen], correlation)
     own = _relative(grams, allowed)
     if count > 1:
         peers = kinds[:, None] == kinds

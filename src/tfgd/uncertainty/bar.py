@@ -12,6 +12,7 @@ from ..algebra.entries import EntryPattern
 from ..algebra.factors import Factors
 from ..algebra.norms import norm
 from ..host.threads import ThreadScope, current_threads
+from ..priors.base import Variance
 from ..priors.low_rank.prior import LOW_RANK
 from ..priors.low_rank.solver import leaves_more_than_noise
 from ..problem.problem import Problem
@@ -96,6 +97,11 @@ def _of_whole_tensor(later: Source, found: Findings, threads: int, result: Resul
         in_gaps.put(problem.positions, 0)
         variances = np.maximum(variances, in_gaps)
     return _Units.of(problem).shown(variances)
+
+
+def _of_filters(variance: Variance, units: _Units, threads: int, _: Result) -> Array:
+    with ThreadScope(threads):
+        return units.shown(variance())
 
 
 def _signal_share(run: Run, factors: Factors) -> float:
@@ -214,6 +220,9 @@ def _of_fit(run: Run, source: Source | None) -> OnFirstUse | None:
     if found.variance is not None and run.given.kept is not None:
         variance, units = found.variance, _Units.of(run.problem)
         return OnFirstUse(lambda _: units.shown(variance()))
+    if found.variance is not None and found.is_filtered:
+        variance, units = found.variance, _Units.of(run.problem)
+        return _while_unchanged(run, partial(_of_filters, variance, units, current_threads()))
     is_stack = found.plan is not None and sum(stage.share > 0 for stage in found.plan.stages) > 1
     if found.prior != LOW_RANK.name or is_stack:
         if found.plan is None or run.given.kept is not None:

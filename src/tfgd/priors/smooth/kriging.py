@@ -18,7 +18,7 @@ from ..._checks import FLOAT32, Array
 from ...algebra.modes import multiplied
 from ...algebra.norms import rms
 from ..consistency import DataConsistency, EntryConsistency, State
-from ..noise import Noise, NoiseModel
+from ..noise.held_out import NoiseLevel, NoiseModel
 from ..separable import (
     LONGEST_BY_MATRIX,
     Basis,
@@ -112,7 +112,7 @@ class Kriging(Model):
         noise_model: NoiseModel | None = None,
     ) -> None:
         self._model = noise_model if noise_model and noise_model.is_needed else None
-        self._noise, self._noise_variances = Noise(0.0), np.zeros(1)
+        self._noise, self._noise_variances = NoiseLevel(0.0), np.zeros(1)
         shape, size = consistency.shape, math.prod(consistency.shape)
         self._sees_entries = isinstance(consistency, EntryConsistency)
         self.basis, self._hats = Basis(shape), [hat_functions(length) for length in shape]

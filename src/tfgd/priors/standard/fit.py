@@ -202,10 +202,10 @@ def _state_of(model: Model, trial: Trial, task: Task) -> dict[str, Any]:
 
 def _task(trial: Trial, start: Fit | None, planned: Sequence[Settings], name: str) -> Task:
     standard, problem, axes = trial.standard, trial.problem, _axes(trial)
-    user_axes, picture = problem.scaled.user_axes, trial.picture if _is_denoised(trial) else ()
+    user_axes = problem.scaled.user_axes
     task = Task(
         standard.training,
-        standard.noise_model(tuple(sorted(map(user_axes.index, picture)))),
+        standard.noise_model,
         axes,
         [axis for axis in axes if user_axes[axis] in trial.holdout.split.gap_axes],
         np.random.default_rng(trial.seed),  # so that views differ by themselves alone

@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from ..._cached import cached_property
 from ..._checks import FLOAT32, FLOAT64, Array
 from ...algebra.entries import moved_positions
 from ...algebra.norms import rms
@@ -15,7 +16,7 @@ from ...problem.holdout import Holdout
 from ...tubes.tubing import Tubing
 from ..consistency import DataConsistency, EntryConsistency
 from ..layout import Layout
-from ..noise import NoiseModel, level_from_patches
+from ..noise.held_out import NoiseModel
 from ..operator_consistency import OperatorConsistency, UnitRows
 from .scales import Scale
 
@@ -54,20 +55,9 @@ class Standardised(ABC):
             )
             self.full = replace(self.full, bounds=(low, high))
         self.training = self.full.without(self.held)
-        self._noise_models: dict[tuple[int, ...], NoiseModel] = {}
 
-    def noise_model(self, picture: tuple[int, ...]) -> NoiseModel:
-        """If the user gave none, the patches of a picture with these axes may show its level."""
-        if picture not in self._noise_models:
-            model = self._given_noise()
-            is_unknown = not (model.is_needed or model.level == 0)
-            if len(picture) > 1 and is_unknown and not self.holdout.problem.loss.is_robust:
-                level = level_from_patches(self.full, Layout(self.full.shape, picture))
-                model = replace(model, level=level)
-            self._noise_models[picture] = model
-        return self._noise_models[picture]
-
-    def _given_noise(self) -> NoiseModel:
+    @cached_property
+    def noise_model(self) -> NoiseModel:
         problem, (slopes, offsets) = self.holdout.problem, self._to_y
         model, laid_out = (
             NoiseModel(self.full, self.held),

@@ -6,23 +6,19 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from .._checks import FLOAT32, FLOAT64, Array
-from ..problem.weights import winsorised_weights
-from ..tubes.recipe import dct_matrix
-from .consistency import DataConsistency
-from .layout import Layout
+from ..._checks import FLOAT64, Array
+from ...problem.weights import winsorised_weights
+from ..consistency import DataConsistency
 
 _MARGIN = 1.1  # on a learned variance: too little fails badly, and too much hardly matters
 _STEP_VARIANCE = 0.92  # of the noise's, in the data step; 0.8 and 1 lose 0.15 dB in denoising
 _GROWTHS = 0, 0.03, 0.1, 0.3, 1, 3, 10, 30  # of the variance, at the signal's mean power
 _EVIDENCE = 3  # in log-likelihood, for any growth
 _UNEVEN = 0.5  # the standard deviation of log weights from which they reveal the level
-_PATCH, _FEWEST_PATCHES, _MOST_PATCHES = 7, 1000, 40_000
 
 
-class Noise(NamedTuple):
+class NoiseLevel(NamedTuple):
     level: float  # the standard deviation at weight 1, where the signal has its median power
     growth: float = 0.0
     median: float = 1.0  # of 1 + growth * power
@@ -62,15 +58,15 @@ class NoiseModel:
             power = (power[::2] + power[1::2]).repeat(2)
         return np.asarray(power / (power.mean() or 1))
 
-    def learn(self, estimate: Array, training: DataConsistency) -> Noise:
+    def learn(self, estimate: Array, training: DataConsistency) -> NoiseLevel:
         """For a Gaussian process, the variance is the product of the sizes of the held-out and
         the training residuals."""
         if self.level is not None:
-            return Noise(self.level)
+            return NoiseLevel(self.level)
         full, held = self.full, self.held[self.full.mask.take(self.held) > 0]
         growth, median = 0.0, 1.0
         if not len(held):
-            return Noise(1.0)
+            return NoiseLevel(1.0)
         squares = full.residual(estimate) ** 2
         if self.variances is not None:
             # At the most precise measurements, the prediction's own error outweighs the noise.
@@ -78,7 +74,7 @@ class NoiseModel:
             own = variances.take(held).astype(FLOAT64)
             if np.log(own).std() > _UNEVEN:  # the prediction's own error is alike at all weights
                 errors = np.geomspace(own.min() / 100, own.max() * 100, 40)
-                return Noise(
+                return NoiseLevel(
                     math.sqrt(_likeliest(squares.take(held), [own + e for e in errors])[1])
                 )
             squares /= variances
@@ -89,12 +85,12 @@ class NoiseModel:
             median = 1 + growth * float(np.median(power.take(held)))
             squares /= (1 + growth * power) / median
         fitted = float(np.vdot(squares, training.mask)) / (float(training.mask.sum()) or 1)
-        return Noise(
+        return NoiseLevel(
             (_MARGIN**2 * float(squares.take(held).mean()) * fitted) ** 0.25, growth, median
         )
 
     def data_term(
-        self, consistency: DataConsistency, estimate: Array, noise: Noise
+        self, consistency: DataConsistency, estimate: Array, noise: NoiseLevel
     ) -> tuple[DataConsistency, Array | float]:
         """The data term to step towards, and each of its values' variance."""
         variances: Array | float = _STEP_VARIANCE * max(noise.level, 1e-6) ** 2
@@ -107,31 +103,3 @@ class NoiseModel:
             targets, own = self.likelihood(consistency.image(estimate))
             return replace(consistency, values=targets, is_stationary=False), variances * own
         return consistency, variances
-
-
-def level_from_patches(consistency: DataConsistency, layout: Layout) -> float | None:
-    """Of white noise in a picture, or None if few patches are whole.
-
-    Patches with the least in their low frequencies are plain, and hold only noise in their high
-    ones. White noise in the two is independent, so the choice does not bias the estimate.
-    """
-    if min(layout.shape[0], layout.shape[2]) < _PATCH:
-        return None
-    values, mask = (
-        sliding_window_view(layout.enter(each), (_PATCH, _PATCH), axis=(0, 2))
-        for each in (consistency.values, consistency.mask)
-    )
-    count = math.prod(values.shape[:3])
-    corners = np.unravel_index(
-        np.linspace(0, count - 1, min(count, _MOST_PATCHES)).astype(int), values.shape[:3]
-    )
-    patches = values[corners].reshape(len(corners[0]), -1)
-    # Saturated patches have lost their noise.
-    patches = patches[mask[corners].all(axis=(1, 2)) & (np.ptp(patches, axis=1) > 0)]
-    if len(patches) < _FEWEST_PATCHES:
-        return None
-    basis, order = dct_matrix(_PATCH).astype(FLOAT32), np.add.outer(*[range(_PATCH)] * 2).ravel()
-    squares = (patches @ np.kron(basis, basis).T) ** 2
-    detail = squares[:, (order > 1) & (order <= _PATCH)].sum(axis=1)
-    plain = np.argsort(detail)[: max(_FEWEST_PATCHES // 2, len(detail) // 10)]
-    return math.sqrt(squares[plain][:, order > _PATCH].mean())

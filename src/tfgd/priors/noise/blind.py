@@ -1,0 +1,88 @@
+"""The noise model of a tensor, from the tensor alone."""
+
+from collections.abc import Sequence
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._checks import Array, Shape
+from ..layout import Picture
+from .blocks import SIDE, Blocks
+from .law import Samples, Variances, fitted, simplest
+from .model import Noise
+from .spectrum import shared_noise
+
+Axes = tuple[int, ...]
+
+_LONG = 4  # a series is this many times as long as any other axis
+_FEWEST = 12  # residuals, to tell a level
+_RESOLVED = 1e-5  # of a slice's spread: the filters work in float32
+_AS_LOW = 1.2  # a ratio of variances
+
+
+def pictures_of(shape: Shape) -> list[Axes]:
+    """The ways to choose two axes, or one, along which neighbours may be alike. Longest first."""
+    long = sorted((a for a, n in enumerate(shape) if n >= SIDE), key=lambda a: -shape[a])[:3]
+    pairs = [tuple(sorted(pair)) for pair in combinations(long, 2)]
+    is_series = len(long) > 1 and shape[long[0]] > _LONG * shape[long[1]]
+    return pairs + [(axis,) for axis in long[: 1 if is_series else 2 * (len(long) < 3)]]
+
+
+class _Seen(NamedTuple):
+    """The noise, as one picture shows it."""
+
+    picture: Picture
+    blocks: Blocks
+    samples: Samples
+    variances: Variances
+
+    @property
+    def by_slice(self) -> Array:
+        levels, law, *_ = self.variances
+        return np.asarray(levels * (np.median(law(self.samples.means), axis=0) if law else 1))
+
+    @property
+    def typical(self) -> float:
+        return float(np.exp(self.samples.mean(np.log(self.by_slice), False)[0]))
+
+
+def learned(
+    tensor: Array, seen: Array | None, pictures: Sequence[Axes], levels: Array | None = None
+) -> tuple[Noise, Axes] | None:
+    """With the picture that showed it best; or None if the blocks hold too little.
+
+    Each picture leaves some signal with the noise, so the best is the one that leaves the least.
+    Given `levels` fix the variances up to a factor.
+    """
+    found = []
+    for picture in (Picture(tensor.shape, axes) for axes in pictures):
+        blocks = Blocks.of(tensor, seen, picture)
+        if levels is not None:
+            blocks = blocks.divided(picture.slice_values(np.sqrt(levels)))
+        if (samples := blocks.samples()).counts.sum() >= _FEWEST:
+            found.append(
+                _Seen(picture, blocks, samples, fitted(samples, picture.shape[1] > 1, True))
+            )
+    if not found:
+        return None
+    if levels is not None:
+        factors = [float(fitted(each.samples, False, False).levels[0]) for each in found]
+        return Noise(levels * min(factors)), found[int(np.argmin(factors))].picture.axes
+    shared = [
+        own for each in found if (own := shared_noise(each.blocks, each.picture, each.by_slice))
+    ]
+    if shared:
+        levels, spectrum = max(
+            shared, key=lambda own: float(np.log(own[0]).mean() + np.log(own[1].peak))
+        )
+        return Noise(levels, None, spectrum), spectrum.axes
+    picture, _, samples, richest = min(found, key=lambda each: each.variances.cost)
+    levels, law, *_ = simplest(samples, richest)
+    if not np.ptp(levels):
+        levels = levels[:1]
+    if law is None:
+        least = (_RESOLVED * samples.means.std(axis=0)) ** 2
+        levels = np.maximum(levels, least if len(levels) > 1 else least.min())
+    shaped = picture.per_slice(levels) if len(levels) > 1 else levels.reshape((1,) * tensor.ndim)
+    return Noise(shaped, law), picture.axes

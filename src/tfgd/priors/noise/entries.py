@@ -1,0 +1,95 @@
+"""A completion as a whole tensor and its noise model, of which the user may have fixed parts."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._checks import Array
+from ...problem.problem import Problem
+from ...problem.slices import chunks
+from .blind import Axes, learned, pictures_of
+from .law import LEAST_VARIANCE, Law
+from .lines import mend_lines
+from .model import Noise
+
+_SAMPLED = 1 << 16  # entries, for the mean variance
+
+
+class NoisyEntries(NamedTuple):
+    """In the solver's units and the problem's shape."""
+
+    values: Array  # gaps and dead lines are filled, and stripes are taken off
+    seen: Array | None  # flags, unless all are
+    noise: Noise
+    axes: Axes  # of the picture that showed it
+    level: float  # its root mean square at weight 1, in the units of y
+    faults: Array | None  # what was taken off
+
+
+def _laid_out(problem: Problem, values: Array, tensor: Array, factor: float = 1.0) -> Array:
+    assert problem.positions is not None
+    for chunk in chunks(len(values)):
+        tensor.reshape(-1)[problem.positions[chunk]] = values[chunk] * factor
+    return tensor
+
+
+def _weights_by_slice(problem: Problem, axes: Axes) -> Array | None:
+    """None if they vary within a slice of this picture."""
+    if problem.weights is None:
+        return np.ones((1,) * len(problem.shape))
+    weights = _laid_out(problem, problem.weights, np.zeros(problem.shape))
+    most = weights.max(axes, keepdims=True)
+    return np.where(most > 0, most, 1) if ((weights == most) | (weights == 0)).all() else None
+
+
+def pictures_for(problem: Problem) -> list[Axes]:
+    """To whiten within a picture would spoil it, so the user's weights must be level there."""
+    pictures = pictures_of(problem.shape)
+    return [axes for axes in pictures if _weights_by_slice(problem, axes) is not None]
+
+
+def _noise(
+    problem: Problem, values: Array, seen: Array | None, pictures: Sequence[Axes]
+) -> tuple[Noise, Axes] | None:
+    gain, weights = problem.scaled.gain, _weights_by_slice(problem, pictures[0])
+    assert weights is not None
+    if problem.noise is not None:
+        return Noise((problem.noise * gain) ** 2 / weights), pictures[0]
+    if problem.loss.is_likelihood:
+        count = gain / problem.first_unit  # one, in the solver's units
+        law = Law((LEAST_VARIANCE * min(float(problem.y.mean()) * gain, count), 1.0, 0.0))
+        return Noise(count / (weights * problem.weight_unit), law), pictures[0]
+    return learned(values, seen, pictures, None if problem.weights is None else 1 / weights)
+
+
+def noisy_entries(
+    problem: Problem, fill: Array | None, pictures: Sequence[Axes]
+) -> NoisyEntries | None:
+    """None if the noise cannot be learned. Faults are looked for only if nothing was said of it."""
+    scaled, seen, faults = problem.scaled, None, None
+    values = (
+        np.empty(problem.shape, scaled.dtype)
+        if fill is None
+        else np.array(fill, scaled.dtype, order="C")
+    )
+    _laid_out(problem, problem.y, values, scaled.gain)
+    if len(problem.y) < scaled.size:
+        seen = _laid_out(problem, np.broadcast_to(1, len(problem.y)), np.zeros(problem.shape, bool))
+    if (found := _noise(problem, values, seen, pictures)) is None:
+        return None
+    noise, axes = found
+    if problem.noise is None and problem.weights is None and not problem.loss.is_likelihood:
+        if (is_dead := mend_lines(values, noise, axes)) is not None:
+            faults = _laid_out(problem, problem.y, values.copy(), scaled.gain) - values
+            if is_dead.any():
+                seen = np.broadcast_to(~is_dead, values.shape) & (True if seen is None else seen)
+            noise, axes = learned(values, seen, [axes]) or found
+    places = np.unravel_index(
+        np.linspace(0, scaled.size - 1, min(scaled.size, _SAMPLED)).astype(int), values.shape
+    )
+    weights = _weights_by_slice(problem, axes)
+    levels = np.broadcast_to(noise.levels * weights, values.shape)[places]
+    variance = float(np.mean(levels * (noise.law(values[places]) if noise.law else 1)))
+    return NoisyEntries(values, seen, noise, axes, math.sqrt(variance) / scaled.gain, faults)
