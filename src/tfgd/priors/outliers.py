@@ -22,7 +22,6 @@ _SIGMAS = np.geomspace(1, 0.06, 30)
 _BLOCK, _WINDOW = (8, 4, 8), 1.5
 _FIRST_SHARE, _LEARNT_FROM = 0.2, 10  # of corrupt entries; a step
 _LOCAL = 1.2  # the variance over the squared local mean of the residual's size
-_FLATTEST, _NOISE_MARGIN = 0.1, 1.6  # a quantile of the local energy, and a factor on it
 _LEAST_SPREAD = 0.15  # in sigmas
 _GLOBAL_SHARE = 0.3  # of the mean of all residuals in each local one
 _CLIP = 2.5  # times the local residual, so that an outlier does not raise its own threshold
@@ -30,7 +29,7 @@ _CLIP = 2.5  # times the local residual, so that an outlier does not raise its o
 _FIRST_THRESHOLD, _RISE, _LEAST_THRESHOLD = 5.0, 0.125, 1e-3
 
 
-def is_filled_picture(consistency: DataConsistency, smooth_axes: Sequence[int]) -> bool:
+def _is_filled_picture(consistency: DataConsistency, smooth_axes: Sequence[int]) -> bool:
     is_picture = isinstance(consistency, EntryConsistency) and len(smooth_axes) > 1
     return is_picture and consistency.share > _FILLS_BLOCKS
 
@@ -91,15 +90,5 @@ def inlier_steps(
     consistency: DataConsistency, smooth_axes: Sequence[int], rng: np.random.Generator
 ) -> Iterator[tuple[Array, Array]]:
     """Each iteration's estimate, and flags for the values that are inliers so far."""
-    steps = _by_blocks if is_filled_picture(consistency, smooth_axes) else _by_kriging
+    steps = _by_blocks if _is_filled_picture(consistency, smooth_axes) else _by_kriging
     return steps(consistency, smooth_axes, rng)
-
-
-def with_texture(fit: Array, consistency: DataConsistency) -> Array:
-    """Noise is no larger at edges than where the picture is flat. What was removed beyond that is
-    texture, which held-out entries cannot tell from noise."""
-    removed, mask = consistency.residual(fit), consistency.mask
-    local = LocalMean.gaussian(consistency.shape, 2 * _WINDOW)
-    energy = local(removed * removed) / (local(mask) + 1e-6) + 1e-20
-    noise = _NOISE_MARGIN * np.quantile(energy[mask > 0], _FLATTEST)
-    return np.asarray(fit + removed * (1 - noise / energy).clip(min=0), FLOAT32)

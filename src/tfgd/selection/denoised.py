@@ -6,8 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from .._checks import FLOAT32, FLOAT64, Array
-from ..algebra.factors import Factors
+from .._checks import FLOAT32, Array
 from ..priors.base import Ending, Fit, Variance, Watch
 from ..priors.filtering import Noisy
 from ..priors.noise.blind import Axes
@@ -17,15 +16,21 @@ from ..problem.boxes import Box
 from ..problem.problem import Problem
 from ..run.plan import Stage
 from ..run.report import Deferred
-from ..run.start import spectral_factors
 from .filtering import replayed
 from .risk import STEP, twin_of
 from .stack import Stack
 
 _REACH = 2.0  # entries: the standard deviation of the window in which errors are averaged
 _EVERYWHERE = 0.5  # the share of a slice's squared error that has no place in particular
+_LEAST_SHARE = 1e-6
+_UNSEEN = 0.007  # of the noise's variance: finer detail is lost in the doubt about its level
 
 Tile = tuple[Box, Box]  # a core, and its box
+
+
+def whole(problem: Problem, tensor: Array) -> Deferred:
+    scaled = problem.scaled
+    return Deferred(min(scaled.shape[:2]), partial(scaled.tubing.folded, tensor))
 
 
 def _inner(core: Box, box: Box) -> Box:
@@ -40,7 +45,7 @@ class Denoised(Fit):
     axes: Axes  # of the noise's picture
     best: Stack
     tiles: Sequence[Tile]  # none, if the stack has seen all the data
-    factors_of_error: Array  # in each region: the squared error over the noise that passes
+    factors_of_error: Array  # in each region: the squared error over the divergence
     tensor: Array
     done: int = 0
 
@@ -62,35 +67,34 @@ class Denoised(Fit):
         return fit
 
     def _variances(self) -> Array:
-        """From how far the estimate follows the probe."""
-        whole = tuple(slice(0, length) for length in self.tensor.shape)
+        """The divergence gives their sum, and the noise that the estimate follows gives the map."""
+        everything = tuple(slice(0, length) for length in self.tensor.shape)
         variances, grid = np.empty(self.tensor.shape, FLOAT32), self.best.validation.regions.grid
-        for core, box in self.tiles or [(whole, whole)]:
-            data, estimate = self.data.part(box), self.tensor[box]
-            twin = self.best.predicted.reshape(2, -1)[1]
-            if self.tiles:
-                twin = self._replayed(twin_of(data, self.axes)[0], box)
-            inner = _inner(core, box)
+        divergences, noises, totals = all_sums = np.zeros((3, len(self.factors_of_error)))
+        for core, box in self.tiles or [(everything, everything)]:
+            data, estimate, inner = self.data.part(box), self.tensor[box], _inner(core, box)
+            other, probe = twin_of(data, self.axes)
+            twin = (
+                self._replayed(other, box) if self.tiles else self.best.predicted[estimate.size :]
+            )
+            passed = (twin.reshape(estimate.shape) - estimate)[inner] / STEP
             noise = np.broadcast_to(data.noise.variance(estimate), estimate.shape)[inner]
-            passed = np.square((twin.reshape(estimate.shape) - estimate)[inner] / STEP) / noise
-            local = LocalMean.gaussian_along(passed.shape, _REACH, self.axes)(
-                passed.astype(FLOAT32)
-            )
-            even = (passed * noise).sum(self.axes, keepdims=True) / noise.sum(
-                self.axes, keepdims=True
-            )
-            shares = (1 - _EVERYWHERE) * local + _EVERYWHERE * even
-            variances[core] = shares * noise * self.factors_of_error[within(grid, core)]
+            variances[core] = self._map(passed**2, noise)
+            regions = np.broadcast_to(within(grid, core), passed.shape).ravel()
+            terms = passed * probe[inner], noise, variances[core]
+            all_sums += [np.bincount(regions, own.ravel(), len(totals)) for own in terms]
+        squared = self.factors_of_error * divergences.clip(0) + _UNSEEN * noises
+        variances *= (squared / (totals + 1e-100))[grid]
         return variances
+
+    def _map(self, squares: Array, noise: Array) -> Array:
+        local = LocalMean.gaussian_along(noise.shape, _REACH, self.axes)
+        even = squares.sum(self.axes, keepdims=True) / noise.sum(self.axes, keepdims=True)
+        shares = (1 - _EVERYWHERE) * local((squares / noise).astype(FLOAT32)) + _EVERYWHERE * even
+        return np.asarray((shares + _LEAST_SHARE) * noise)
 
     def variance(self) -> Variance:
         return self._variances
 
-    def shown(self, problem: Problem) -> Factors | Deferred:
-        scaled, rank = problem.scaled, problem.options.rank
-
-        def form() -> Factors | Array:
-            tensor = scaled.tubing.folded(self.tensor)
-            return spectral_factors(scaled.tubes(FLOAT64), tensor, rank, False) if rank else tensor
-
-        return Deferred(rank or min(scaled.shape[:2]), form)
+    def shown(self, problem: Problem) -> Deferred:
+        return whole(problem, self.tensor)

@@ -29,17 +29,16 @@ from .validation import Errors, Validation
 STEP = 0.2  # e
 # The squared error over the divergence. It is 1 for a posterior mean, by Tweedie's formula, and was
 # from 0.5 to 1.3 for the stacks on real data. SURE is far less sure, as it rests on the level.
-_LEAST, _MOST = 0.6, 1.3
+_LEAST, _MOST = 0.8, 1.3
 _RIDGE = 0.01
 
 
 def twin_of(data: Noisy, axes: Sequence[int]) -> tuple[Noisy, Array]:
-    """And its probe. Under a law the noise is skewed, and Stein's identity then holds with the
-    variance halfway between the truth and the value: exactly so for speckle, but for a square."""
+    """And its probe."""
     values, means = data.values, data.values
     if data.noise.law:
-        means = (LocalMean.gaussian_along(values.shape, 1.0, axes)(values) + values) / 2
-    probe = data.noise.draw(means, np.random.default_rng([data.seed, 1]))
+        means = LocalMean.gaussian_along(values.shape, 1.0, axes)(values)
+    probe = data.noise.probe(values, means, STEP, np.random.default_rng([data.seed, 1]))
     probe = probe if data.seen is None else probe * data.seen
     noise = replace(data.noise, levels=data.noise.levels * (1 + STEP**2))
     return replace(data, values=values + STEP * probe, noise=noise), probe
@@ -101,20 +100,15 @@ class Risk(Validation):
         least = self.variances[:, None] / self.probe.shape[1]
         return products - self.variances[:, None, None], np.maximum(divergences, least)
 
-    def squared_errors(self, fit: Fit) -> Array:
-        """In each region."""
+    def over_divergence(self, fit: Fit) -> Array:
+        """Its squared error in each region."""
         products, divergences = self._products([fit])
-        return np.asarray(products[:, 0].clip(_LEAST * divergences, _MOST * divergences)[:, 0])
+        return np.asarray((products[:, 0] / divergences).clip(_LEAST, _MOST)[:, 0])
 
     def score(self, fit: Fit) -> float:
         """The relative error that it would have on fresh measurements of the same entries."""
         removed, divergence = self._judged(fit)
         return math.sqrt(max(norm(removed) ** 2 + 2 * divergence.sum(), 0)) / self.size
-
-    def passed(self, fit: Fit) -> Array:
-        """In each region, the energy of the noise that it leaves in."""
-        removed, twin = self.residual(fit.predicted)
-        return np.asarray(np.square(twin - removed, dtype=float).sum(axis=1) / STEP**2 + 1e-100)
 
     def errors(self, fits: Sequence[Fit]) -> Errors:
         """Short vectors that have the same products as the fits' errors.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Array, padded
+from .._checks import Array
 from ..problem.arrangement import Arrangement
 from ..problem.problem import Problem
 from ..problem.smoothness import alike_in_roughness, find_smooth_axes
@@ -195,11 +195,12 @@ class Readings:
 
     def nearest(self, view: View) -> View:
         """To that of a plan, which may have been made for other labels or other variables."""
-        shape, layouts = self.problem.options.given_shape, self.problem.options.layouts
-        if view.layout and view.layout not in layouts:
+        if view.layout and view.layout not in self.problem.options.layouts:
             return survey(self.problem)[0]
-        is_possible = self.problem.positions is not None and view.variables is not None
-        has_all = is_possible and max(view.only, default=0) < padded(shape)[view.variables or 0]
+        lengths = dict(enumerate(self.problem.shape)) if self.problem.positions is not None else {}
+        has_all = view.variables is not None and max(view.only, default=0) < lengths.get(
+            view.variables, 0
+        )
         whole = replace(view, only=())
         if view.only and has_all and self.under(whole).variables.counts[list(view.only)].any():
             return view

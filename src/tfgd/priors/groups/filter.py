@@ -31,8 +31,8 @@ _VOLUME: list[Kind] = [
     (GroupDenoiser, (6, 1, 6), (13, 7, 16)),
 ]
 
-# In the noise's standard deviations. Ending at 0.4 loses 0.1 dB, and twenty steps gain 0.05 dB.
-_SIGMAS = [*np.geomspace(1, 0.3, 5).tolist(), 0.3]
+# In standard deviations of the noise. On photographs, two steps fewer lose 0.1 dB.
+_SIGMAS = [*np.geomspace(1, 0.3, 7).tolist(), 0.3]
 _SPARE = 2  # the subspace has this many times the components that stand out of the noise
 _SMALL = 0.25  # a share of the depth: beside so small a subspace, the volume as it is adds nothing
 

@@ -18,7 +18,7 @@ Axes = tuple[int, ...]
 _LONG = 4  # a series is this many times as long as any other axis
 _FEWEST = 12  # residuals, to tell a level
 _RESOLVED = 1e-5  # of a slice's spread: the filters work in float32
-_AS_LOW = 1.2  # a ratio of variances
+_TIED = 0.02  # in log-likelihood for each residual, which is 2% of the level
 
 
 def pictures_of(shape: Shape) -> list[Axes]:
@@ -53,6 +53,7 @@ def learned(
     """With the picture that showed it best; or None if the blocks hold too little.
 
     Each picture leaves some signal with the noise, so the best is the one that leaves the least.
+    Of those that tie, it is the one whose slices are most alike.
     Given `levels` fix the variances up to a factor.
     """
     found = []
@@ -77,7 +78,9 @@ def learned(
             shared, key=lambda own: float(np.log(own[0]).mean() + np.log(own[1].peak))
         )
         return Noise(levels, None, spectrum), spectrum.axes
-    picture, _, samples, richest = min(found, key=lambda each: each.variances.cost)
+    least_cost = min(each.variances.cost for each in found)
+    tied = (each for each in found if each.variances.cost < least_cost + _TIED)
+    picture, _, samples, richest = max(tied, key=lambda each: each.blocks.redundancy)
     levels, law, *_ = simplest(samples, richest)
     if not np.ptp(levels):
         levels = levels[:1]

@@ -22,6 +22,7 @@ _MOST_BLOCKS, _FEWEST_BLOCKS = 1 << 12, 128  # in all slices, and in each
 _PER_UNKNOWN = 3  # residuals for each slice that predicts
 _LOST = 1.5  # a block with a share s of its entries has s to this power of the noise's energy
 _EMPTIEST = 0.5  # of the blocks in use
+_COMPARED = 64  # slices
 _DENSEST = 0.5  # a stride, in sides
 
 
@@ -62,6 +63,16 @@ class Blocks:
     @property
     def means(self) -> Array:
         return np.asarray(self.coefficients[..., 0, 0] / math.sqrt(self.coefficients[0, 0].size))
+
+    @property
+    def redundancy(self) -> float:
+        """The mean squared correlation between the slices' coarse detail."""
+        some = self.coefficients[:: -(-len(self.coefficients) // _COMPARED), :, 1:3, 1:3]
+        if len(some) == 1 or not some.size:
+            return 0.0
+        rows = some.reshape(len(some), -1)
+        rows = rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-100)
+        return float(np.square(np.triu(rows @ rows.T, 1)).sum()) / math.comb(len(rows), 2)
 
     def _bands(self) -> tuple[Array, Array]:
         """Flags for the high frequencies, which no stripe reaches, and for the detail below."""

@@ -14,6 +14,7 @@ from .law import LEAST_VARIANCE, Law
 from .lines import mend_lines
 from .model import Noise
 
+_SPIKE, _ORDINARY = 4, 0.7  # so many times this quantile of a slice's residuals
 _SAMPLED = 1 << 16  # entries, for the mean variance
 
 
@@ -64,32 +65,50 @@ def _noise(
     return learned(values, seen, pictures, None if problem.weights is None else 1 / weights)
 
 
-def noisy_entries(
-    problem: Problem, fill: Array | None, pictures: Sequence[Axes]
-) -> NoisyEntries | None:
-    """None if the noise cannot be learned. Faults are looked for only if nothing was said of it."""
-    scaled, seen, faults = problem.scaled, None, None
-    values = (
-        np.empty(problem.shape, scaled.dtype)
-        if fill is None
-        else np.array(fill, scaled.dtype, order="C")
+def _without_spikes(values: Array, fit: Array, seen: Array | None, axes: Axes) -> Array:
+    """In place, from a robust fit. Returns flags for the entries that are still seen."""
+    sizes = np.abs(values - fit)
+    observed = (
+        sizes if seen is None else np.where(seen | ~seen.any(axes, keepdims=True), sizes, np.nan)
     )
+    is_spike = sizes > _SPIKE * np.nanquantile(observed, _ORDINARY, axes, keepdims=True)
+    values[is_spike] = fit[is_spike]
+    return np.asarray(~is_spike & (True if seen is None else seen))
+
+
+def _level(problem: Problem, values: Array, noise: Noise, axes: Axes) -> float:
+    flat = np.linspace(0, values.size - 1, min(values.size, _SAMPLED)).astype(int)
+    places = np.unravel_index(flat, values.shape)
+    levels = np.broadcast_to(noise.levels * _weights_by_slice(problem, axes), values.shape)[places]
+    variance = float(np.mean(levels * (noise.law(values[places]) if noise.law else 1)))
+    return math.sqrt(variance) / problem.scaled.gain
+
+
+def noisy_entries(
+    problem: Problem, fit: Array | None, pictures: Sequence[Axes]
+) -> NoisyEntries | None:
+    """None if the noise cannot be learned. An earlier fit fills the gaps, and shows the spikes.
+
+    Faulty lines are looked for only if nothing was said of the noise.
+    """
+    scaled, seen, faults = problem.scaled, None, None
+    values = np.empty(problem.shape, scaled.dtype)
+    if fit is not None:
+        values[...] = fit
     _laid_out(problem, problem.y, values, scaled.gain)
     if len(problem.y) < scaled.size:
         seen = _laid_out(problem, np.broadcast_to(1, len(problem.y)), np.zeros(problem.shape, bool))
-    if (found := _noise(problem, values, seen, pictures)) is None:
+    found = _noise(problem, values, seen, pictures)
+    if found and problem.loss.is_robust and fit is not None:
+        seen = _without_spikes(values, fit, seen, found[1])
+        found = _noise(problem, values, seen, pictures)
+    if found is None:
         return None
     noise, axes = found
-    if problem.noise is None and problem.weights is None and not problem.loss.is_likelihood:
-        if (is_dead := mend_lines(values, noise, axes)) is not None:
-            faults = _laid_out(problem, problem.y, values.copy(), scaled.gain) - values
-            if is_dead.any():
-                seen = np.broadcast_to(~is_dead, values.shape) & (True if seen is None else seen)
-            noise, axes = learned(values, seen, [axes]) or found
-    places = np.unravel_index(
-        np.linspace(0, scaled.size - 1, min(scaled.size, _SAMPLED)).astype(int), values.shape
-    )
-    weights = _weights_by_slice(problem, axes)
-    levels = np.broadcast_to(noise.levels * weights, values.shape)[places]
-    variance = float(np.mean(levels * (noise.law(values[places]) if noise.law else 1)))
-    return NoisyEntries(values, seen, noise, axes, math.sqrt(variance) / scaled.gain, faults)
+    is_blind = problem.noise is None and problem.weights is None and not problem.loss.is_likelihood
+    if is_blind and (is_dead := mend_lines(values, noise, axes)) is not None:
+        faults = _laid_out(problem, problem.y, values.copy(), scaled.gain) - values
+        if is_dead.any():
+            seen = np.broadcast_to(~is_dead, values.shape) & (True if seen is None else seen)
+        noise, axes = learned(values, seen, [axes]) or found
+    return NoisyEntries(values, seen, noise, axes, _level(problem, values, noise, axes), faults)

@@ -21,6 +21,7 @@ LEAST_VARIANCE = 0.02  # of the typical one, so that no entry is held to be exac
 _STEPS = 6
 _SWING = 2  # skewed noise raises a sample's energy and its detail together, by up to this much
 _MOST_LEAK = 0.3  # edges leak about 0.1 of their detail; more would pass noise off as detail
+_SLIGHT_LEAK = 0.05  # too little to stand in for a part of the noise
 _CLIP = 3.0  # times the fitted energy: a spike counts for no more
 # A part is used if it gains this much log-likelihood for each residual. A variance that is off by
 # a factor of exp(d) loses d^2 / 4, and texture alone moves a picture's by up to about d = 0.2.
@@ -93,7 +94,7 @@ def fitted(
         terms[0] = terms[0] if any(terms) else LEAST_VARIANCE
         law, leak = np.tensordot(terms, powers, 1), min(leak, most_leak)
         noise = levels * law
-        weights = (noise / (noise + leak * leaked)) ** 2
+        weights = (noise / (noise + leaked)) ** 2  # any share of the detail may have leaked
         ratios = samples.mean(weights * (targets - leak * leaked) / noise, has_levels)
         levels = levels * (ratios / samples.mean(weights, has_levels)).clip(0.25, 4)
     expected, total = levels * law + leak * leaked, float(counts.sum())
@@ -111,5 +112,5 @@ def simplest(samples: Samples, richest: Variances) -> Variances:
     """With only the parts that the samples show. A larger leak could stand in for one of them."""
     parts = [(False, False), (False, True), (True, False)]
     parts = parts if samples.counts.shape[1] > 1 else parts[:1]
-    fits = [fitted(samples, *own, richest.leak) for own in parts]
+    fits = [fitted(samples, *own, max(richest.leak, _SLIGHT_LEAK)) for own in parts]
     return min([*fits, richest], key=lambda fit: fit.cost)

@@ -21,6 +21,7 @@ _SHORTEST, _WIDEST = 24, 3  # the length of a line, and the number of dead ones 
 _LIVE = 0.7  # the share of a noisy line's entries that differ from the next
 _CLEAR = 5.0  # standard deviations, which chance exceeds at one line in two million
 _REDUNDANCY = 4  # slices for each component, for the others to speak for one
+_PARTS, _EVEN = 4, 0.4  # each part of a line shows at least this share of a stripe
 _SAMPLED, _REWEIGHTINGS, _NEIGHBOURS = 64, 8, 7
 
 
@@ -39,7 +40,7 @@ def _dead(lines: Array, levels: Array) -> Array:
     if not is_constant.any():
         return is_constant
     # Padding is wide, or lies along an edge of every slice.
-    everywhere = is_constant.reshape(len(is_constant), -1).all(axis=1)
+    everywhere = np.asarray(is_constant.reshape(len(is_constant), -1).all(axis=1))
     wide = np.ones((_WIDEST + 1, *[1] * (lines.ndim - 2)), bool)
     is_dead: Array = is_constant & ~scipy.ndimage.binary_opening(is_constant, wide)
     leading, trailing = (np.logical_and.accumulate(everywhere[::step])[::step] for step in (1, -1))
@@ -66,17 +67,21 @@ def _offsets(lines: Array, levels: Array) -> Array:
     basis = components.basis[:, : components.rank].astype(float)
     if _REDUNDANCY * components.rank > len(units):
         return np.zeros(lines.shape[1:])
-    means = lines.mean(axis=0, dtype=float).reshape(count, -1) / units
-    means -= np.median(means, axis=0)
-    weights, least = np.ones_like(means), np.maximum(levels / units, 1) / math.sqrt(length)
+    parts = np.array([part.mean(axis=0, dtype=float) for part in np.array_split(lines, _PARTS)])
+    parts = parts.reshape(_PARTS, count, -1) / units
+    parts -= np.median(parts, axis=1, keepdims=True)
+    weights, least = np.ones_like(levels), np.maximum(levels / units, 1) / math.sqrt(length)
     for _ in range(_REWEIGHTINGS):
         weighted = basis.T * weights[:, None]
-        scores = np.linalg.solve(weighted @ basis, weighted @ means[..., None])
-        left = means - (basis @ scores)[..., 0]
+        scores = np.linalg.solve(weighted @ basis, weighted @ parts.transpose(1, 2, 0))
+        by_part = parts - (basis @ scores).transpose(2, 0, 1)
+        left = by_part.mean(axis=0)
         weights = 1 / (1 + (left / (2 * np.maximum(_spread(left, 1), least))) ** 2)
-    left -= scipy.ndimage.median_filter(left, (_NEIGHBOURS, 1), mode="mirror")
+    by_part -= scipy.ndimage.median_filter(by_part, (1, _NEIGHBOURS, 1), mode="mirror")
+    left = by_part.mean(axis=0)
     spread = np.maximum(np.maximum(_spread(left, 0), _spread(left, 1)), least)
-    return np.asarray(left * (np.abs(left) > _CLEAR * spread) * units).reshape(lines.shape[1:])
+    is_stripe = (np.abs(left) > _CLEAR * spread) & (by_part * left > _EVEN * left**2).all(axis=0)
+    return np.asarray(left * is_stripe * units).reshape(lines.shape[1:])
 
 
 def mend_lines(tensor: Array, noise: Noise, axes: tuple[int, ...]) -> Array | None:

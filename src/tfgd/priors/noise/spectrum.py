@@ -18,21 +18,19 @@ from .blocks import SIDE, Blocks
 
 _DOWN, _ACROSS = np.indices((SIDE, SIDE)).reshape(2, -1)
 _RADII = np.hypot(_DOWN, _ACROSS)
-_LOWEST, _LOW, _MIDDLE, _UPPER = (
-    np.digitize(_RADII, [0, 1.5, 2.5, 3.7, 5.2]) == n for n in range(1, 5)
+# Oblique frequencies: the others also hold ramps, and whatever is constant along one axis.
+_LOW, _MIDDLE, _UPPER = (
+    (np.digitize(_RADII, [1.5, 2.5, 3.7, 5.2]) == band) & (_DOWN * _ACROSS > 0)
+    for band in (1, 2, 3)
 )
-_HALVES = [
-    (_RADII > 0) & (_LOWEST | _LOW | _MIDDLE | _UPPER) & (n == (_DOWN + _ACROSS) % 2)
-    for n in (0, 1)
-]
-_OBLIQUE = _DOWN * _ACROSS > 0  # the others hold what is constant along an axis
+_HALVES = [(_RADII > 0) & (_RADII < 5.2) & (n == (_DOWN + _ACROSS) % 2) for n in (0, 1)]
 _PLAIN, _PLAINEST, _FEWEST = 0.25, 0.1, 150  # shares of the blocks, and their number
 
 _BEYOND_WHITE = 6  # the middle frequencies' power over the white noise; fine texture gives up to 4
 _STATIONARY = 1.85  # the second quarter's power over the plainest tenth's; 2 to 100 for texture
 _STEEPEST = 2.6  # from the middle to the low frequencies, which is a power law of 2.5
 _SIGNAL = 30  # the power of the blocks' means over that of the low frequencies
-_RISE = 1.3  # at the lowest frequencies, where the signal hides the noise
+_RISE = 1.7  # from the low to the lowest frequencies, where the signal hides the noise
 _FLOOR = 0.25  # of the largest power: whitening lifts no frequency by more
 
 
@@ -108,7 +106,7 @@ def shared_noise(blocks: Blocks, picture: Picture, white: Array) -> tuple[Array,
     powers, unevenness = _plain_powers(groups[0] ** 2)
     low, middle = powers[_LOW].mean(), powers[_MIDDLE].mean()
     is_noise = (
-        powers[_MIDDLE & _OBLIQUE].mean() > _BEYOND_WHITE * np.mean(white / levels)
+        middle > _BEYOND_WHITE * np.mean(white / levels)
         and unevenness < _STATIONARY
         and low < _STEEPEST * middle
         and groups[0, :, 0].var() > _SIGNAL * low
@@ -116,8 +114,7 @@ def shared_noise(blocks: Blocks, picture: Picture, white: Array) -> tuple[Array,
     if not is_noise:
         return None
     powers = np.array([powers, *(_plain_powers(group**2)[0] for group in groups[1:])])
-    powers[:, _LOWEST] = powers[:, _LOWEST].clip(max=_RISE * low)
-    powers *= unevenness  # plain places have less of the noise, too
+    powers = powers.clip(max=_RISE * low) * unevenness  # plain places have less of the noise, too
     powers, mean = powers.reshape(-1, SIDE, SIDE), powers.mean()
     powers = (powers.mT if picture.is_transposed else powers) / mean
     return picture.per_slice(levels * mean), Spectrum(picture.axes, powers.clip(1e-12))

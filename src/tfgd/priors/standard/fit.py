@@ -12,7 +12,6 @@ from ..._checks import Array
 from ...algebra.norms import rms
 from ...run.plan import Settings, Stage
 from ..base import Candidate, Ending, Family, Final, Fit, NoiseFloor, Trial, Variance, Watch
-from ..outliers import is_filled_picture, with_texture
 from ..task import Model, Option, Options, Task
 from .errors import gap_errors
 from .standardised import StandardEntries
@@ -120,10 +119,10 @@ class _Finishing(Fit):
 
     def predict(self) -> Array:
         trial, standard, fit = self.trial, self.trial.standard, self._answer()
-        if self.floor and self.interpolates and not trial.keeps_observed:
+        # A picture's floor holds its edges, which would then pass for spikes.
+        shows_spikes = trial.problem.loss.is_robust and len(_axes(trial)) > 1
+        if self.floor and self.interpolates and not (trial.keeps_observed or shows_spikes):
             fit = standard.estimate(self.floor.removed(standard.tensor(fit)))
-        if trial.problem.loss.is_robust and is_filled_picture(standard.full, _axes(trial)):
-            fit = with_texture(fit, standard.full)
         return standard.tensor(fit)
 
     @cached_property
