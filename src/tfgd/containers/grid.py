@@ -60,11 +60,11 @@ def fill_grid(
     """The layouts come likeliest first. Gaps outside the region may stay."""
     if request.max_gap is not None:
         variables = _with_long_gaps_left(variables, layouts, request.max_gap)
-    filled, numbers = [each.as_it_is for each in variables], number_places(variables)
+    numbers = number_places(variables)
     wanted = [place for place, each in enumerate(variables) if each.meaning.is_wanted]
     gappy = [place for place in wanted if variables[place].wanted[region].any()]
     judged, layout = [place for place in gappy if place in numbers], layouts[0]
-    found = {place: filled[place] for place in numbers}
+    found: dict[int, Filled] = {}
     if judged or (request.denoise and numbers):
         candidates = _candidates(variables, layouts, request)
         wide = next((each for each in layouts if each.is_wide), layout)
@@ -79,8 +79,12 @@ def fill_grid(
             found = unseen.with_errors(found, variables)
     elif numbers:
         request.check(np.stack([variables[place].gappy for place in numbers], -1))
-    for place in set(numbers) & set(wanted):
-        filled[place] = _bounded(variables[place], found[place], request)
+    filled = [
+        _bounded(each, found.get(place) or each.as_it_is, request)
+        if place in numbers and place in wanted
+        else each.as_it_is
+        for place, each in enumerate(variables)
+    ]
     known = [
         replace(each, gappy=found[place].values) if place in found else each
         for place, each in enumerate(variables)

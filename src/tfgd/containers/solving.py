@@ -25,7 +25,8 @@ def _in_the_stack(variables: Sequence[Variable], layout: Layout) -> list[int]:
 
 def _tensor(layout: Layout, channels: Sequence[Array], absent: float) -> Array:
     """The axis that stacks the channels is no axis if there is only one."""
-    tensor = layout.folded(np.stack(channels, -1), absent)
+    stack = np.stack(channels, -1) if channels[1:] else channels[0][..., None]
+    tensor = layout.folded(stack, absent)
     return tensor[..., 0] if tensor.shape[1:][-1:] == (1,) else tensor
 
 

@@ -16,7 +16,7 @@ from ..problem.boxes import Box
 from ..problem.problem import Problem
 from ..run.plan import Stage
 from ..run.report import Deferred
-from .filtering import replayed
+from .filtering import Replay
 from .risk import STEP, twin_of
 from .stack import Stack
 
@@ -56,7 +56,7 @@ class Denoised(Fit):
         return self.best.stages()
 
     def _replayed(self, data: Noisy, box: Box) -> Array:
-        return replayed(self.best, data, partial(within, places=box))
+        return Replay(data, box).estimate(self.best)
 
     def continued(self, budget: int, watch: Watch) -> Fit:
         fit = self

@@ -13,13 +13,12 @@ import numpy as np
 
 from .._checks import Array
 from ..algebra.norms import rms
-from ..priors.base import Ending, Fit
-from ..priors.catalogue import filter_rounds, up_to_date
+from ..priors.base import Ending, Fit, Variance
+from ..priors.catalogue import filter_rounds, up_to_date, without_filters
 from ..priors.filtering import FILTER, Filters, Noisy
 from ..priors.noise.blind import Axes
 from ..priors.noise.entries import NoisyEntries, noisy_entries, pictures_for
 from ..priors.noise.model import Noise
-from ..priors.separable import LocalMean
 from ..problem.problem import Problem
 from ..problem.smoothness import has_order
 from ..run.on_first_use import OnFirstUse
@@ -37,6 +36,7 @@ from .tiles import Tiling, most_in_one_piece
 
 _FEWEST = 0.4  # the share of the entries, below which a fill is most of the answer
 _MARGIN = 12  # entries: a patch, and most of its search window
+_FAINT = 0.5  # of the level that a robust fit found, which holds some texture
 _PREDICTED = 0.7  # a held-out error, over the level of the noise
 
 
@@ -62,26 +62,29 @@ def _scores(outcome: Outcome, best: Fit, risk: Risk) -> Scores:
     return scores | {"blend": risk.score(best)}
 
 
-def _with_gaps(fit: Denoised, fill: Findings, entries: NoisyEntries, problem: Problem) -> Array:
+def _with_gaps(own: Variance, fill: Findings, entries: NoisyEntries, problem: Problem) -> Array:
     """In a gap, held-out entries have shown what no probe can."""
     assert entries.seen is not None
-    variances, tensor = fit.variance()(), fit.tensor
+    variances = own()
     if fill.variance is not None:
         held_out = fill.variance()
     else:
         assert fill.expected_error is not None
         held_out = problem.options.tubing.moved_back(fill.expected_error) ** 2
     beyond_noise = held_out - entries.noise.variance(entries.values)
-    if problem.loss.is_robust:  # what passed for a spike may have been detail
-        local = LocalMean.gaussian_along(variances.shape, 1.0, entries.axes)
-        beyond_noise = np.maximum(beyond_noise, local(np.square(tensor - local(tensor))))
     return np.where(entries.seen, variances, np.maximum(variances, beyond_noise))
 
 
-def _is_refuted(entries: NoisyEntries, fit: Findings, problem: Problem) -> bool:
-    """No fit predicts independent noise. If this one does, what was learned as noise is signal."""
+def _stands(fit: Findings, entries: NoisyEntries, problem: Problem) -> bool:
+    """Whether the earlier fit is the answer.
+
+    No fit predicts independent noise, so what this one predicts is signal. And under a robust loss
+    there may be nothing left to remove, once the spikes are gone.
+    """
     if entries.noise.spectrum or problem.noise or problem.weights is not None:
         return False
+    if problem.loss.is_robust and entries.level < _FAINT * (fit.noise_level or 0):
+        return True
     return fit.holdout_size is not None and fit.holdout_size < _PREDICTED * entries.level
 
 
@@ -96,7 +99,9 @@ class Denoising:
     def of(cls, run: Run, plan: Plan | None) -> Self | None:
         """None where the observed entries stand, or where filters cannot apply."""
         problem = run.problem
-        if run.keeps_observed or run.given.split or problem.noise == 0 or run.options.rank:
+        if run.keeps_observed or problem.noise == 0 or run.options.rank:
+            return None
+        if run.given.split and plan is without_filters(plan):  # a simulation of a fit with none
             return None
         is_dense = problem.positions is not None and len(problem.y) >= _FEWEST * problem.scaled.size
         if not is_dense or problem.loss.name == "logistic":
@@ -174,7 +179,7 @@ class Denoising:
         run, problem, earlier = self.run, self.run.problem, self.run.found
         if (entries := noisy_entries(problem, earlier_fit, self.pictures)) is None:
             return False
-        if earlier_fit is not None and _is_refuted(entries, earlier, problem):
+        if earlier_fit is not None and _stands(earlier, entries, problem):
             return False
         assert run.estimate is not None
         run.go_on(run.estimate)
@@ -184,5 +189,5 @@ class Denoising:
             run.save()
             finish(run, fit, 1.0)
             if self._has_gaps:
-                run.update(variance=partial(_with_gaps, fit, earlier, entries, problem))
+                run.update(variance=partial(_with_gaps, fit.variance(), earlier, entries, problem))
         return True

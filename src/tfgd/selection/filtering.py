@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -11,6 +11,8 @@ from .._checks import Array, Shape
 from ..priors.base import Candidate, Ending, Fit, Scope, Watch
 from ..priors.filtering import FILTER, Field, Filter, Filtered, Filters, Noisy
 from ..priors.noise.blind import Axes
+from ..priors.noise.model import within
+from ..problem.boxes import Box
 from ..run.plan import Stage, View
 from .risk import Risk, twin_of
 from .search import Outcome, search
@@ -72,7 +74,7 @@ class _Trials:
             return Filtered(
                 stage=stage,
                 starts=start.as_start() if start else (),
-                predicted=np.ravel([back(filter(field)) for field, back in fields[view]]),
+                predicted=np.ravel([back(filter(own)) for own, back in fields[view]]),
                 ending=Ending(),
                 filter=filter,
                 start=start,
@@ -109,24 +111,22 @@ def searched(
     return search([partial(trials.offer, each) for each in rounds], risk, watch), risk
 
 
-def replayed(best: Fit, data: Noisy, regions: Callable[[Array], Array]) -> Array:
-    """The estimate that the same filters and weights give of other data.
+@dataclass(frozen=True)
+class Replay:
+    """The estimates that the same filters and weights give of a box of all the data."""
 
-    `regions` takes a grid of regions to its part for these data.
-    """
-    known: dict[Fit, Array] = {}
+    data: Noisy
+    box: Box
+    _known: dict[Fit, Array] = field(default_factory=dict)
 
-    def estimate(fit: Fit) -> Array:
+    def estimate(self, fit: Fit) -> Array:
         if isinstance(fit, Stack):
-            grid, weights = (
-                regions(fit.validation.regions.grid),
-                fit.weights.astype(data.values.dtype),
-            )
-            return weighed(map(estimate, fit.members), weights, grid)
-        if fit not in known:
+            grid = within(fit.validation.regions.grid, self.box)
+            weights = fit.weights.astype(self.data.values.dtype)
+            return weighed(map(self.estimate, fit.members), weights, grid)
+        if fit not in self._known:
             assert isinstance(fit, Filtered) and fit.stage.view
-            field, back = data.under(fit.stage.view, estimate(fit.start) if fit.start else None)
-            known[fit] = back(fit.filter(field))
-        return known[fit]
-
-    return estimate(best)
+            start = self.estimate(fit.start) if fit.start else None
+            whitened, back = self.data.under(fit.stage.view, start)
+            self._known[fit] = back(fit.filter(whitened))
+        return self._known[fit]

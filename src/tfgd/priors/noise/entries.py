@@ -107,7 +107,8 @@ def noisy_entries(
     noise, axes = found
     is_blind = problem.noise is None and problem.weights is None and not problem.loss.is_likelihood
     if is_blind and (is_dead := mend_lines(values, noise, axes)) is not None:
-        faults = _laid_out(problem, problem.y, values.copy(), scaled.gain) - values
+        faults = _laid_out(problem, problem.y, values.copy(), scaled.gain)
+        faults -= values
         if is_dead.any():
             seen = np.broadcast_to(~is_dead, values.shape) & (True if seen is None else seen)
         noise, axes = learned(values, seen, [axes]) or found
