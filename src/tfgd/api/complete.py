@@ -62,6 +62,7 @@ def entry_run(
         weights,
         started,
         is_of_entries=True,
+        measured_shape=observed.given_shape,
         has_complex_values=operator.has_parts,
         kept=(observed.positions, observed.values) if is_kept else None,
         splits_exactly=splits_exactly,

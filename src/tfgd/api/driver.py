@@ -19,6 +19,7 @@ from ..run.result import Result, warn
 from ..run.run import Run
 from ..selection.select import select
 from ..uncertainty.bar import Source, error_bar
+from ..uncertainty.noise_map import noise_map
 from ..uncertainty.undetermined import undetermined
 
 _ONE_AT_A_TIME = {"fgd": solve_fgd, "tnn": solve_tnn, "irtnn": solve_irtnn, "tctf": solve_tctf}
@@ -113,6 +114,7 @@ def _assess(run: Run, source: Source | None) -> list[str]:
     laid = _as_arranged(run)
     free, empty = list(undetermined(laid)), list(empty_slice_notes(laid))
     run.update(error_bar=error_bar(run, source, free if laid is run else []))
+    run.update(noise_map=noise_map(run))
     if run.stop_reason == "exact" and (free or empty):
         run.stop("tol")  # the measurements are fitted exactly, but the answer need not be
     return [*too_few(laid), *doubts(run), *empty, *(each.warning for each in free)]

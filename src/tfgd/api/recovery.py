@@ -134,7 +134,7 @@ class Recovery:
         operator, self._y, self._weights, in_pairs = real_equations(
             A, y, shape, order, real, options.get("weights")
         )
-        self._operator, self._A = operator, A
+        self._operator, self._A, self._y_shape = operator, A, np.shape(y)
         self._borrowed: Callable[[], Any] | None = None
         self._small_bytes = 0 if copy else SMALL_BYTES  # many small operators are a large one
         is_foreign = not isinstance(A, NativeOperator | np.ndarray) and any(
@@ -188,7 +188,15 @@ class Recovery:
             self._weights,
             lambda message: warn(label + message),
         )
-        runs = make_runs(scaled, values, weights, self._started, has_complex_values=in_pairs)
+        runs = make_runs(
+            scaled,
+            values,
+            weights,
+            self._started,
+            has_complex_values=in_pairs,
+            measured_shape=self._y_shape if values.ndim == 1 else (-1,),
+            measured_order="C" if operator._measured_shape else self._reading.order,
+        )
         if self.descent is not None:
             self.descent.hand_over(runs[0])
         source = partial(self._source, checked)

@@ -62,6 +62,8 @@ class Given:
     problem: Problem
     is_of_entries: bool = False
     has_complex_values: bool = False
+    measured_shape: tuple[int, ...] = (-1,)  # of the data, or of one y
+    measured_order: Any = "C"  # in which that was flattened
     kept: tuple[Array, Array] | None = None  # entries that override the fit, in the user's units
     splits_exactly: bool = False  # all that is not fitted counts as outliers
     split: Split | None = None  # the measurements to hold out, if they are settled
@@ -90,7 +92,8 @@ class Findings(NamedTuple):
     was_fitted_exactly: bool = False  # by that look, which was doubted
     noise_map: OnFirstUse | None = None  # if the noise has more than one level
     outliers: Array | None = None  # in the problem's shape
-    is_filtered: bool = False  # the answer is a stack of filters, which `variance` runs again
+    # Of a tensor's noise, if filters have removed it. `variance` then runs them again.
+    noise_variances: Callable[[Array], Array] | None = None
     notes: tuple[str, ...] = ()  # further warnings
     advice: str = ""  # for a run that did not converge
 

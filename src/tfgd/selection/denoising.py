@@ -18,13 +18,10 @@ from ..priors.catalogue import filter_rounds, up_to_date, without_filters
 from ..priors.filtering import FILTER, Filters, Noisy
 from ..priors.noise.blind import Axes
 from ..priors.noise.entries import NoisyEntries, noisy_entries, pictures_for
-from ..priors.noise.model import Noise
 from ..problem.problem import Problem
 from ..problem.smoothness import has_order
-from ..run.on_first_use import OnFirstUse
 from ..run.plan import Plan, View
-from ..run.report import Findings, shown_errors
-from ..run.result import Result
+from ..run.report import Findings
 from ..run.run import Run, Stopped
 from .choice import Scores, as_asked
 from .denoised import Denoised, whole
@@ -38,20 +35,6 @@ _FEWEST = 0.4  # the share of the entries, below which a fill is most of the ans
 _MARGIN = 12  # entries: a patch, and most of its search window
 _FAINT = 0.5  # of the level that a robust fit found, which holds some texture
 _PREDICTED = 0.7  # a held-out error, over the level of the noise
-
-
-def _noise_map(noise: Noise, problem: Problem) -> OnFirstUse:
-    options, unit, dtype = problem.options, problem.unit, problem.scaled.dtype
-    tubing, shape, ndim = options.tubing, problem.shape, len(options.given_shape)
-
-    def levels(result: Result) -> Array:
-        variances = noise.levels
-        if noise.law:
-            parts = result.tensor.view(dtype).reshape(shape)
-            variances = noise.variance(parts / unit)
-        return shown_errors(np.sqrt(variances), tubing, ndim, unit, dtype)
-
-    return OnFirstUse(levels)
 
 
 def _scores(outcome: Outcome, best: Fit, risk: Risk) -> Scores:
@@ -170,8 +153,9 @@ class Denoising:
         starts = up_to_date(earlier.plan).stages if earlier.plan and self._has_gaps else ()
         plan = plan_of(run, [*(replace(s, share=0.0) for s in starts), *fit.stages()], None, ())
         plan = replace(plan, _own=(*(self.plan._own if self.plan else ()), *plan._own))
-        run.update(plan=plan, prior=plan.prior, is_filtered=True, expected_error=None)
-        run.update(outliers=entries.faults, noise_map=_noise_map(entries.noise, run.problem))
+        run.update(plan=plan, prior=plan.prior, expected_error=None)
+        run.update(noise_variances=entries.noise.variance)
+        run.update(outliers=entries.faults if run.given.is_of_entries else None)
         run.update(smooth_axes=earlier.smooth_axes if self._has_gaps else plan.view.ordered)
 
     def filter(self, earlier_fit: Array | None) -> bool:

@@ -10,31 +10,47 @@ import numpy as np
 from ..._checks import FLOAT64, Array
 from ...problem.weights import winsorised_weights
 from ..consistency import DataConsistency
+from .law import Law, Samples, fitted
 
 _MARGIN = 1.1  # on a learned variance: too little fails badly, and too much hardly matters
 _STEP_VARIANCE = 0.92  # of the noise's, in the data step; 0.8 and 1 lose 0.15 dB in denoising
-_GROWTHS = 0, 0.03, 0.1, 0.3, 1, 3, 10, 30  # of the variance, at the signal's mean power
-_EVIDENCE = 3  # in log-likelihood, for any growth
+_SAMPLED = 4000  # residuals
 _UNEVEN = 0.5  # the standard deviation of log weights from which they reveal the level
 
 
 class NoiseLevel(NamedTuple):
-    level: float  # the standard deviation at weight 1, where the signal has its median power
-    growth: float = 0.0
-    median: float = 1.0  # of 1 + growth * power
+    level: float  # the standard deviation at weight 1, where the law is 1
+    law: Law | None = None
 
 
-def _likeliest(squares: Array, shapes: list[Array]) -> tuple[int, float]:
-    """Which variances, up to a factor, suit these squared residuals best; and that factor."""
-    factors = [float(np.mean(squares / shape)) + 1e-30 for shape in shapes]
-    costs = np.log(factors) + [np.log(shape).mean() for shape in shapes]
-    costs[0] -= 2 * _EVIDENCE / len(squares)
-    return (best := int(costs.argmin())), factors[best]
+def sizes_of(values: Array, in_pairs: bool) -> Array:
+    """Both parts of a complex value have its modulus."""
+    return np.asarray(np.hypot(values[::2], values[1::2]).repeat(2) if in_pairs else np.abs(values))
+
+
+def law_of(squares: Array, sizes: Array) -> Law | None:
+    """That of the signal's size which these squared residuals show, if any. Its median is 1."""
+    step = -(-squares.size // _SAMPLED) | 1
+    squares, sizes = (each.reshape(-1, 1)[::step].astype(FLOAT64) for each in (squares, sizes))
+    squares = squares / (squares.mean() or 1) + 1e-6
+    samples = Samples(squares, np.ones_like(squares), sizes, np.zeros_like(squares))
+    law = min(
+        (fitted(samples, False, has_law) for has_law in (False, True)), key=lambda fit: fit.cost
+    ).law
+    return law and law.times(1 / float(np.median(law(sizes))))
+
+
+def _factor(squares: Array, variances: Array) -> float:
+    """Of the variances, by maximum likelihood. A prediction's own error is alike at all weights."""
+    errors = np.geomspace(variances.min() / 100, variances.max() * 100, 40)
+    factors = [float(np.mean(squares / (variances + error))) + 1e-30 for error in errors]
+    costs = np.log(factors) + [np.log(variances + error).mean() for error in errors]
+    return factors[int(costs.argmin())]
 
 
 @dataclass(frozen=True)
 class NoiseModel:
-    """A measurement's variance follows variances * (1 + growth * the signal's power)."""
+    """A measurement's variance follows the weights, a likelihood, or a law of the signal's size."""
 
     full: DataConsistency
     held: Array  # places in its values
@@ -51,12 +67,9 @@ class NoiseModel:
             return self.level > 0
         return self.variances is not None or not self.full.projects
 
-    def _power(self, image: Array) -> Array:
+    def _sizes(self, image: Array) -> Array:
         assert self.offset is not None
-        power = (image + self.offset) ** 2
-        if self.full.in_pairs:
-            power = (power[::2] + power[1::2]).repeat(2)
-        return np.asarray(power / (power.mean() or 1))
+        return sizes_of(image + self.offset, self.full.in_pairs)
 
     def learn(self, estimate: Array, training: DataConsistency) -> NoiseLevel:
         """For a Gaussian process, the variance is the product of the sizes of the held-out and
@@ -64,7 +77,7 @@ class NoiseModel:
         if self.level is not None:
             return NoiseLevel(self.level)
         full, held = self.full, self.held[self.full.mask.take(self.held) > 0]
-        growth, median = 0.0, 1.0
+        law = None
         if not len(held):
             return NoiseLevel(1.0)
         squares = full.residual(estimate) ** 2
@@ -72,22 +85,15 @@ class NoiseModel:
             # At the most precise measurements, the prediction's own error outweighs the noise.
             variances = 1 / winsorised_weights(full.mask / self.variances).clip(1e-30)
             own = variances.take(held).astype(FLOAT64)
-            if np.log(own).std() > _UNEVEN:  # the prediction's own error is alike at all weights
-                errors = np.geomspace(own.min() / 100, own.max() * 100, 40)
-                return NoiseLevel(
-                    math.sqrt(_likeliest(squares.take(held), [own + e for e in errors])[1])
-                )
+            if np.log(own).std() > _UNEVEN:
+                return NoiseLevel(math.sqrt(_factor(squares.take(held), own)))
             squares /= variances
         elif self.offset is not None:
-            power = self._power(full.image(estimate))
-            shapes = [1 + each * power.take(held) for each in _GROWTHS]
-            growth = _GROWTHS[_likeliest(squares.take(held), shapes)[0]]
-            median = 1 + growth * float(np.median(power.take(held)))
-            squares /= (1 + growth * power) / median
-        fitted = float(np.vdot(squares, training.mask)) / (float(training.mask.sum()) or 1)
-        return NoiseLevel(
-            (_MARGIN**2 * float(squares.take(held).mean()) * fitted) ** 0.25, growth, median
-        )
+            sizes = self._sizes(full.image(estimate))
+            if law := law_of(squares.take(held), sizes.take(held)):
+                squares /= law(sizes)
+        trained = float(np.vdot(squares, training.mask)) / (float(training.mask.sum()) or 1)
+        return NoiseLevel((_MARGIN**2 * float(squares.take(held).mean()) * trained) ** 0.25, law)
 
     def data_term(
         self, consistency: DataConsistency, estimate: Array, noise: NoiseLevel
@@ -96,9 +102,8 @@ class NoiseModel:
         variances: Array | float = _STEP_VARIANCE * max(noise.level, 1e-6) ** 2
         if self.variances is not None:
             variances = variances * self.variances
-        if noise.growth:
-            power = self._power(consistency.image(estimate))
-            variances = variances / noise.median * (1 + noise.growth * power)
+        if noise.law:
+            variances = variances * noise.law(self._sizes(consistency.image(estimate)))
         if self.likelihood is not None:
             targets, own = self.likelihood(consistency.image(estimate))
             return replace(consistency, values=targets, is_stationary=False), variances * own

@@ -38,6 +38,10 @@ class Law:
         (a, b, c), u = self.terms, np.maximum(mean - self.least_mean, 0)
         return np.asarray(a + u * (b + c * u))
 
+    def times(self, factor: float) -> "Law":
+        a, b, c = self.terms
+        return Law((a * factor, b * factor, c * factor), self.least_mean)
+
     def slope(self, mean: Array) -> Array:
         _, b, c = self.terms
         return np.asarray(b + 2 * c * np.maximum(mean - self.least_mean, 0))
