@@ -16,12 +16,14 @@ from ...algebra.modes import multiplied
 from ...algebra.norms import rms
 from ...host.threads import current_threads
 from ..layout import Layout
+from ..subspace import Components
 
 _MATCHED_SLICES = 4  # the strongest; a volume has more
 # Of the guide since a match, in sigmas, that makes it stale; 0.2 to 1 were alike. Groups serve
 # twice at most: three or four times lost up to 0.3 dB on snapshots.
 _DRIFT = 0.5
 _BUSY = 0.25  # of the patches, which all get groups; 0 lost 0.1 dB, and 0.5 gained little
+_FAINT = 0.15  # of sigma squared; from 0.5 on, a sparsely observed scan lost 3 dB
 _WATCHED = 2048  # of the guide's entries
 
 
@@ -134,3 +136,20 @@ class TubalDenoiser(GroupDenoiser):
         self._basis = np.linalg.eigh((guide @ guide.mT).sum(axis=0))[1][:, ::-1].copy()
         strongest = self._basis[:, :_MATCHED_SLICES].T @ guide
         return self._search(strongest, (self.patch[0], strongest.shape[1], self.patch[2]))
+
+
+class SubspaceDenoiser(GroupDenoiser):
+    """Tubal groups, in the subspace of the tubes' components that are not far below sigma.
+
+    They are those of the noisy tensor. In the guide, one that was dropped could never come back.
+    """
+
+    def __call__(self, noisy: Array, sigma: float, guide: Array) -> Array:
+        noisy, guide = self.layout.enter(noisy), self.layout.enter(guide)
+        components = Components.of(noisy)
+        count = int(np.count_nonzero(components.variances > _FAINT * sigma**2))
+        subspace = components.strongest(max(count, 1))
+        scores = subspace.scores(noisy)
+        layout = Layout.of_field(scores.shape)
+        denoise = TubalDenoiser(layout, self.patch, self.window, self.rng, self.thorough)
+        return self.layout.leave(subspace.field(denoise(scores, sigma, subspace.scores(guide))))

@@ -5,7 +5,7 @@ from dataclasses import replace
 from ..annealing import Denoiser, Schedule, annealed
 from ..layout import Layout
 from ..task import Options, Task
-from .denoiser import GroupDenoiser, TubalDenoiser
+from .denoiser import GroupDenoiser, SubspaceDenoiser
 
 # Patches and search windows are rows, depth and columns. Large patches make few groups, so their
 # steps are cheap, and they need more of them.
@@ -39,11 +39,11 @@ def _denoisers(task: Task) -> dict[str, tuple[Denoiser, Schedule]]:
         kinds = [(GroupDenoiser, *_FRAMES, _VOLUME)]
         if not task.training.mixes(layout.depth_axis):
             kinds.append((GroupDenoiser, *_CUBES, _VOLUME))
-            kinds += [(TubalDenoiser, *_TUBES, _VOLUME)] * (layout.shape[1] <= _LONGEST_TUBE)
+            kinds += [(SubspaceDenoiser, *_TUBES, _VOLUME)] * (layout.shape[1] <= _LONGEST_TUBE)
     options = {}
     for kind, patch, window, schedule in kinds:
         name = (
-            "tubes " * (kind is TubalDenoiser)
+            "tubes " * (kind is SubspaceDenoiser)
             + "x".join(map(str, patch))
             + " wide" * (window[0] > _NOISY_WINDOW[0] * 2)
         )
