@@ -1,27 +1,22 @@
-"""tfgd on measured data, and beside BART and BM3D where those are installed.
+"""tfgd on measured data, and beside BART where that is installed.
 
-Run as `python -m bench.peers [FOLDER]`. BART is the `bart` on the PATH, and BM3D the package
-`bm3d`. Set OMP_NUM_THREADS to give BART and tfgd the same cores.
+Run as `python -m bench.peers [FOLDER]`. BART is the `bart` on the PATH. Set OMP_NUM_THREADS to give
+BART and tfgd the same cores.
 """
 
 import argparse
 import shutil
-import statistics
 import subprocess
 import tempfile
 from functools import partial
-from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
-
-import tfgd
 
 from .harness import median_time, report
 from .measured import Brain, cases
 
 BART_WEIGHTS = 0.001, 0.002, 0.004, 0.008, 0.016
-NOISE_LEVELS = 5, 10, 25, 50  # of 255
 
 
 def write_cfl(stem, by_coil):
@@ -66,27 +61,6 @@ def brain_rows(data, repeats):
         yield row | {"planned error": case.error(result.tensor), "planned s": seconds}
 
 
-def denoising_rows(data, pictures):
-    """The mean PSNR and the median time over the pictures. Only BM3D is told the noise."""
-    truths = data["set12"][:pictures] / 255
-    denoisers = {"tfgd": lambda noisy, _: tfgd.complete(noisy, denoise=True).tensor}
-    if find_spec("bm3d"):
-        import bm3d
-
-        denoisers["BM3D"] = bm3d.bm3d
-    noise = np.random.default_rng(0).standard_normal(truths.shape[1:])
-    for level in NOISE_LEVELS:
-        row, sigma = {"noise of 255": level, "pictures": len(truths)}, level / 255
-        for name, denoise in denoisers.items():
-            times, decibels = [], []
-            for truth in truths:
-                seconds, clean = median_time(partial(denoise, truth + sigma * noise, sigma), 1, 0)
-                times.append(seconds)
-                decibels.append(-10 * np.log10(np.mean((clean.clip(0, 1) - truth) ** 2)))
-            row |= {f"{name} dB": np.mean(decibels), f"{name} s": statistics.median(times)}
-        yield row
-
-
 def measured_rows(data, repeats):
     for name, case in cases(data):
         seconds, result = median_time(case.recovered, repeats, warmups=0)
@@ -97,17 +71,15 @@ def measured_rows(data, repeats):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", nargs="?", type=Path, help="holds measured.npz")
-    parser.add_argument("--only", choices=["measured", "brain", "denoising"], help="one table")
+    parser.add_argument("--only", choices=["measured", "brain"], help="one table")
     parser.add_argument("--repeats", type=int, default=3, help="timed runs of each reconstruction")
-    parser.add_argument("--pictures", type=int, default=3, help="of Set12's seven small ones")
     arguments = parser.parse_args()
     data = np.load(arguments.folder / "measured.npz") if arguments.folder else None
     tables = {"measured": measured_rows(data, arguments.repeats)}
     if data is not None:
         tables["brain"] = brain_rows(data, arguments.repeats)
-        tables["denoising"] = denoising_rows(data, arguments.pictures)
-    elif arguments.only in ("brain", "denoising"):
-        parser.error(f"--only {arguments.only} needs the folder that holds measured.npz")
+    elif arguments.only == "brain":
+        parser.error("--only brain needs the folder that holds measured.npz")
     for name, rows in tables.items():
         if arguments.only in (None, name):
             report(f"peers_{name}", list(rows))

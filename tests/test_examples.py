@@ -16,6 +16,8 @@ SUCCESS = {
     "compressive_video": lambda found: found["psnr"] > found["baseline"] + 4,
     "deblurring": lambda found: found["psnr"] > found["baseline"] + 3,
     "denoising": lambda found: found["psnr"] > found["baseline"] + 0.5,
+    "denoising_cube": lambda found: found["psnr"] > found["baseline"] + 1,
+    "denoising_stack": lambda found: found["psnr"] > found["baseline"] + 1,
     "hyperspectral": lambda found: found["error"] < 0.85 * found["baseline"],
     "inpainting": lambda found: found["psnr"] > found["baseline"] + 1.5,
     "multi_coil_mri": lambda found: found["error"] < found["baseline"] / 2,

@@ -11,6 +11,7 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 import tfgd
+from bench.noise_cases import mixed_cube, through_a_camera
 
 from ..support import assert_close
 
@@ -112,3 +113,13 @@ def test_bad_flags(run, flags, message):
     tfgd.compress(X, tol=0.1).save("planless.run")
     assert message in run(f"complete gappy.npy {flags}", 1).err
     assert not Path("out.npy").exists()
+
+
+@pytest.mark.parametrize("words", ["denoise", "complete --denoise"])
+def test_a_stack_is_denoised_in_its_own_type(run, words, rng):
+    noisy, truth = through_a_camera(rng, 20 * mixed_cube(rng, (32, 32, 12)).T)
+    tifffile.imwrite("in.tif", np.uint16(noisy.round()))
+    run(f"{words} in.tif -o out.tif --expected-error error.npy")
+    clean, error = tifffile.imread("out.tif"), np.load("error.npy")
+    assert clean.dtype == np.uint16 and np.std(clean - truth) < 0.3 * np.std(noisy - truth)
+    assert 0.5 < error.mean() / np.std(clean - truth) < 2

@@ -97,7 +97,7 @@ def complete(
     rank : int, optional
         An upper bound on the tubal rank. By default the data decide.
     denoise : bool, default False
-        Return the fit at the observed entries too, in place of the observed values.
+        Clean the observed entries too, as `tfgd.denoise` does.
     **options
         The other parameters of `recover`, with these differences.
 

@@ -121,7 +121,7 @@ class Result:
         The estimated standard deviation of the noise in a measurement.
     noise_map : ndarray or None
         The noise's standard deviation in each measurement. It broadcasts against the data, or
-        against ``y``. Where it varies, `noise_level` is its root mean square, at weight 1.
+        against ``y``. Where it varies, `noise_level` is a typical value, at weight 1.
     holdout_error : float or None
         The relative error on measurements that were held out of the fit, if any were. After
         denoising it is the error that fresh measurements of the same entries would show.

@@ -70,7 +70,7 @@ class Denoised(Fit):
         """The divergence gives their sum, and the noise that the estimate follows gives the map."""
         everything = tuple(slice(0, length) for length in self.tensor.shape)
         variances, grid = np.empty(self.tensor.shape, FLOAT32), self.best.validation.regions.grid
-        divergences, noises, totals = all_sums = np.zeros((3, len(self.factors_of_error)))
+        divergences, logs, counts, totals = all_sums = np.zeros((4, len(self.factors_of_error)))
         for core, box in self.tiles or [(everything, everything)]:
             data, estimate, inner = self.data.part(box), self.tensor[box], _inner(core, box)
             other, probe = twin_of(data, self.axes)
@@ -81,9 +81,12 @@ class Denoised(Fit):
             noise = np.broadcast_to(data.noise.variance(estimate), estimate.shape)[inner]
             variances[core] = self._map(passed**2, noise)
             regions = np.broadcast_to(within(grid, core), passed.shape).ravel()
-            terms = passed * probe[inner], noise, variances[core]
+            by_slice = np.broadcast_to(np.log(noise.mean(self.axes, keepdims=True)), noise.shape)
+            terms = passed * probe[inner], by_slice, np.ones_like(passed), variances[core]
             all_sums += [np.bincount(regions, own.ravel(), len(totals)) for own in terms]
-        squared = self.factors_of_error * divergences.clip(0) + _UNSEEN * noises
+        # By the geometric mean, since the precise slices show the detail of the others.
+        unseen = _UNSEEN * counts * np.exp(logs / counts)
+        squared = self.factors_of_error * divergences.clip(0) + unseen
         variances *= (squared / (totals + 1e-100))[grid]
         return variances
 

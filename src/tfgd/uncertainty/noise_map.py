@@ -27,15 +27,17 @@ def _predicted(run: Run) -> Array:
 
 
 def _growth(run: Run) -> Array | None:
-    """Each measurement's variance, over the typical one."""
+    """Each measurement's variance, over the square of the run's level."""
     given, level = run.given.problem, run.found.noise_level
     is_learned = level and given.noise is None and given.loss.name == "squared"
     if not is_learned or run.problem.positions is not None or run.found.prior == LOW_RANK.name:
         return None
     predicted = _predicted(run)
     sizes, residual = sizes_of(predicted, run.given.has_complex_values), predicted - given.y
-    law = law_of(residual**2, sizes) if rms(residual) > _INTERPOLATED * (level or 0) else None
-    return None if law is None else law(sizes)
+    share = rms(residual) / (level or 1)
+    if share < _INTERPOLATED or not (law := law_of(residual**2, sizes)):
+        return None
+    return np.asarray(law(sizes) * (max(share, 1) ** 2 / law(sizes).mean()))
 
 
 def _of_model(run: Run, variances: Callable[[Array], Array]) -> OnFirstUse:
