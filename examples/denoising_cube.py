@@ -10,6 +10,7 @@ University, 2015; CC BY 3.0), from TensorLy. Its own faint noise counts against 
 """
 
 import sys
+import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -23,7 +24,9 @@ levels = rng.uniform(0.01, 0.08, cube.shape[2])
 stripes = rng.normal(0, 0.1, cube.shape[1:]) * (rng.random(cube.shape[1:]) < 0.03)
 noisy = rng.normal(cube, levels) + stripes
 
-result = tfgd.complete(noisy, denoise=True)
+with warnings.catch_warnings(record=True, action="always") as caught:
+    result = tfgd.complete(noisy, denoise=True)
+print(*(each.message for each in caught))  # it says that it found stripes
 
 
 def decibels(X):

@@ -1,6 +1,7 @@
 """tfgd.denoise, and denoise=True: accuracy, the error bar, the noise map and the containers."""
 
 import pickle
+from contextlib import nullcontext
 
 import dask.array
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 import pytest
 import scipy.ndimage
 import skimage.data
+import sklearn.datasets
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -52,7 +54,8 @@ KINDS = {
 def test_noise_of_any_kind_is_removed_blind_and_the_bar_holds(kind, rng):
     make, most = KINDS[kind]
     noisy, truth = make(rng)
-    result = tfgd.complete(noisy, denoise=True)
+    with pytest.warns(match="stripes or dead lines") if kind == "faulty" else nullcontext():
+        result = tfgd.complete(noisy, denoise=True)
     error = size(result.tensor - truth)
     assert result.converged and error < most * size((noisy - truth)[~np.isnan(noisy)])
     assert 1 / 1.6 < size(result.expected_error) / error < 1.6
@@ -61,8 +64,59 @@ def test_noise_of_any_kind_is_removed_blind_and_the_bar_holds(kind, rng):
 
 
 @pytest.mark.parametrize("clean", [PHOTO, CUBE, SERIES / SERIES.std(0), 1.0 * skimage.data.horse()])
+@pytest.mark.filterwarnings("ignore:next to no noise")
 def test_clean_data_come_back_unharmed(clean):
     assert size(tfgd.denoise(clean) - clean) < 0.025 * clean.std()
+
+
+@pytest.mark.filterwarnings("ignore:next to no noise")
+@pytest.mark.parametrize("ndim", [1, 2])
+@pytest.mark.parametrize("truncate", [4, 40])
+def test_a_clean_peak_on_a_flat_ground(ndim, truncate):
+    peak = scipy.ndimage.gaussian_filter(np.pad(np.ones((1,) * ndim), 40), 2, truncate=truncate)
+    assert np.abs(tfgd.denoise(peak) - peak).max() < 0.01 * peak.max()
+
+
+def test_it_says_when_it_finds_no_noise():
+    with pytest.warns(tfgd.RecoveryWarning, match="next to no noise"):
+        tfgd.denoise(CUBE)
+
+
+def test_a_table_with_no_order_is_left_alone_and_says_so(rng):
+    table = rng.permutation(sklearn.datasets.load_wine().data)
+    with pytest.warns(tfgd.RecoveryWarning, match="cannot be told from the signal"):
+        clean, error = tfgd.denoise(table, return_error=True)
+    assert size((clean - table) / table.std(0)) < 0.05
+    assert size(error / table.std(0)) < 1
+
+
+def test_a_chirp_is_no_noise(rng):
+    chirp = np.sin(2 * np.pi * np.arange(4000) ** 2 / 16000)
+    assert size(tfgd.denoise(white(rng, chirp, 0.05)) - chirp) < 0.04
+
+
+def test_a_rare_event_survives(rng):
+    video, steps = np.repeat(PHOTO[:48, :48, None], 30, 2), np.arange(30)
+    video[steps + 5, steps + 10, steps] += 0.6
+    assert np.abs(tfgd.denoise(white(rng, video, 0.02)) - video).max() < 0.2
+
+
+@pytest.mark.parametrize("change", ["a gap", "huber", "calendar", "exact columns"])
+def test_a_frame_in_mixed_units_whatever_else_it_holds(change, rng):
+    levels, dates = 0.3 * SERIES.std(0), pd.date_range("2024-03-20", periods=600, freq="h")
+    frame, rows = pd.DataFrame(white(rng, SERIES, levels), dates, [*"abcd"]), np.arange(600)
+    if change == "a gap":
+        frame.iloc[5, 0] = np.nan
+    others = {
+        "calendar": {"month": dates.month, "day": dates.day, "hour": dates.hour, "latitude": 51.2},
+        "exact columns": {"count": rows, "alarm": 1 * (rows % 97 == 0), "height": 2.5},
+    }.get(change, {})
+    loss = "huber" if change == "huber" else "squared"
+    clean, error = tfgd.denoise(frame.assign(**others), return_error=True, loss=loss)
+    real, stated = (clean[[*"abcd"]] - SERIES).std(), (error[[*"abcd"]] ** 2).mean() ** 0.5
+    assert all(real < 0.45 * levels) and all(abs(np.log(stated / real)) < np.log(2.2))
+    for name, values in others.items():
+        assert_allclose(clean[name], values)
 
 
 def test_a_smooth_tensor_of_low_tubal_rank(rng):

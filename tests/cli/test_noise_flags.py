@@ -9,6 +9,7 @@ import scipy.io
 import tifffile
 import xarray as xr
 from numpy.testing import assert_array_equal
+from PIL import Image
 
 import tfgd
 from bench.noise_cases import mixed_cube, through_a_camera
@@ -123,3 +124,11 @@ def test_a_stack_is_denoised_in_its_own_type(run, words, rng):
     clean, error = tifffile.imread("out.tif"), np.load("error.npy")
     assert clean.dtype == np.uint16 and np.std(clean - truth) < 0.3 * np.std(noisy - truth)
     assert 0.5 < error.mean() / np.std(clean - truth) < 2
+
+
+def test_denoising_leaves_a_picture_transparent(run, rng):
+    pixels = np.uint8(rng.normal(60 + 120 * mixed_cube(rng, (40, 40, 4)), 10).clip(0, 255))
+    pixels[..., 3] = 255 * (np.arange(40) > 10)
+    Image.fromarray(pixels).save("in.png")
+    run("denoise in.png -o out.png")
+    assert_array_equal(np.array(Image.open("out.png"))[..., 3], pixels[..., 3])

@@ -11,7 +11,7 @@ from tfgd.priors.noise.blind import learned, pictures_of
 from tfgd.priors.noise.law import Law
 from tfgd.priors.noise.lines import mend_lines
 from tfgd.priors.noise.model import Noise
-from tfgd.problem.smoothness import has_order
+from tfgd.problem.smoothness import ordered_axes
 
 PHOTO = skimage.data.camera()[60:316, 130:386, None] / 255
 
@@ -35,11 +35,10 @@ def test_white_noise_has_one_level_and_no_other_part(kind, level, rng):
     assert worst_factor(noise, truth, level) < 1.2
 
 
-def test_faint_stars_are_no_law(rng):
-    sky = scipy.ndimage.gaussian_filter(
-        rng.uniform(1, 10, (128, 128)) * (rng.random((128, 128)) < 0.004), 1
-    )
-    assert noise_of(white(rng, sky[..., None], 0.02))[0].law is None
+def test_the_photons_of_stars_have_a_law(rng):
+    stars = rng.lognormal(size=(128, 128, 1)) * (rng.random((128, 128, 1)) < 0.01)
+    sky = 5 + 1000 * scipy.ndimage.gaussian_filter(stars, 1)
+    assert worst_factor(noise_of(rng.poisson(sky).astype(float))[0], sky, np.sqrt(sky)) < 1.5
 
 
 @pytest.mark.parametrize("axis", range(3))
@@ -117,6 +116,7 @@ def test_sound_lines_are_left_alone(kind, rng):
 
 def test_order_shows_through_heavy_noise(rng):
     field = smooth_field(rng, (64, 64, 8), 2)
-    assert has_order(white(rng, field, 5)) and has_order(field[0].reshape(-1, 1, 1))
-    assert not has_order(np.einsum("ir,jr,kr->ijk", *rng.standard_normal((3, 40, 2))))
-    assert not has_order(np.ones((20, 20, 1)))
+    assert ordered_axes(white(rng, field, 5))[:2] == [0, 1]
+    assert ordered_axes(field[0].reshape(-1, 1, 1)) == [0]
+    assert not ordered_axes(np.einsum("ir,jr,kr->ijk", *rng.standard_normal((3, 40, 2))))
+    assert not ordered_axes(np.ones((20, 20, 1)))

@@ -146,6 +146,7 @@ def test_low_rank_is_not_tried_where_every_gap_is_an_empty_slice(rng):
     assert "empty slice" in result.scores["low_rank"] and error(result, truth) < 0.05
 
 
+@pytest.mark.filterwarnings("ignore:next to no noise")
 def test_denoising_too_spoils_no_start_at_the_held_out_slices():
     case = gap_cases.stripes(np.random.default_rng(0))
     filled, denoised = (tfgd.complete(case.data, denoise=flag) for flag in (False, True))

@@ -139,7 +139,8 @@ def find_observed(arguments: Namespace, data: Labelled) -> Array:
         raise ValueError("--mask-var and --missing were both given; expected one of them")
     if arguments.invert_mask and not has_mask:
         raise ValueError("--invert-mask was given without a mask; add --mask FILE")
-    observed = (replace(data, alpha=None) if has_mask or arguments.missing else data).unmarked
+    is_opaque = has_mask or arguments.missing or arguments.command == "denoise"
+    observed = (replace(data, alpha=None) if is_opaque else data).unmarked
     if has_mask:
         observed &= _read_mask(arguments, data)
     for marks in (each for each in arguments.missing if not isinstance(each, str)):

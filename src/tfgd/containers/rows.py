@@ -140,7 +140,9 @@ def row_layouts(index: Sequence[Key], columns: Sequence[Key], table: Array) -> l
     repeating.sort(key=lambda key: (not key.is_time, key.coordinates is not None))
     stacked = [*_crossed(repeating[:_MOST_TRIED], rows)][:1]
     # Then the fields of the time cross one another, as year and month do, and are no groups.
-    is_one_series = bool(stacked) and joined is not None and joined.count == rows
+    fields = {place for key in time_fields(repeating).values() for place in key.variables}
+    is_repeated = stacked and fields >= set(stacked[0].keys) and any(k.count == rows for k in times)
+    is_one_series = stacked and (is_repeated or (joined is not None and joined.count == rows))
     if not stacked:
         stacked, grouped = _by_group(keys, repeating[:_MOST_TRIED], table)
         guessed = [*guessed[:1], *grouped] if grouped else guessed

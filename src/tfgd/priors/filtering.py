@@ -15,6 +15,8 @@ from .noise.model import Noise, Places
 from .noise.whitening import whitened
 from .subspace import Components
 
+_FARTHEST = 5  # standard deviations
+
 FILTER = "filter"  # the model of each of their stages
 
 
@@ -78,7 +80,18 @@ class Noisy:
         means = picture.slice_values(back.means).reshape(1, -1, 1)
         unit = float(np.median(back.levels))
         field = Field(noisy, start, seen, picture, means, unit, self.tubing, self.seed)
-        return field, lambda clean: back.tensor(clean).astype(values.dtype, copy=False)
+        return field, lambda clean: self._near(back.tensor(clean).astype(values.dtype, copy=False))
+
+    def _near(self, clean: Array) -> Array:
+        """Noise explains no larger change, so a rare event survives a filter that it does not suit.
+        This is Efron and Morris's limited translation."""
+        noise, change = self.noise, clean - self.values
+        limit = _FARTHEST * np.sqrt(
+            noise.variance(np.maximum(clean, self.values) if noise.law else clean)
+        )
+        limited = change.clip(-limit, limit, out=np.empty_like(change))
+        limited = limited if self.seen is None else np.where(self.seen, limited, change)
+        return np.asarray(np.add(limited, self.values, out=clean))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

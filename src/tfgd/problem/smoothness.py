@@ -84,7 +84,7 @@ def find_smooth_axes(problem: Problem, y: Array) -> list[int]:
 
 def _likeness_of_neighbours(rows: Array) -> float:
     """How far neighbouring rows are more alike than any two, in standard deviations of chance."""
-    rows = rows - rows.mean(axis=0)
+    rows = rows - rows.mean(axis=0, dtype=float)
     rows /= np.abs(rows).max(axis=0) + 1e-300
     count, own = len(rows), np.square(rows).sum(axis=1)
     gram = rows @ rows.T if count < rows.shape[1] else rows.T @ rows
@@ -94,17 +94,18 @@ def _likeness_of_neighbours(rows: Array) -> float:
     return float(excess * math.sqrt((count - 1) / max(square - mean**2, 1e-30)))
 
 
-def has_order(tensor: Array) -> bool:
-    """Whether a whole tensor is smooth along any axis, by Mantel's test on its middle. White noise
-    adds nothing to the products of two slices, so the test sees through it."""
-    side = max(
-        64, round(_SAMPLED_BENDS ** (1 / max(sum(n > MOST_CHANNELS for n in tensor.shape), 1)))
-    )
+def ordered_axes(tensor: Array) -> list[int]:
+    """Those along which a whole tensor is smooth, by Mantel's test on its middle. White noise adds
+    nothing to the products of two slices, so the test sees through it."""
+    long = [axis for axis, length in enumerate(tensor.shape) if length > MOST_CHANNELS]
+    side = max(64, round(_SAMPLED_BENDS ** (1 / max(len(long), 1))))
     part = tensor[tuple(slice(max(n - side, 0) // 2, (n + side) // 2) for n in tensor.shape)]
-    slices = (np.moveaxis(part, a, 0) for a, n in enumerate(part.shape) if n > MOST_CHANNELS)
-    return any(
-        _likeness_of_neighbours(each.reshape(len(each), -1)) > _BEYOND_CHANCE for each in slices
-    )
+    rows = (np.moveaxis(part, axis, 0).reshape(part.shape[axis], -1) for axis in long)
+    return [
+        a
+        for a, own in zip(long, rows, strict=True)
+        if _likeness_of_neighbours(own) > _BEYOND_CHANCE
+    ]
 
 
 def _roughness(problem: Problem, variables: Variables, axis: int) -> Array:

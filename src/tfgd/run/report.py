@@ -79,6 +79,7 @@ class Findings(NamedTuple):
     noise_level: float | None = None
     holdout_error: float | None = None
     holdout_size: float | None = None  # that error in the units of y
+    holdout_residual: Array | None = None  # likewise, for each measurement of the split
     split: Split | None = None  # on which it was found
     expected_error: Array | None = None  # from that error; it broadcasts against the grid
     variance: Callable[[], Array] | None = None  # the fit's own, in the problem's shape

@@ -62,6 +62,7 @@ class Run(Report):
         self.update(
             holdout_error=holdout.relative_error(predicted),
             holdout_size=holdout.error(predicted),
+            holdout_residual=holdout.residual(predicted),
             split=holdout.split,
             expected_error=holdout.expected_error(predicted),
         )

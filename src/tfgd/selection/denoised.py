@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from .._checks import FLOAT32, Array
+from ..algebra.norms import norm
 from ..priors.base import Ending, Fit, Variance, Watch
 from ..priors.filtering import Noisy
 from ..priors.noise.blind import Axes
@@ -17,7 +18,7 @@ from ..problem.problem import Problem
 from ..run.plan import Stage
 from ..run.report import Deferred
 from .filtering import Replay
-from .risk import STEP, twin_of
+from .risk import STEP, Risk, twin_of
 from .stack import Stack
 
 _REACH = 2.0  # entries: the standard deviation of the window in which errors are averaged
@@ -51,6 +52,13 @@ class Denoised(Fit):
 
     def predict(self) -> Array:
         return self.tensor
+
+    @property
+    def residual(self) -> float:
+        """As on the sample."""
+        removed, data = self.best.validation.residual(self.best.predicted)[0], self.best.validation
+        assert isinstance(data, Risk)
+        return norm(removed) / data.size
 
     def stages(self) -> tuple[Stage, ...]:
         return self.best.stages()
@@ -86,7 +94,8 @@ class Denoised(Fit):
             all_sums += [np.bincount(regions, own.ravel(), len(totals)) for own in terms]
         # By the geometric mean, since the precise slices show the detail of the others.
         unseen = _UNSEEN * counts * np.exp(logs / counts)
-        squared = self.factors_of_error * divergences.clip(0) + unseen
+        seen = 1.0 if self.data.seen is None else self.data.seen.mean()  # only those are probed
+        squared = self.factors_of_error * divergences.clip(0) / seen + unseen
         variances *= (squared / (totals + 1e-100))[grid]
         return variances
 

@@ -152,7 +152,9 @@ def _solve(run: Run, choice: Choice, plan: Plan | None, has_rivals: bool) -> boo
     """Whether the fit leaves nothing for a filter to explain."""
     adopt(run, choice, plan)
     run.save()
-    is_conclusive = any(fit.is_conclusive for fit in choice.best.members)
+    is_conclusive = any(
+        fit.is_conclusive and not fit.view.only for fit in choice.best.members if fit.view
+    )
     holdout, calibration, fit = choice.holdout, choice.calibration, last_fit(run, choice)
     del choice
     fit = finish(run, fit, calibration)

@@ -220,8 +220,7 @@ def _of_fit(run: Run, source: Source | None) -> OnFirstUse | None:
     if found.variance is not None and run.given.kept is not None:
         variance, units = found.variance, _Units.of(run.problem)
         return OnFirstUse(lambda _: units.shown(variance()))
-    # No probe shows which spikes were missed.
-    if found.variance is not None and found.noise_variances and not run.problem.loss.is_robust:
+    if found.variance is not None and found.noise_variances:
         variance, units = found.variance, _Units.of(run.problem)
         return _while_unchanged(run, partial(_of_filters, variance, units, current_threads()))
     is_stack = found.plan is not None and sum(stage.share > 0 for stage in found.plan.stages) > 1

@@ -14,6 +14,7 @@ from ..run.on_first_use import OnFirstUse
 from ..run.report import CUT_SHORT, shown_errors
 from ..run.result import Result
 from ..run.run import Run
+from .simulation import relative_levels
 
 _SMALL_TENSOR, _DENSE_SHARE = 1 << 20, 0.04  # else a map of the entries would outweigh the fit
 _INTERPOLATED = 0.3  # of the level: smaller residuals say nothing of the noise
@@ -69,6 +70,8 @@ def _of_level(run: Run) -> OnFirstUse | None:
         return None
     is_counted, weights = problem.loss.is_likelihood, problem.weights
     variances = None if weights is not None else _growth(run)
+    if given.is_of_entries and (relative := relative_levels(problem, run.found)).size > 1:
+        variances = relative**2
     if is_counted:
         variances = _predicted(run).clip(0) * problem.y_unit
     if variances is None and weights is None and problem.weight_unit == 1:

@@ -11,6 +11,8 @@ from ..algebra.factors import Factors
 from ..algebra.norms import norm, rms
 from ..priors.separable import LocalMean
 from ..problem.problem import Problem
+from ..problem.variables import Variables
+from ..run.plan import View
 from ..run.report import Findings, Given
 from ..run.result import Result
 from ..run.run import Run
@@ -23,6 +25,18 @@ _EVERYWHERE = 0.1  # the share of the mean squared error that has no place in pa
 _DROWNED = 0.7  # of the noise's variance: a held-out error below it says little; 0.05 to 1 tried
 
 
+def relative_levels(problem: Problem, found: Findings) -> Array:
+    """Of each measurement's noise. A learned level is the same share of each variable's spread."""
+    view = found.plan.view if found.plan else View()
+    is_learned = (
+        problem.noise is None and problem.weights is None and not problem.loss.is_likelihood
+    )
+    if view.variables is None or view.layout or problem.positions is None or not is_learned:
+        return np.ones(1)
+    variables = Variables.along(problem, view.variables)
+    return np.asarray(variables.units[variables.labels] / rms(variables.units))
+
+
 def _refitted(problem: Problem, found: Findings, clean: Array, outliers: Array) -> Run:
     """`clean` and `outliers` are in the units of the problem's y."""
     rng, unit = np.random.default_rng(_SEED), problem.y_unit
@@ -31,7 +45,8 @@ def _refitted(problem: Problem, found: Findings, clean: Array, outliers: Array) 
     )
     level = problem.noise if problem.noise is not None else found.noise_level or 0.0
     level *= unit * math.sqrt(problem.weight_unit)
-    y = problem.loss.sample(clean * unit, level, weights, rng) + outliers * unit
+    precisions = weights / relative_levels(problem, found) ** 2
+    y = problem.loss.sample(clean * unit, level, precisions, rng) + outliers * unit
     scaled = problem.scaled.derived(problem.scaled.operator, plan=found.plan, rng=rng)
     again = Problem.of(scaled, y, weights, problem.noise and level)
     run = Run(again, Given(again, split=found.split))

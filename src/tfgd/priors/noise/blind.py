@@ -17,8 +17,7 @@ Axes = tuple[int, ...]
 
 _LONG = 4  # a series is this many times as long as any other axis
 _FEWEST = 12  # residuals, to tell a level
-_RESOLVED = 1e-5  # of a slice's spread: the filters work in float32
-_TIED = 0.02  # in log-likelihood for each residual, which is 2% of the level
+_TIED = 0.03  # in log-likelihood for each residual, which is 3% of the level
 
 
 def pictures_of(shape: Shape) -> list[Axes]:
@@ -53,8 +52,8 @@ def learned(
     """With the picture that showed it best; or None if the blocks hold too little.
 
     Each picture leaves some signal with the noise, so the best is the one that leaves the least.
-    Of those that tie, it is the one whose slices are most alike.
-    Given `levels` fix the variances up to a factor.
+    Of those that tie, it is the one whose slices are most alike. Given `levels` fix the variances
+    up to a factor.
     """
     found = []
     for picture in (Picture(tensor.shape, axes) for axes in pictures):
@@ -80,12 +79,10 @@ def learned(
         return Noise(levels, None, spectrum), spectrum.axes
     least_cost = min(each.variances.cost for each in found)
     tied = (each for each in found if each.variances.cost < least_cost + _TIED)
-    picture, _, samples, richest = max(tied, key=lambda each: each.blocks.redundancy)
+    picture, blocks, samples, richest = max(tied, key=lambda each: each.blocks.redundancy)
     levels, law, *_ = simplest(samples, richest)
-    if not np.ptp(levels):
-        levels = levels[:1]
-    if law is None:
-        least = (_RESOLVED * samples.means.std(axis=0)) ** 2
-        levels = np.maximum(levels, least if len(levels) > 1 else least.min())
-    shaped = picture.per_slice(levels) if len(levels) > 1 else levels.reshape((1,) * tensor.ndim)
+    if law is None or len(picture.axes) == 1:  # else it is a slice with no photons
+        at_mean = law(samples.means.mean(axis=0)) if law else 1
+        levels = np.where(blocks.is_exact, blocks.least / at_mean, levels)
+    shaped = picture.per_slice(levels) if np.ptp(levels) else np.full((1,) * tensor.ndim, levels[0])
     return Noise(shaped, law), picture.axes

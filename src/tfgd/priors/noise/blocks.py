@@ -13,6 +13,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..._checks import FLOAT64, Array
+from ...problem.variables import MOST_IN_TABLE
 from ...tubes.recipe import dct_matrix
 from ..layout import Picture
 from .law import Samples
@@ -20,8 +21,12 @@ from .law import Samples
 SIDE, _RUN = 8, 24  # of a picture's blocks, and of those of a series
 _MOST_BLOCKS, _FEWEST_BLOCKS = 1 << 12, 128  # in all slices, and in each
 _PER_UNKNOWN = 3  # residuals for each slice that predicts
-_LOST = 1.5  # a block with a share s of its entries has s to this power of the noise's energy
 _EMPTIEST = 0.5  # of the blocks in use
+_RARE, _SELDOM = (
+    0.06,
+    0.5,
+)  # the shares of the entries that differ from the next: in all, in a block
+_RESOLVED = 1e-6  # of a slice's spread: the filters work in float32
 _COMPARED = 64  # slices
 _DENSEST = 0.5  # a stride, in sides
 
@@ -29,9 +34,8 @@ _DENSEST = 0.5  # a stride, in sides
 @dataclass(frozen=True)
 class Blocks:
     coefficients: Array  # slices, blocks, and frequencies down and across
-    shares: (
-        Array  # of each block's entries that are observed; 0 if all are alike, as where saturated
-    )
+    shares: Array  # of each block's entries that are observed; 0 if all are alike, as in padding
+    is_exact: Array  # flags for constant slices, and for columns such as an alarm
     overlap: float  # how many blocks hold each entry
 
     @classmethod
@@ -50,12 +54,18 @@ class Blocks:
             return np.moveaxis(blocks.reshape(-1, depth, math.prod(sides)), 1, 0)
 
         values = np.ascontiguousarray(cut(tensor), FLOAT64)
-        shares = (values != values[..., :1]).any(axis=2) * (
-            1.0 if seen is None else cut(seen).mean(2)
-        )
-        coefficients = values @ np.kron(*map(dct_matrix, sides)).T
-        overlap = max(values[0].size / (rows * columns), 1)
-        return cls(coefficients.reshape(depth, -1, *sides), shares * (shares > _EMPTIEST), overlap)
+        changes = (values[..., 1:] != values[..., :-1]).mean(axis=2)
+        observed = np.ones_like(changes) if seen is None else cut(seen).mean(2)
+        is_exact = ~changes.any(axis=1)
+        if rows == 1 and depth <= MOST_IN_TABLE:  # elsewhere, rare changes are photons
+            is_exact = (changes.mean(axis=1) < _RARE) & (changes.max(axis=1) < _SELDOM)
+        shares = observed * ((observed > _EMPTIEST) & (changes > 0) & ~is_exact[:, None])
+        transform: Array = np.kron(*map(dct_matrix, sides))
+        if rows == 1:  # no frequency of a run is oblique, so each would hold some of its ramp
+            ramp = transform @ np.arange(sides[1])
+            transform[2:] -= np.outer(ramp[2:] / ramp[1], transform[1])
+        coefficients = (values @ transform.T).reshape(depth, -1, *sides)
+        return cls(coefficients, shares, is_exact, max(values[0].size / (rows * columns), 1))
 
     def divided(self, levels: Array) -> "Blocks":
         return replace(self, coefficients=self.coefficients / levels[:, None, None, None])
@@ -63,6 +73,17 @@ class Blocks:
     @property
     def means(self) -> Array:
         return np.asarray(self.coefficients[..., 0, 0] / math.sqrt(self.coefficients[0, 0].size))
+
+    @property
+    def least(self) -> Array:
+        """The variance of each slice's rounding. A constant slice has that of the finest other."""
+        means = self.means
+        squares = means.var(axis=1) + np.square(self.coefficients[..., 1:]).mean(axis=(1, 2, 3))
+        squares = np.maximum(squares, (_RESOLVED * means.mean(axis=1)) ** 2)
+        finest = squares.min(where=squares > 0, initial=1.0)
+        return np.asarray(
+            _RESOLVED**2 * np.maximum(squares, max(finest, _RESOLVED**4 * squares.max()))
+        )
 
     @property
     def redundancy(self) -> float:
@@ -86,7 +107,7 @@ class Blocks:
         high, detail = (self.coefficients[..., band] for band in self._bands())
         counts = (self.shares > 0) * (high.shape[2] / self.overlap)
         residual, excess = _regression(high, counts)
-        scale = excess[:, None] * np.where(counts > 0, self.shares, 1) ** _LOST
+        scale = excess[:, None] * np.where(counts > 0, self.shares, 1)
 
         def energy(band: Array) -> Array:
             left = (residual @ band.reshape(len(band), -1)).reshape(band.shape)
@@ -94,7 +115,7 @@ class Blocks:
                 (np.einsum("kbf,kbf->kb", left, left) / max(band.shape[2], 1) / scale).T
             )
 
-        return Samples(energy(high), counts.T, self.means.T, energy(detail))
+        return Samples(energy(high) + self.least, counts.T, self.means.T, energy(detail))
 
 
 def _regression(high: Array, counts: Array) -> tuple[Array, Array]:

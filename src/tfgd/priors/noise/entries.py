@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,8 @@ import numpy as np
 from ..._checks import Array
 from ...problem.problem import Problem
 from ...problem.slices import chunks
+from ...problem.smoothness import ordered_axes
+from ...problem.variables import MOST_IN_TABLE
 from .blind import Axes, learned, pictures_of
 from .law import LEAST_VARIANCE, Law
 from .lines import mend_lines
@@ -27,6 +30,7 @@ class NoisyEntries(NamedTuple):
     axes: Axes  # of the picture that showed it
     level: float  # its root mean square at weight 1, in the units of y
     faults: Array | None  # what was taken off
+    pictures: Sequence[Axes]  # those that are worth a trial, with that one first
 
 
 def _laid_out(problem: Problem, values: Array, tensor: Array, factor: float = 1.0) -> Array:
@@ -76,11 +80,21 @@ def _without_spikes(values: Array, fit: Array, seen: Array | None, axes: Axes) -
     return np.asarray(~is_spike & (True if seen is None else seen))
 
 
+def _is_table(problem: Problem) -> bool:
+    """Of unknown noise. What its few other columns cannot predict of one may well be signal."""
+    is_narrow = (
+        1 + problem.options.tubing.is_complex
+        < problem.scaled.size / max(problem.shape)
+        <= MOST_IN_TABLE
+    )
+    return is_narrow and problem.noise is None and not problem.loss.is_likelihood
+
+
 def _level(problem: Problem, values: Array, noise: Noise, axes: Axes) -> float:
     flat = np.linspace(0, values.size - 1, min(values.size, _SAMPLED)).astype(int)
     places = np.unravel_index(flat, values.shape)
-    levels = np.broadcast_to(noise.levels * _weights_by_slice(problem, axes), values.shape)[places]
-    variance = float(np.mean(levels * (noise.law(values[places]) if noise.law else 1)))
+    weighted = replace(noise, levels=noise.levels * _weights_by_slice(problem, axes))
+    variance = float(weighted.at(places, values).mean())
     return math.sqrt(variance) / problem.scaled.gain
 
 
@@ -98,6 +112,8 @@ def noisy_entries(
     _laid_out(problem, problem.y, values, scaled.gain)
     if len(problem.y) < scaled.size:
         seen = _laid_out(problem, np.broadcast_to(1, len(problem.y)), np.zeros(problem.shape, bool))
+    if _is_table(problem) and not ordered_axes(values):
+        return None
     found = _noise(problem, values, seen, pictures)
     if found and problem.loss.is_robust and fit is not None:
         seen = _without_spikes(values, fit, seen, found[1])
@@ -112,4 +128,7 @@ def noisy_entries(
         if is_dead.any():
             seen = np.broadcast_to(~is_dead, values.shape) & (True if seen is None else seen)
         noise, axes = learned(values, seen, [axes]) or found
-    return NoisyEntries(values, seen, noise, axes, _level(problem, values, noise, axes), faults)
+    level, pictures = _level(problem, values, noise, axes), [] if noise.spectrum else pictures
+    return NoisyEntries(
+        values, seen, noise, axes, level, faults, [*dict.fromkeys([axes, *pictures])]
+    )

@@ -15,6 +15,9 @@ from .law import Law, Samples, fitted
 _MARGIN = 1.1  # on a learned variance: too little fails badly, and too much hardly matters
 _STEP_VARIANCE = 0.92  # of the noise's, in the data step; 0.8 and 1 lose 0.15 dB in denoising
 _SAMPLED = 4000  # residuals
+# Of the mean variance. A fit's own error grows with the signal too. At 0.1, the empty rays of a
+# sinogram passed for exact, the others for noisy, and one run in five stalled.
+_LEAST = 0.3
 _UNEVEN = 0.5  # the standard deviation of log weights from which they reveal the level
 
 
@@ -37,7 +40,11 @@ def law_of(squares: Array, sizes: Array) -> Law | None:
     law = min(
         (fitted(samples, False, has_law) for has_law in (False, True)), key=lambda fit: fit.cost
     ).law
-    return law and law.times(1 / float(np.median(law(sizes))))
+    if law is None:
+        return None
+    a, b, c = law.terms
+    law = Law((max(a, _LEAST * float(law(sizes).mean())), b, c), law.least_mean)
+    return law.times(1 / float(np.median(law(sizes))))
 
 
 def _factor(squares: Array, variances: Array) -> float:

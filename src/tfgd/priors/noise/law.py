@@ -18,14 +18,15 @@ from scipy.optimize import nnls
 from ..._checks import Array
 
 LEAST_VARIANCE = 0.02  # of the typical one, so that no entry is held to be exact
+_NARROWEST = 1e-6  # the typical variance, over the largest
 _STEPS = 6
 _SWING = 2  # skewed noise raises a sample's energy and its detail together, by up to this much
 _MOST_LEAK = 0.3  # edges leak about 0.1 of their detail; more would pass noise off as detail
-_SLIGHT_LEAK = 0.05  # too little to stand in for a part of the noise
 _CLIP = 3.0  # times the fitted energy: a spike counts for no more
 # A part is used if it gains this much log-likelihood for each residual. A variance that is off by
 # a factor of exp(d) loses d^2 / 4, and texture alone moves a picture's by up to about d = 0.2.
 _WORTH_A_LAW, _WORTH_LEVELS = 0.01, 0.004
+_QUIET = 0.4  # the least that the lower quartile of the energies can be, over the noise
 _TINY = 1e-100
 
 
@@ -78,6 +79,14 @@ def _scored(columns: Array, targets: Array, weights: Array) -> Array:
     return np.asarray(nnls(root.T, np.linalg.solve(root, moments / scales))[0] / scales)
 
 
+def _slopes(samples: Samples, x: Array, y: Array, weights: Array) -> Array:
+    """Of y on x, in each slice."""
+    x = x - samples.mean(weights * x, True) / samples.mean(weights, True)
+    return np.asarray(
+        samples.mean(weights * x * y, True) / (samples.mean(weights * x**2, True) + _TINY)
+    )
+
+
 def fitted(
     samples: Samples, has_levels: bool, has_law: bool, most_leak: float = _MOST_LEAK
 ) -> Variances:
@@ -87,16 +96,20 @@ def fitted(
     for power in range(1, len(powers)):
         powers[power] = powers[power - 1] * np.maximum(means - least, 0) / span
     levels = np.exp(samples.mean(np.log(energies + _TINY), has_levels))
-    law, leak, most = powers[0], 0.0, _CLIP * (1 + 2 / counts.clip(1))
+    law, most = powers[0], _CLIP * (1 + 2 / counts.clip(1))
+    leak: Array | float = 0.0
     for step in range(_STEPS):
         leaked = np.maximum(details - energies.clip(levels * law, _SWING * levels * law), 0)
         expected = levels * law + leak * leaked
         targets = np.minimum(energies, most * expected) if step else energies
         columns = np.concatenate([powers * levels, [leaked]]).reshape(-1, counts.size)
-        *terms, leak = _scored(columns, targets.ravel(), (counts / expected**2).ravel()).tolist()
-        terms[0] = max(terms[0], LEAST_VARIANCE * float(np.median(np.tensordot(terms, powers, 1))))
-        terms[0] = terms[0] if any(terms) else LEAST_VARIANCE
-        law, leak = np.tensordot(terms, powers, 1), min(leak, most_leak)
+        *terms, shared = _scored(columns, targets.ravel(), (counts / expected**2).ravel()).tolist()
+        law = np.tensordot(terms, powers, 1)
+        typical = max(float(np.median(law)), _NARROWEST * float(law.max())) or 1.0
+        terms[0] = max(terms[0], LEAST_VARIANCE * typical)
+        law, leak = np.tensordot(terms, powers, 1), min(shared, most_leak)
+        if has_levels:  # a slice with smooth detail leaks none, whatever the others do
+            leak = _slopes(samples, leaked, targets, expected**-2).clip(0, leak)
         noise = levels * law
         weights = (noise / (noise + leaked)) ** 2  # any share of the detail may have leaked
         ratios = samples.mean(weights * (targets - leak * leaked) / noise, has_levels)
@@ -107,14 +120,21 @@ def fitted(
     cost = float(np.vdot(counts, losses)) / total / 2
     cost += has_levels * (_WORTH_LEVELS + len(levels) / total)  # Akaike's price of a parameter
     if not has_law:
-        return Variances(levels * terms[0], None, leak, cost)
+        return Variances(levels * terms[0], None, float(np.max(leak)), cost)
     found = Law((terms[0], terms[1] / span, terms[2] / span**2), least)
-    return Variances(levels, found, leak, cost + _WORTH_A_LAW + math.log(total + 1) / total)
+    return Variances(
+        levels, found, float(np.max(leak)), cost + _WORTH_A_LAW + math.log(total + 1) / total
+    )
 
 
 def simplest(samples: Samples, richest: Variances) -> Variances:
     """With only the parts that the samples show. A larger leak could stand in for one of them."""
     parts = [(False, False), (False, True), (True, False)]
     parts = parts if samples.counts.shape[1] > 1 else parts[:1]
-    fits = [fitted(samples, *own, max(richest.leak, _SLIGHT_LEAK)) for own in parts]
-    return min([*fits, richest], key=lambda fit: fit.cost)
+    fits = [fitted(samples, *own, richest.leak) for own in parts]
+    best = min([*fits, richest], key=lambda fit: fit.cost)
+    # The signal only ever adds, and a fast one, as in a chirp or a train of spikes, shows no leak.
+    ratios = samples.energies / (best.levels * (best.law(samples.means) if best.law else 1))
+    ratios = np.where(samples.counts > 0, ratios, np.where(samples.counts.any(axis=0), np.nan, 1))
+    quiet = np.nanquantile(ratios, 0.25, axis=0 if np.ptp(best.levels) else None)
+    return best._replace(levels=best.levels * np.minimum(quiet / _QUIET, 1))

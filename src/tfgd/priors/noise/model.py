@@ -49,6 +49,11 @@ class Noise:
     def variance(self, mean: Array) -> Array:
         return self.levels if self.law is None else np.asarray(self.levels * self.law(mean))
 
+    def at(self, places: tuple[Array, ...], mean: Array) -> Array:
+        """The variance of some entries alone."""
+        levels = np.broadcast_to(self.levels, mean.shape)[places]
+        return np.asarray(levels * self.law(mean[places]) if self.law else levels)
+
     def probe(self, values: Array, means: Array, step: float, rng: np.random.Generator) -> Array:
         """More of the same noise, of which the share `step` is to be added to the values.
 
