@@ -101,6 +101,18 @@ def test_a_rare_event_survives(rng):
     assert np.abs(tfgd.denoise(white(rng, video, 0.02)) - video).max() < 0.2
 
 
+def test_a_lone_event_loses_little_more_than_five_times_the_noise(rng):
+    sensors = np.sin(np.arange(2000)[:, None] / 80 + np.arange(12))
+    noisy = white(rng, sensors, 0.1)
+    noisy[900, 3] = sensors[900, 3] + 1
+    assert noisy[900, 3] - tfgd.denoise(noisy)[900, 3] < 0.6
+
+
+def test_a_matrix_of_low_rank_with_no_order(rng):
+    truth = rng.standard_normal((60, 10)) @ rng.standard_normal((10, 60))
+    assert size(tfgd.denoise(white(rng, truth, 0.03)) - truth) < 0.7 * 0.03
+
+
 @pytest.mark.parametrize("change", ["a gap", "huber", "calendar", "exact columns"])
 def test_a_frame_in_mixed_units_whatever_else_it_holds(change, rng):
     levels, dates = 0.3 * SERIES.std(0), pd.date_range("2024-03-20", periods=600, freq="h")
