@@ -1,6 +1,7 @@
 """The paper's synthetic problems, from a seed."""
 
 import math
+import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -10,7 +11,7 @@ from numpy.typing import DTypeLike
 from . import _checks
 from ._checks import Array, Seed, Shape
 from .algebra.product import tprod, ttranspose
-from .operators.gaussian import gaussian_rows
+from .operators.gaussian import correlate_rows, gaussian_rows
 
 __all__ = ["Problem", "degrees_of_freedom", "error_floor", "low_rank_tensor", "make_problem"]
 
@@ -140,6 +141,41 @@ def low_rank_tensor(shape: Shape, rank: int, *, psd: bool = False, rng: Seed = N
     return _drawn(*_checked(shape, rank, psd), psd, _checks.generator(rng).standard_normal)
 
 
+def _conditioned(X: Array, rank: int, condition: float) -> Array:
+    """With the same singular vectors and norm, and values that fall geometrically."""
+    axes, lengths = tuple(range(2, X.ndim)), X.shape[2:]
+    slices = np.moveaxis(np.fft.fftn(X, axes=axes), (0, 1), (-2, -1))
+    left, _, right = np.linalg.svd(slices, full_matrices=False)
+    levels = np.arange(rank)
+    if rank == 1:  # then the slices must differ, but not from their conjugates
+        distances = np.ix_(*(np.minimum(np.arange(n), n - np.arange(n)) for n in lengths))
+        levels = np.asarray(sum(distances))[..., None, None]
+    values = condition ** -(levels / max(levels.max(), 1))
+    slices = (left[..., :rank] * values) @ right[..., :rank, :]
+    tensor: Array = np.fft.ifftn(np.moveaxis(slices, (-2, -1), (0, 1)), axes=axes)
+    tensor = tensor if np.iscomplexobj(X) else tensor.real
+    return np.ascontiguousarray(tensor * (np.linalg.norm(X) / np.linalg.norm(tensor)))
+
+
+def _checked_condition(value: float, shape: Shape, rank: int) -> float:
+    if isinstance(value, numbers.Real) and not value >= 1:
+        raise ValueError(f"condition is {value}; expected a finite number of at least 1")
+    condition = _checks.number("condition", value)
+    if condition > 1 and rank * math.prod(shape[2:]) == 1:
+        raise ValueError(
+            f"condition is {value}, but a matrix of rank 1 has one singular value; expected 1"
+        )
+    return condition
+
+
+def _checked_correlation(value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"correlation is {value!r}; expected a number")
+    if not abs(float(value)) < 1:
+        raise ValueError(f"correlation is {value}; expected a number above -1 and below 1")
+    return float(value)
+
+
 def make_problem(
     shape: Shape,
     rank: int,
@@ -147,6 +183,8 @@ def make_problem(
     *,
     psd: bool = False,
     noise: float = 0.0,
+    condition: float | None = None,
+    correlation: float = 0,
     dtype: DTypeLike = np.float64,
     rng: Seed = None,
 ) -> Problem:
@@ -165,6 +203,14 @@ def make_problem(
         Whether the tensor is T-PSD, which needs ``n1 == n2``.
     noise : float, default 0
         The standard deviation of the Gaussian noise.
+    condition : float, optional
+        The truth's `tfgd.condition_number`, at least 1. Each transformed slice then has the same
+        singular values, which fall geometrically. At rank 1 they fall with the slice's frequency.
+        The truth keeps the singular vectors and the norm that it has without this.
+    correlation : float, default 0
+        The correlation of neighbouring entries in a row of ``A``, above -1 and below 1. Along each
+        axis a row is an AR(1) process: entries ``k`` apart have ``correlation**k``. Their variance
+        stays ``1/m``, and the rows stay independent.
     dtype : dtype, default float64
         With a complex type, every draw is complex, and of the same variance.
     rng : int or numpy.random.Generator, optional
@@ -180,10 +226,15 @@ def make_problem(
     >>> problem = tfgd.datasets.make_problem((4, 3, 2), rank=1, m=20, rng=0)
     >>> problem.A.shape, problem.y.shape
     ((20, 4, 3, 2), (20,))
+    >>> problem = tfgd.datasets.make_problem((6, 5, 3), rank=2, condition=100, rng=0)
+    >>> round(tfgd.condition_number(problem.X))
+    100
     """
     shape, rank = _checked(shape, rank, psd)
     m = 10 * degrees_of_freedom(shape, rank) if m is None else _checks.integer("m", m, 1)
     noise = _checks.number("noise", noise, allow_zero=True)
+    condition = None if condition is None else _checked_condition(condition, shape, rank)
+    correlation = _checked_correlation(correlation)
     dtype, rng = _checks.float_dtype("dtype", dtype), _checks.generator(rng)
 
     def draw(size: Shape) -> Array:
@@ -191,7 +242,10 @@ def make_problem(
             return rng.standard_normal(size)
         return _checks.from_parts(rng.standard_normal((*size, 2))) / math.sqrt(2)
 
-    X = _drawn(shape, rank, psd, draw).astype(dtype)
+    X = _drawn(shape, rank, psd, draw)
+    X = (X if condition is None else _conditioned(X, rank, condition)).astype(dtype)
     rows = gaussian_rows(m, X.size, dtype, rng)
+    if correlation:
+        correlate_rows(rows, shape, correlation)
     y = rows @ X.ravel() + noise * draw((m,))
     return Problem(rows.reshape(m, *shape), y.astype(dtype), X)
