@@ -25,6 +25,7 @@ __all__ = [
     "match_patches",
     "preconditioned_step",
     "scaled_descent",
+    "scaled_gd",
     "solve",
     "spectral_start",
     "tprod",
@@ -299,6 +300,68 @@ def fgd(
             R - step * (tprod(ttranspose(G), L) - tprod(R, gap) / 2),
         )
     return tprod(L, ttranspose(R))
+
+
+def _damped_slice(X: _Array, G: _Array, rank: int, step: float, psd: bool) -> _Array:
+    """One slice of `scaled_gd`, from balanced factors, whose Gram matrices are diagonal."""
+    U, values, V = _leading(X, psd)
+    U, values, V = U[:, :rank], values[:rank], V[:, :rank]
+    pulls = np.maximum(np.linalg.norm(G @ V, axis=0), np.linalg.norm(G.conj().T @ U, axis=0))
+    gram = np.maximum(values, min(step, 0.5) * pulls / 1.5)
+    L, R = U * np.sqrt(values), V * np.sqrt(values)
+    moved: _Array = (L - step * G @ R / gram) @ (R - step * G.conj().T @ L / gram).conj().T
+    return moved
+
+
+def scaled_gd(
+    A: _Array,
+    y: _Array,
+    rank: int,
+    step: float,
+    n_iter: int,
+    psd: bool = False,
+    init: _Pair | None = None,
+) -> _Array:
+    """Run ``method="scaled"``: the ScaledGD of Tong, Ma and Chi (2021), under the t-product.
+
+    ``L`` moves by ``-step G * R * (R^T * R)^-1``, and ``R`` likewise. Where a Gram matrix is nearly
+    singular, it is raised until a step of 0.5 moves no column by more than 1.5 times its length.
+
+    Parameters
+    ----------
+    A : ndarray of shape (m, n1, n2, n3)
+        The operator's rows, from ``N(0, 1/m)`` or of that scale.
+    y : ndarray of shape (m,)
+        The measurements.
+    rank : int
+        The number of columns in a factor.
+    step : float
+        The step size.
+    n_iter : int
+        The number of iterations.
+    psd : bool
+        Whether the tensor is T-PSD.
+    init : pair of ndarray, optional
+        The first factors. The default is `spectral_start`.
+
+    Returns
+    -------
+    ndarray of shape (n1, n2, n3)
+        The estimate.
+
+    Examples
+    --------
+    >>> problem = tfgd.datasets.make_problem((6, 6, 3), rank=2, condition=100, rng=0)
+    >>> X = tfgd.reference.scaled_gd(problem.A, problem.y, rank=2, step=0.5, n_iter=60)
+    >>> np.allclose(X, problem.X, atol=1e-5)
+    True
+    """
+    L, R = init or spectral_start(A, y, rank, psd)
+    X = tprod(L, ttranspose(R))
+    for _ in range(n_iter):
+        pairs = zip(_slices(X), _slices(gradient(A, X, y, psd)[1]), strict=True)
+        X = _tensor([_damped_slice(*pair, rank, step, psd) for pair in pairs], X.shape[2])
+    return X
 
 
 def preconditioned_step(L: _Array, R: _Array, G: _Array, step: float, ridge: float = 0) -> _Pair:

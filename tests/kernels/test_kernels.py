@@ -13,6 +13,8 @@ import scipy.fft
 import tfgd
 from tfgd import _core, reference
 from tfgd.algebra.entries import EntryPattern
+from tfgd.algebra.factors import Factors
+from tfgd.methods.scaled import ScaledStep
 from tfgd.priors.low_rank.rules import RULES
 from tfgd.run.start import spectral_factors
 from tfgd.tubes.spectra import dct_all, tubes_for
@@ -225,6 +227,28 @@ def test_fgd_step(shape, psd, dtype, rng):
     expected = reference.fgd(A, y, 3, step, 1, psd, init=(L, R))
     assert_close(stepper.tensor, expected)
     assert change == pytest.approx(np.linalg.norm(expected - before) / np.linalg.norm(before), 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("shape", "psd"), [(s, False) for s in SHAPES] + [(s, True) for s in SQUARES]
+)
+@pytest.mark.parametrize("last_column", [1, 0.03], ids=["plain", "damped"])
+def test_scaled_step(shape, psd, last_column, dtype, rng):
+    (n1, n2, n3), rank = shape, min(3, *shape[:2])
+    lengths = np.append(np.ones(rank - 1), last_column)[:, None]
+    L = rng.standard_normal((n1, rank, n3)) * lengths
+    R = L if psd else rng.standard_normal((n2, rank, n3)) * lengths
+    tubes = tubes_for(Tubing((n3,), "fft"), dtype)
+    left = tubes.forward(L)
+    start = Factors(tubes, left, left if psd else tubes.forward(R), np.full(tubes.n_slices, rank))
+    stepper = ScaledStep(start, 0.4)
+    before, A = stepper.tensor, rng.standard_normal((5, *shape)) / 5**0.5
+    y = reference.forward(A, before) + 0.5 * rng.standard_normal(5)
+    change = stepper.advance(reference.gradient(A, before, y)[1].astype(dtype))
+    expected = reference.scaled_gd(A, y, rank, 0.4, 1, psd, init=(L, R))
+    assert stepper.tensor.dtype == dtype
+    assert_close(stepper.tensor, expected, 1e-3 if dtype == np.float32 else 1e-10)
+    assert change == pytest.approx(np.linalg.norm(expected - before) / np.linalg.norm(before), 1e-2)
 
 
 @pytest.mark.parametrize(

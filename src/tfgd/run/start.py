@@ -14,8 +14,11 @@ from ..problem.scaled import ScaledOperator
 from ..tubes.spectra import Tubes
 from .result import Result
 
-# "spectral", "random", or with their tubes last, factors or a whole tensor.
+# One of _NAMED, or with their tubes last, factors or a whole tensor.
 Start = str | tuple[Array, Array] | Array
+
+_RANDOM_SIZES = {"random": 0.1, "small": 1e-10}  # of the product, where the answer's is about 1
+_NAMED = "spectral", *_RANDOM_SIZES
 
 
 def _grown(result: Result, shape: Shape) -> tuple[Array, Array] | Array:
@@ -59,7 +62,7 @@ def checked_init(init: Any, scaled: ScaledOperator) -> Start:
 
     ndim = 2 + len(tubing.lengths)
     if init is None or isinstance(init, str):
-        return _checks.choice("init", "spectral" if init is None else init, ("spectral", "random"))
+        return _checks.choice("init", "spectral" if init is None else init, _NAMED)
     if isinstance(init, Result):
         if init.axis != tubing.axis or not np.array_equal(init.transform, tubing.transform):
             raise ValueError("init has another transform or axis; expected those of this call")
@@ -87,7 +90,7 @@ def checked_init(init: Any, scaled: ScaledOperator) -> Start:
     width = left.shape[1]
     right = inward(pair[1], n2, width)
     if (
-        options.method == "fgd"
+        options.method in ("fgd", "scaled")
         and not isinstance(init, Result)
         and options.rank not in (None, width)
     ):
@@ -113,7 +116,7 @@ def given_factors(
     if isinstance(start, str):
         if start == "spectral":
             return None
-        return random_factors(scaled, tubes, scaled.options.rank or 1, 0.1)
+        return random_factors(scaled, tubes, scaled.options.rank or 1, _RANDOM_SIZES[start])
     if not isinstance(start, tuple):
         return spectral_factors(tubes, start / unit, min(start.shape[:2]), scaled.options.psd)
     left, right = (tubes.forward(factor / math.sqrt(unit)) for factor in start)
@@ -129,7 +132,11 @@ def spectral_factors(tubes: Tubes, tensor: Array, rank: int, psd: bool) -> Facto
 
 
 def is_random(start: Start) -> bool:
-    return isinstance(start, str) and start == "random"
+    return isinstance(start, str) and start in _RANDOM_SIZES
+
+
+def is_small(start: object) -> bool:
+    return isinstance(start, str) and start == "small"
 
 
 def given_tensor(start: Start, scaled: ScaledOperator, unit: float) -> Array | None:
