@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Unpack
 
+from numpy.typing import ArrayLike
+
 from .. import _checks
 from .._checks import FLOAT64, Array
 from ..host.threads import ThreadScope
@@ -19,7 +21,7 @@ from ..run.run import Run
 from .driver import drive, make_runs
 from .options import SharedOptions, checked_options, shows_shared_options
 
-METHODS = ("auto", "fgd", "tnn", "irtnn", "tctf")
+METHODS = ("auto", "fgd", "scaled", "tnn", "irtnn", "tctf")
 
 
 def entry_run(
@@ -35,6 +37,7 @@ def entry_run(
     *,
     denoise: bool = True,
     splits_exactly: bool = False,
+    truth: ArrayLike | None = None,
 ) -> Run:
     observed, weights = observed_entries(data, mask), None
     if (given := options.get("weights")) is not None:
@@ -61,6 +64,7 @@ def entry_run(
         y,
         weights,
         started,
+        truth,
         is_of_entries=True,
         measured_shape=observed.given_shape,
         has_complex_values=operator.has_parts,
@@ -83,6 +87,7 @@ def complete(
     rank: int | None = None,
     *,
     denoise: bool = False,
+    truth: ArrayLike | None = None,
     **options: Unpack[SharedOptions],
 ) -> Result:
     """Fill in the missing entries of a tensor, an image, a matrix or a series.
@@ -98,6 +103,9 @@ def complete(
         An upper bound on the tubal rank. By default the data decide.
     denoise : bool, default False
         Clean the observed entries too, as `tfgd.denoise` does.
+    truth : array_like, optional
+        The whole true tensor, in the shape of `data`, for the result's ``true_errors``. The fit
+        never looks at it.
     **options
         The other parameters of `recover`, with these differences.
 
@@ -129,7 +137,7 @@ def complete(
     >>> print(tfgd.complete(table).tensor[2, 5].round(4))
     27.0
     """
-    return complete_at({}, data, mask=mask, rank=rank, denoise=denoise, **options)
+    return complete_at({}, data, mask=mask, rank=rank, denoise=denoise, truth=truth, **options)
 
 
 def complete_at(
@@ -142,6 +150,7 @@ def complete_at(
     mask: Any = None,
     rank: int | None = None,
     denoise: bool = False,
+    truth: ArrayLike | None = None,
     **options: Unpack[SharedOptions],
 ) -> Result:
     """`complete`, for data whose ordered axes are sorted.
@@ -162,5 +171,6 @@ def complete_at(
             unused=unused,
             layouts=layouts,
             denoise=denoise,
+            truth=truth,
         )
         return drive([run], as_list=False)[0]

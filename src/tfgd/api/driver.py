@@ -8,6 +8,7 @@ from typing import Any
 from .._checks import Array
 from ..methods.fgd import solve_fgd
 from ..methods.proximal import solve_irtnn
+from ..methods.scaled import solve_scaled
 from ..methods.tctf import solve_tctf
 from ..methods.tnn import solve_tnn
 from ..problem.problem import Problem
@@ -17,12 +18,19 @@ from ..run.outliers import with_outliers
 from ..run.report import Given
 from ..run.result import Result, warn
 from ..run.run import Run
+from ..run.truth import checked_truths
 from ..selection.select import select
 from ..uncertainty.bar import Source, error_bar
 from ..uncertainty.noise_map import noise_map
 from ..uncertainty.undetermined import undetermined
 
-_ONE_AT_A_TIME = {"fgd": solve_fgd, "tnn": solve_tnn, "irtnn": solve_irtnn, "tctf": solve_tctf}
+_ONE_AT_A_TIME = {
+    "fgd": solve_fgd,
+    "scaled": solve_scaled,
+    "tnn": solve_tnn,
+    "irtnn": solve_irtnn,
+    "tctf": solve_tctf,
+}
 
 
 def make_problems(
@@ -40,15 +48,16 @@ def make_problems(
 
 
 def make_runs(
-    scaled: ScaledOperator, y: Array, weights: Array | None, started: float, **how: Any
+    scaled: ScaledOperator, y: Array, weights: Array | None, started: float, truth: Any, **how: Any
 ) -> list[Run]:
     """One per column of y. `how` are the fields of Given."""
     init, path = scaled.options.init, scaled.options.checkpoint
     problems = make_problems(scaled, y, weights, how["has_complex_values"])
+    truths = iter(checked_truths(truth, scaled.options, None if y.ndim == 1 else y.shape[1]))
 
     def make(init: Any, path: str | None) -> Run:
         problem, given = next(problems)
-        return Run(problem, Given(given, **how), init, path, started)
+        return Run(problem, Given(given, truth=next(truths), **how), init, path, started)
 
     if y.ndim == 1:
         return [make(init, path)]

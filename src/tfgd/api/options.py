@@ -64,14 +64,14 @@ _DEFAULTS: dict[str, Any] = dict.fromkeys(SharedOptions.__annotations__) | {
 }
 # The methods that use an option, where not all of them do.
 _USERS = {
-    "step": ["fgd"],
+    "step": ["fgd", "scaled"],
     "lam": ["tnn"],
     "penalty": ["irtnn"],
     "loss": ["auto"],
     "plan": ["auto"],
     "weights": ["auto"],
     "noise": ["auto"],
-    "psd": ["auto", "fgd", "tnn", "irtnn"],
+    "psd": ["auto", "fgd", "scaled", "tnn", "irtnn"],
 }
 
 

@@ -24,6 +24,7 @@ def recover(
     shape: Shape | None = None,
     order: str = "C",
     real: bool = False,
+    truth: ArrayLike | None = None,
     **options: Unpack[SharedOptions],
 ) -> Result: ...
 @overload
@@ -35,6 +36,7 @@ def recover(
     shape: Shape | None = None,
     order: str = "C",
     real: bool = False,
+    truth: ArrayLike | None = None,
     **options: Unpack[SharedOptions],
 ) -> list[Result]: ...
 @overload
@@ -46,6 +48,7 @@ def recover(
     shape: Shape | None = None,
     order: str = "C",
     real: bool = False,
+    truth: ArrayLike | None = None,
     **options: Unpack[SharedOptions],
 ) -> Result: ...
 @shows_shared_options
@@ -57,6 +60,7 @@ def recover(
     shape: Shape | None = None,
     order: str = "C",
     real: bool = False,
+    truth: ArrayLike | None = None,
     **options: Unpack[SharedOptions],
 ) -> Result | list[Result]:
     """Recover a tensor ``X`` from linear measurements ``y = M(X) + noise``.
@@ -74,13 +78,18 @@ def recover(
         The measurements, with a column for each tensor. They may also have the shape of the
         operator's output, such as ``A.dimsd`` in PyLops or ``A.oshape`` in SigPy.
     rank : int, optional
-        An upper bound on the tubal rank. For ``method="fgd"`` it is the width of the factors.
+        An upper bound on the tubal rank. For the methods ``"fgd"`` and ``"scaled"`` it is the
+        width of the factors.
     shape : tuple of int, optional
         The shape of ``X``, where `A` acts on flat vectors.
     order : {"C", "F"}, default "C"
         The order in which such an `A` flattens ``X``. MATLAB's is ``"F"``.
     real : bool, default False
         ``X`` is real, although `A` or `y` is complex.
+    truth : array_like, optional
+        The true ``X``, if it is known. The result's ``true_errors`` then has the relative error at
+        each iteration. The fit never looks at it. If `y` has several columns, give one tensor for
+        all of them, or a list with one for each.
 
     Returns
     -------
@@ -91,9 +100,9 @@ def recover(
     ----------------
     psd : bool, default False
         ``X`` is T-PSD, that is ``F * F^T``. This halves the number of unknowns.
-    method : {"auto", "fgd", "tnn", "irtnn"}, default "auto"
-        tfgd's own solver, the paper's factorized gradient descent, tensor nuclear norm
-        minimisation, or its iteratively reweighted form.
+    method : {"auto", "fgd", "scaled", "tnn", "irtnn"}, default "auto"
+        tfgd's own solver, the paper's factorized gradient descent, scaled gradient descent
+        (ScaledGD), tensor nuclear norm minimisation, or its iteratively reweighted form.
     prior : str, callable, Prior or list of these, default "auto"
         ``"low_rank"``, ``"smooth"``, ``"groups"`` (non-local low rank), a denoiser
         ``f(noisy, sigma)`` or a `Prior`. The members of a list compete on held-out measurements,
@@ -103,10 +112,12 @@ def recover(
     bounds : (float or None, float or None), optional
         The lowest and the highest value that the answer may take.
     step : float, optional
-        The step size of ``method="fgd"``.
+        The fixed step size of ``"fgd"`` or ``"scaled"``, for the loss ``|M(X) - y|^2 / 2``. The
+        default is derived from `A` and `y`.
     init : str, array_like, pair of arrays, Result or list of Result, optional
-        Where to start: ``"spectral"``, ``"random"``, one factor or both, an estimate of the
-        tensor, an earlier result, or one such result for each column of `y`.
+        Where to start: ``"spectral"``, ``"random"``, ``"small"`` (tiny random factors), one factor
+        or both, an estimate of the tensor, an earlier result, or one such result for each column
+        of `y`.
     tol : float, optional
         Stop when ``|X_new - X| <= tol |X|``, or run to `max_iter` if it is 0. By default,
         ``method="auto"`` stops at the noise level or at rounding error.
@@ -159,7 +170,8 @@ def recover(
     True
     """
     with ThreadScope(options.get("threads")):
-        recovery = Recovery(A, y, rank, shape, order, _checks.flag("real", real), options, {})
+        real = _checks.flag("real", real)
+        recovery = Recovery(A, y, rank, shape, order, real, options, {}, truth=truth)
         if recovery.descent is not None:
             _core.solve_all([recovery.descent.solve])
         return recovery.finish()

@@ -5,6 +5,8 @@ from collections.abc import Iterable, Iterator, Sized
 from contextlib import contextmanager
 from typing import Any, Unpack
 
+from numpy.typing import ArrayLike
+
 from .. import _checks, _core
 from .._checks import Shape
 from ..host.threads import ThreadScope
@@ -76,6 +78,14 @@ def _pair(problem: Any) -> tuple[Any, Any]:
     return problem[0], problem[1]
 
 
+def _truth_of(truth: Any, index: int) -> Any:
+    if not isinstance(truth, list | tuple):
+        return truth
+    if index >= len(truth):
+        raise ValueError(f"truth has {len(truth)} tensors; expected one for each problem")
+    return truth[index]
+
+
 def _named(failures: dict[int, Exception]) -> Exception:
     """The first failure, with its index and those of the others."""
     first, *others = sorted(failures)
@@ -100,6 +110,7 @@ def recover_many(
     shape: Shape | None = None,
     order: str = "C",
     real: bool = False,
+    truth: ArrayLike | None = None,
     **options: Unpack[SharedOptions],
 ) -> list[Result]:
     """Solve many problems as `recover` would, with threads across the small ones.
@@ -110,6 +121,8 @@ def recover_many(
         An iterator is read only a few problems ahead, and may reuse its arrays.
     rank, shape, order, real
         As in `recover`, for all problems alike.
+    truth : array_like or list of array_like, optional
+        As in `recover`: one array for all problems, or a list with one for each.
     **options
         The other parameters of `recover`. The bar of ``progress=True`` counts problems, and each
         problem's `checkpoint` has its index as a further suffix.
@@ -134,6 +147,14 @@ def recover_many(
     require_known(options)
     if not isinstance(problems, Iterable):
         raise TypeError(f"problems is {problems!r}; expected an iterable of pairs (A, y)")
+    if (
+        isinstance(truth, list | tuple)
+        and isinstance(problems, Sized)
+        and len(truth) != len(problems)
+    ):
+        raise ValueError(
+            f"truth has {len(truth)} tensors; expected {len(problems)}, one for each problem"
+        )
     real, shows = (
         _checks.flag("real", real),
         _checks.flag("progress", options.pop("progress", False)),
@@ -150,8 +171,9 @@ def recover_many(
                     if isinstance(path, str | os.PathLike):
                         options["checkpoint"] = f"{os.fspath(path)}.{index}"
                     try:
+                        (A, y), own = _pair(problem), _truth_of(truth, index)
                         recovery = Recovery(
-                            *_pair(problem), rank, shape, order, real, options, shared, copy=copy
+                            A, y, rank, shape, order, real, options, shared, copy=copy, truth=own
                         )
                     except Exception as failure:
                         batches.fail(index, failure)

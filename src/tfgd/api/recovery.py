@@ -129,12 +129,14 @@ class Recovery:
         shared: dict[Any, CompiledDescents],
         *,
         copy: bool = False,
+        truth: Any = None,
     ) -> None:
         self._started, self._rank, self._given = time.perf_counter(), rank, options
         operator, self._y, self._weights, in_pairs = real_equations(
             A, y, shape, order, real, options.get("weights")
         )
         self._operator, self._A, self._y_shape = operator, A, np.shape(y)
+        self._truth = truth
         self._borrowed: Callable[[], Any] | None = None
         self._small_bytes = 0 if copy else SMALL_BYTES  # many small operators are a large one
         is_foreign = not isinstance(A, NativeOperator | np.ndarray) and any(
@@ -147,7 +149,8 @@ class Recovery:
             if suits_options(checked):
                 found = unchallenged(checked.prior, checked.psd, LOW_RANK.name, len(key[1]))
                 shared[key] = CompiledDescents(operator.shape, checked, *found)
-        self.descent = shared[key].of(operator, self._y, copy=copy) if key in shared else None
+        is_compiled = key in shared and truth is None  # that descent shows no iterates
+        self.descent = shared[key].of(operator, self._y, copy=copy) if is_compiled else None
         if self.descent is not None and copy:
             assert isinstance(operator, DenseOperator)
             self._y = self.descent.y
@@ -155,7 +158,7 @@ class Recovery:
             self._operator._given_shape = operator._given_shape
 
     def _checked(self) -> Options:
-        methods = ("auto", "fgd", "tnn", "irtnn")
+        methods = ("auto", "fgd", "scaled", "tnn", "irtnn")
         return checked_options(self._operator, methods, self._rank, self._given)
 
     def _source(self, options: Options, column: int) -> Source:
@@ -193,6 +196,7 @@ class Recovery:
             values,
             weights,
             self._started,
+            self._truth,
             has_complex_values=in_pairs,
             measured_shape=self._y_shape if values.ndim == 1 else (-1,),
             measured_order="C" if operator._measured_shape else self._reading.order,

@@ -3,6 +3,8 @@
 import time
 from typing import Any, Unpack
 
+from numpy.typing import ArrayLike
+
 from ..host.threads import ThreadScope
 from ..run.result import Result
 from .complete import entry_run
@@ -12,7 +14,12 @@ from .options import SharedOptions, shows_shared_options
 
 @shows_shared_options
 def robust_pca(
-    data: Any, mask: Any = None, rank: int | None = None, **options: Unpack[SharedOptions]
+    data: Any,
+    mask: Any = None,
+    rank: int | None = None,
+    *,
+    truth: ArrayLike | None = None,
+    **options: Unpack[SharedOptions],
 ) -> Result:
     """Split data into a low-rank part and outliers.
 
@@ -26,6 +33,8 @@ def robust_pca(
         True or 1 where an entry is observed. It has the shape of `data`, or of one frame.
     rank : int, optional
         An upper bound on the tubal rank. By default the data decide.
+    truth : array_like, optional
+        The true low-rank part, for the result's ``true_errors``. The fit never looks at it.
     **options
         The other parameters of `recover`. The loss is always ``"huber"``, and the method
         ``"auto"``.
@@ -47,5 +56,7 @@ def robust_pca(
     if options.setdefault("loss", "huber") != "huber":
         raise ValueError(f"loss is {options['loss']!r}; expected 'huber', or a call of complete")
     with ThreadScope(options.get("threads")):
-        run = entry_run(data, mask, ["auto"], rank, options, started, splits_exactly=True)
+        run = entry_run(
+            data, mask, ["auto"], rank, options, started, splits_exactly=True, truth=truth
+        )
         return drive([run], as_list=False)[0]

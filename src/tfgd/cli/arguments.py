@@ -189,8 +189,8 @@ def _add_solver_flags(parser: argparse.ArgumentParser, methods: list[str]) -> No
     )
     add("--transform", metavar="NAME", help="fft (default), dct, or an orthogonal matrix's file")
     add("--axis", type=_axes, help="the axes of the tubes, from 0 (default: 2 and all later)")
-    add("--init", choices=["spectral", "random"], help="how to start")
-    add("--step", type=float, help="the step of fgd")
+    add("--init", choices=["spectral", "random", "small"], help="how to start")
+    add("--step", type=float, help="the step of fgd or scaled")
     add("--lam", type=float, help="the weight of the penalty of tnn or irtnn")
     add("--penalty", choices=["lp", "scad", "mcp", "log"], help="the concave penalty of irtnn")
     add("--tol", type=float, help="stop at this relative change; 0 runs to --max-iter")
@@ -208,7 +208,7 @@ def _add_fill_flags(parser: argparse.ArgumentParser, verb: str) -> None:
     add(
         "--max-gap", type=_length, metavar="N", help="leave longer runs empty; a count, or as in 6h"
     )
-    _add_solver_flags(parser, ["auto", "fgd", "tnn", "irtnn", "tctf"])
+    _add_solver_flags(parser, ["auto", "fgd", "scaled", "tnn", "irtnn", "tctf"])
 
 
 def _add_compress_flags(parser: argparse.ArgumentParser) -> None:
@@ -253,7 +253,7 @@ def _build_parser() -> argparse.ArgumentParser:
 
     recover = add_command("recover", "recover a tensor from linear measurements")
     _add_recover_inputs(recover)
-    _add_solver_flags(recover, ["auto", "fgd", "tnn", "irtnn"])
+    _add_solver_flags(recover, ["auto", "fgd", "scaled", "tnn", "irtnn"])
     complete = add_command("complete", "fill in the gaps of an image, video, cube or table")
     _add_fill_flags(complete, "fill")
     complete.add_argument("--denoise", action="store_true", help="as tfgd denoise")

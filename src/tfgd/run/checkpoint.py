@@ -17,6 +17,7 @@ from . import result_file
 from .fingerprint import fingerprint
 from .report import Given
 from .result import Result
+from .truth import true_error
 
 _WORK_PER_SAVE = 20  # so saving takes at most a twentieth of the time
 _SAME = 1e-5  # relative: a y that is computed again may round differently
@@ -71,6 +72,7 @@ class Checkpoint:
         self._path, self._problem, self._gain = path, digest.hexdigest(), problem.scaled.gain
         self._sketch = _sketch(problem.y) * problem.y_unit
         self._request = _request(given) if options.method == "auto" else ""
+        self._truth, self._truth_mark = given.truth, fingerprint(given.truth) or ""
         self._next_save = -math.inf
 
     def load(self) -> tuple[Result, dict[str, Array]] | None:
@@ -88,8 +90,19 @@ class Checkpoint:
             )
         if "made_from" not in state:  # before format 4, so only its estimate can be relied on
             fields.update(plan=None, scores={})
-            return Result(**fields), state
-        return (Result(**fields), state) if str(state["made_from"]) == self._request else None
+        elif str(state["made_from"]) != self._request:
+            return None
+        return self._scored(Result(**fields), str(state.get("truth"))), state
+
+    def _scored(self, saved: Result, mark: str) -> Result:
+        """Against this call's truth. If it had another, only its last iterate can be scored."""
+        if mark == self._truth_mark:
+            return saved
+        if self._truth is None:
+            return saved._with(true_errors=None)
+        errors = np.full(saved.n_iter, np.nan)
+        errors[-1:] = true_error(saved.tensor, self._truth)
+        return saved._with(true_errors=errors)
 
     def is_due(self) -> bool:
         return time.perf_counter() >= self._next_save
@@ -97,6 +110,6 @@ class Checkpoint:
     def save(self, result: Callable[[], Result], state: Callable[[], Mapping[str, Any]]) -> None:
         start = time.perf_counter()
         marks = {"problem": self._problem, "gain": self._gain, "sketch": self._sketch}
-        marks["made_from"] = self._request
+        marks |= {"made_from": self._request, "truth": self._truth_mark}
         result_file.write(self._path, result().__getstate__(), {**state(), **marks})
         self._next_save = start + _WORK_PER_SAVE * (time.perf_counter() - start)

@@ -68,6 +68,7 @@ class Given:
     splits_exactly: bool = False  # all that is not fitted counts as outliers
     split: Split | None = None  # the measurements to hold out, if they are settled
     is_part: bool = False  # of a larger problem, whose own observed entries override the fit
+    truth: Array | None = None  # in the shape and units of the answer, only to score it
 
 
 class Findings(NamedTuple):
@@ -111,6 +112,7 @@ class Report:
     tol: float = 0.0
     history: list[Iteration] = field(default_factory=list)
     earlier_passes: int = 0
+    true_errors: list[float] | None = None
 
     @property
     def n_iter(self) -> int:
@@ -231,6 +233,7 @@ class Report:
             n_iter=self.n_iter,
             n_passes=self.n_passes,
             history=np.array(self.history, HISTORY_DTYPE).view(np.recarray),
+            true_errors=None if self.true_errors is None else np.array(self.true_errors),
             noise_level=noise,
             holdout_error=self.found.holdout_error,
             expected_error=cast(Any, self.found.error_bar) or self.plain_errors(),

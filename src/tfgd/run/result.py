@@ -117,6 +117,9 @@ class Result:
     history : numpy.recarray of shape (n_iter,)
         The fields are ``residual`` (relative to ``y``), ``change`` (relative to the estimate),
         ``rank``, ``passes`` and ``seconds``.
+    true_errors : ndarray of shape (n_iter,) or None
+        ``|estimate - truth| / |truth|`` after each iteration, or None without ``truth=``. It is
+        NaN for iterations that a checkpoint made without this truth.
     noise_level : float or None
         The estimated standard deviation of the noise in a measurement.
     noise_map : ndarray or None
@@ -161,6 +164,7 @@ class Result:
     n_iter: int
     n_passes: int
     history: np.recarray[Any, Any] = field(repr=False)
+    true_errors: Array | None = field(default=None, repr=False)
     noise_level: float | None
     holdout_error: float | None
     expected_error: Array | None = field(default=cast(Any, LazyField()), repr=False)

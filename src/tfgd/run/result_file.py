@@ -33,6 +33,7 @@ _SUMMARY = (
 _OPTIONAL = {
     "expected_error": "expected_error",
     "outliers": "outliers",
+    "true_errors": "true_errors",
     "noise_map": "_noise_map",
     "bounds": "_bounds",
 }  # arrays, and their fields

@@ -16,6 +16,7 @@ from .checkpoint import Checkpoint
 from .report import CONVERGED, Deferred, Given, Iteration, Report
 from .result import Result
 from .start import Start, checked_init
+from .truth import true_error
 
 MAX_ITER = 1000  # of method="auto", in each of its phases
 
@@ -44,12 +45,15 @@ class Run(Report):
         self.resumed: Mapping[str, Array] = {}
         self.earlier: Result | None = None  # what the checkpoint holds
         self.init, self._started = checked_init(init, problem.scaled), started
+        self.true_errors = None if self.given.truth is None else []
         self._checkpoint = Checkpoint(checkpoint, self.given) if checkpoint else None
         if self._checkpoint is not None and (saved := self._checkpoint.load()) is not None:
             self.earlier, self.resumed = saved
             self.init = checked_init(self.earlier, problem.scaled)
             self.history, self.earlier_passes = self.earlier.history.tolist(), self.earlier.n_passes
             self._started -= self.history[-1][-1] if self.history else 0
+            if self.earlier.true_errors is not None:
+                self.true_errors = self.earlier.true_errors.tolist()
 
     def update(self, **findings: Any) -> None:
         self.found = self.found._replace(**findings)
@@ -121,7 +125,7 @@ class Run(Report):
     @property
     def is_watched(self) -> bool:
         """Whether results are made on the way."""
-        return self.callback is not None or self._checkpoint is not None
+        return any(each is not None for each in (self.callback, self._checkpoint, self.true_errors))
 
     @property
     def running(self) -> bool:
@@ -166,7 +170,9 @@ class Run(Report):
         """Log an iteration. The run ends when 0 < tol, change <= tol and may_stop."""
         self.estimate = estimate
         seconds = time.perf_counter() - self._started
-        self.history.append((residual, change, estimate.rank, self.n_passes, seconds))
+        iteration = residual, change, estimate.rank, self.n_passes, seconds
+        self._score(iteration)
+        self.history.append(iteration)
         if self._watch is not None:
             self._watch(self)
         if self.callback is not None:
@@ -182,6 +188,16 @@ class Run(Report):
             self.stop_reason = "max_iter"
         if self._checkpoint is not None and (not self.running or self._checkpoint.is_due()):
             self.save()
+
+    def _score(self, iteration: Iteration) -> None:
+        """Log the true error of the tensor that a callback is shown, with the clock stopped."""
+        if self.true_errors is None or self.given.truth is None:
+            return
+        paused = time.perf_counter()
+        # Without the earlier iterations, which each result would copy.
+        latest = Report(self.problem, self.given, self.estimate, self.found, history=[iteration])
+        self.true_errors.append(true_error(latest.result().tensor, self.given.truth))
+        self._started += time.perf_counter() - paused
 
     def recount_reads(self) -> None:
         """Charge the last iteration with the reads that checked it."""
