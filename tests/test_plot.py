@@ -1,10 +1,12 @@
 """What the plots draw."""
 
 import sys
+from dataclasses import replace
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from matplotlib.colors import to_hex
 
 import tfgd
 import tfgd.plot
@@ -24,6 +26,45 @@ def test_convergence_draws_the_history():
     axes = tfgd.plot.convergence(result)
     np.testing.assert_array_equal(axes.lines[0].get_ydata(), result.history["residual"])
     assert len(tfgd.plot.convergence([result, result]).lines) == 2 * len(axes.lines)
+
+
+@pytest.fixture(scope="module")
+def runs():
+    problem = make_problem((6, 5, 3), 1, 150, rng=0)
+    return {
+        method: tfgd.recover(problem.A, problem.y, 1, method=method, truth=problem.X)
+        for method in ("auto", "fgd", "scaled")
+    }
+
+
+def legend_of(axes):
+    pairs = zip(axes.get_legend().get_texts(), axes.get_legend().get_lines(), strict=True)
+    return {text.get_text(): to_hex(line.get_color()) for text, line in pairs}
+
+
+def test_named_runs_show_true_errors_only_if_all_have_them(runs):
+    axes = tfgd.plot.convergence(runs)
+    for line, (name, result) in zip(axes.lines, runs.items(), strict=True):
+        np.testing.assert_array_equal(line.get_ydata(), result.true_errors)
+        assert legend_of(axes)[name] == to_hex(line.get_color())
+    axes = tfgd.plot.convergence(runs | {"blind": replace(runs["fgd"], true_errors=None)})
+    np.testing.assert_array_equal(axes.lines[1].get_ydata(), runs["fgd"].history.residual)
+    assert axes.get_ylabel() == "relative residual"
+    assert "true error" in legend_of(tfgd.plot.convergence(runs["fgd"]))
+
+
+@pytest.mark.parametrize("names", [["_private", 0.5], range(10), range(25)])
+def test_each_name_has_its_own_colour(runs, names):
+    legend = legend_of(tfgd.plot.convergence({name: [runs["fgd"]] * 2 for name in names}))
+    assert list(legend) == list(map(str, names)) and len(set(legend.values())) == len(names)
+
+
+def test_named_runs_join_earlier_ones(runs):
+    axes = tfgd.plot.convergence({"first": runs["fgd"]})
+    assert len(set(legend_of(tfgd.plot.convergence(runs, ax=axes)).values())) == 4
+    assert tfgd.plot.convergence({}).texts[0].get_text() == "no iterations"
+    with pytest.raises(TypeError, match=r"result\['a'\] holds a float; expected a Result"):
+        tfgd.plot.convergence({"a": 1.0})
 
 
 @pytest.mark.parametrize(("transform", "curves"), [("fft", 3), ("dct", 5)])

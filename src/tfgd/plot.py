@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -35,13 +35,72 @@ def _whole_ticks() -> Any:
     return _matplotlib("ticker").MaxNLocator(integer=True, min_n_ticks=1)
 
 
-def convergence(result: tfgd.Result | Sequence[tfgd.Result], *, ax: Axes | None = None) -> Axes:
-    """Plot the residual and the relative change of the estimate against the iteration.
+def _listed(name: str, given: Any) -> list[tfgd.Result]:
+    results = list(given) if isinstance(given, Sequence) else [given]
+    for each in results:
+        if not hasattr(each, "history"):
+            raise TypeError(f"{name} holds a {type(each).__name__}; expected a Result")
+    return results
+
+
+def _draw_curve(axes: Axes, curve: NDArray[Any], **style: Any) -> Any:
+    iterations, shown = np.arange(1, len(curve) + 1), np.where(curve > 0, curve, np.nan)
+    return axes.semilogy(iterations, shown, marker="o" if len(curve) == 1 else "", **style)[0]
+
+
+def _draw_histories(axes: Axes, results: list[tfgd.Result]) -> None:
+    kinds = {
+        "residual": ("C0", "-", [each.history["residual"] for each in results]),
+        "change": ("C1", "--", [each.history["change"] for each in results]),
+        "true error": ("C2", "-", [e.true_errors for e in results if e.true_errors is not None]),
+    }
+    for label, (colour, dashes, curves) in kinds.items():
+        drawable = [curve for curve in curves if np.any(np.isfinite(curve) & (curve > 0))]
+        for number, curve in enumerate(drawable):
+            _draw_curve(axes, curve, color=colour, ls=dashes, label=None if number else label)
+    if axes.lines:
+        axes.legend()
+
+
+def _colours(taken: int, count: int) -> list[Any]:
+    """The style's next ones. It would repeat itself where it has too few."""
+    pyplot = _matplotlib("pyplot")
+    own = pyplot.rcParams["axes.prop_cycle"].by_key().get("color", [])
+    free = list(dict.fromkeys(own))[taken:]
+    return free[:count] if count <= len(free) else list(pyplot.cm.turbo(np.linspace(0, 1, count)))
+
+
+def _draw_named(axes: Axes, runs: dict[str, list[tfgd.Result]]) -> None:
+    """One quantity for all, since a residual cannot be compared with an error."""
+    has_truth = all(each.true_errors is not None for group in runs.values() for each in group)
+    handles, labels = axes.get_legend_handles_labels()
+    for (name, group), colour in zip(runs.items(), _colours(len(handles), len(runs)), strict=True):
+        for number, each in enumerate(group):
+            curve: Any = each.true_errors if has_truth else each.history["residual"]
+            line = _draw_curve(axes, curve, color=colour, label=None if number else name)
+            if not number:
+                handles.append(line)
+                labels.append(name)
+    if handles:
+        axes.legend(handles, labels)
+        axes.set(ylabel="relative error" if has_truth else "relative residual")
+
+
+def convergence(
+    result: tfgd.Result | Sequence[tfgd.Result] | Mapping[Any, tfgd.Result | Sequence[tfgd.Result]],
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot how a run converged, or compare several named runs.
+
+    For one run, the curves are the residual, the relative change of the estimate, and the true
+    error if it was given ``truth=``. Named runs get a colour each, and a legend. Their curves are
+    the true errors if all of them have those, and otherwise the residuals.
 
     Parameters
     ----------
-    result : Result or list of Result
-        One result, or the list that several right-hand sides give.
+    result : Result, list of Result, or dict of these
+        One result, the list that several right-hand sides give, or such runs by name.
     ax : matplotlib.axes.Axes, optional
         Where to draw. The default is a new figure.
 
@@ -56,22 +115,20 @@ def convergence(result: tfgd.Result | Sequence[tfgd.Result], *, ax: Axes | None 
     >>> problem = tfgd.datasets.make_problem((8, 8, 3), rank=1, rng=0)
     >>> tfgd.plot.convergence(tfgd.recover(problem.A, problem.y)).get_title()
     'Convergence'
+    >>> runs = {
+    ...     method: tfgd.recover(problem.A, problem.y, 1, method=method, truth=problem.X)
+    ...     for method in ("fgd", "scaled")
+    ... }
+    >>> tfgd.plot.convergence(runs).get_ylabel()
+    'relative error'
     """
     axes: Axes = _new_axes() if ax is None else ax
-    histories = [each.history for each in (result if isinstance(result, Sequence) else [result])]
-    for field, label, style in (("residual", "residual", "C0-"), ("change", "change", "C1--")):
-        curves = [h[field] for h in histories if np.any(np.isfinite(h[field]) & (h[field] > 0))]
-        for number, curve in enumerate(curves):
-            axes.semilogy(
-                np.arange(1, len(curve) + 1),
-                np.where(curve > 0, curve, np.nan),
-                style,
-                marker="o" if len(curve) == 1 else "",
-                label=None if number else label,
-            )
-    if axes.lines:
-        axes.legend()
+    if isinstance(result, Mapping):
+        runs = {str(name): _listed(f"result[{name!r}]", own) for name, own in result.items()}
+        _draw_named(axes, runs)
     else:
+        _draw_histories(axes, _listed("result", result))
+    if not any(np.size(line.get_xdata()) for line in axes.lines):
         axes.text(0.5, 0.5, "no iterations", ha="center", transform=axes.transAxes)
     axes.set(title="Convergence", xlabel="iteration")
     axes.xaxis.set_major_locator(_whole_ticks())
