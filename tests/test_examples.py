@@ -14,6 +14,10 @@ SUCCESS = {
     "clouds": lambda found: found["error"] < found["baseline"] / 2,
     "compression": lambda found: all(np.less(found["errors"], found["baseline"])),
     "compressive_video": lambda found: found["psnr"] > found["baseline"] + 4,
+    "condition_number": lambda found: (
+        found["reads"]["FGD"][-1] > 5 * found["reads"]["FGD"][0]
+        and max(found["reads"]["ScaledGD"]) < 2 * min(found["reads"]["ScaledGD"])
+    ),
     "deblurring": lambda found: found["psnr"] > found["baseline"] + 3,
     "denoising": lambda found: found["psnr"] > found["baseline"] + 0.5,
     "denoising_cube": lambda found: found["psnr"] > found["baseline"] + 1,
