@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._cached import cached_property
 from .._checks import Array, Shape
+from ..algebra.whitening import Whitening
 from ..host.threads import ThreadScope
 from .public import Operator
 
@@ -36,6 +37,7 @@ class NativeOperator(Operator):
     _is_remote = False  # each read, however small, costs a round trip
     _acts_on_factors = False  # it has `_forward_factors` and `_adjoint_times`
     _is_isotropic = False  # like a Gaussian matrix, it sees all tensors of low rank alike
+    _has_covariates = False  # its rows are data, whose covariance only a sample can tell
     _is_hermitian = False  # M*(y) is, for real y
 
     @cached_property
@@ -163,6 +165,13 @@ class NativeOperator(Operator):
     def _top_image(self) -> Array | None:
         """M(V), if the V of norm 1 that M may magnify far more than others is known."""
         return None
+
+    def _vectors(self) -> tuple[Array, Array] | None:
+        """If its rows are a b^H: those vectors' transforms, as (frequency, row, entry)."""
+        return None
+
+    def _with_vectors_whitened(self, whitening: Whitening) -> "NativeOperator":
+        raise NotImplementedError
 
     def _solve_normal(self, b: Array, ridge: float) -> Array | None:
         """`solve_normal`, for a checked b of `shape`, which it leaves as it is."""

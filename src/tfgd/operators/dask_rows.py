@@ -67,7 +67,7 @@ class DaskOperator(NativeOperator):
     """The rows stay put. A read sends the iterate and y, and gets back partial gradients."""
 
     _reads_per_gradient = 1
-    _is_remote = True
+    _is_remote = _has_covariates = True
 
     def __init__(
         self, chunks: Chunks, bounds: list[int], layout: RowLayout, dtype: np.dtype[Any]

@@ -51,6 +51,7 @@ class DenseOperator(NativeOperator):
     """
 
     _reads_per_gradient = 1
+    _has_covariates = True
     _original: "DenseOperator | None" = None  # names a bad entry that its copy has met
     _first_row = 0  # for messages, where these rows are a chunk of a larger A
 

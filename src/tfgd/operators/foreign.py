@@ -34,6 +34,8 @@ def _has_own(A: Any, name: str) -> bool:
 
 
 class _Foreign(NativeOperator):
+    _has_covariates = True
+
     def _call(self, method: str, function: Any, argument: Array, size: int) -> Array:
         with host_blas():
             return self._checked_output(method, function(argument), size)

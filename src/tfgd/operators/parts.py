@@ -5,6 +5,7 @@ import numpy as np
 from .. import _checks
 from .._cached import cached_property
 from .._checks import Array, Shape
+from ..algebra.whitening import Whitening
 from .base import NativeOperator, Part, stacked
 from .subset import RowSubset
 
@@ -20,7 +21,7 @@ class InParts(NativeOperator):
         self._whole, self.has_parts = whole, not real
         self.shape, self.m = whole.shape + (2,) * self.has_parts, 2 * whole.m
         self.dtype = _checks.compute_dtype(whole.dtype)
-        self._is_isotropic = whole._is_isotropic
+        self._is_isotropic, self._has_covariates = whole._is_isotropic, whole._has_covariates
         self.symmetric, self._given_shape = whole.symmetric, whole._given_shape
         self._row_gain = None if real else whole._row_gain
         self._stored_bytes, self._is_remote = whole._stored_bytes, whole._is_remote
@@ -79,6 +80,12 @@ class InParts(NativeOperator):
     def _top_image(self) -> Array | None:
         image = self._whole._top_image()
         return None if image is None else np.column_stack([image.real, image.imag]).ravel()
+
+    def _vectors(self) -> tuple[Array, Array] | None:
+        return self._whole._vectors()
+
+    def _with_vectors_whitened(self, whitening: Whitening) -> NativeOperator:
+        return InParts(self._whole._with_vectors_whitened(whitening), not self.has_parts)
 
     def gram_diagonal(self) -> Array | None:
         given = self._whole.gram_diagonal() if self.has_parts else None

@@ -1,5 +1,6 @@
 """Measurements that are each a product of two vectors with the tensor."""
 
+import copy
 import math
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 from .. import _checks, _core
 from .._cached import cached_property
 from .._checks import Array
+from ..algebra.whitening import Whitening
 from ..host.threads import current_threads
 from .base import NativeOperator
 
@@ -58,6 +60,12 @@ class _Side:
             _core.read_rows(rows, 0, None, y, None, None, total, current_threads())
         return out.conj()
 
+    def times(self, matrix: Array | None, scales: Array) -> "_Side":
+        """With each vector multiplied by a Hermitian matrix, and by its slice's scale."""
+        slices = self.slices if matrix is None else self.slices @ matrix.conj()
+        return _Side(np.asarray(slices * scales[:, None, None], self.slices.dtype))
+
+    @cached_property
     def energy(self) -> Array:
         """Of each vector in each slice."""
         return np.asarray(np.vecdot(self.slices, self.slices).real, float)
@@ -128,18 +136,24 @@ class RankOneOperator(NativeOperator):
         images = near.project(self._slices(factor).mT, keep=False)
         return self._tensor_of(far.sums(images * (values if transposed else values.conj())).mT)
 
-    @cached_property
-    def _energies(self) -> tuple[Array, Array]:
-        first = self._a.energy()
-        return first, first if self._is_hermitian else self._b.energy()
+    def _vectors(self) -> tuple[Array, Array]:
+        return self._a.slices, self._b.slices
+
+    def _with_vectors_whitened(self, whitening: Whitening) -> NativeOperator:
+        roots = np.sqrt(whitening.scales[whitening.tubes.slice_of_frequency])
+        a = self._a.times(whitening.sides[0], roots)
+        b = a if self._is_hermitian else self._b.times(whitening.sides[1], roots)
+        other = copy.copy(self)
+        vars(other).update(_a=a, _b=b)
+        return other
 
     def _row_energy(self) -> Array:
-        return np.asarray(np.multiply(*self._energies).mean(axis=0))
+        return np.asarray((self._a.energy * self._b.energy).mean(axis=0))
 
     def _top_image(self) -> Array | None:
         """Of the identity, or else of the constant tensor, where the vectors' means lie."""
         n1, n2, n3 = self.shape
         if self._is_hermitian:
-            return np.asarray(self._energies[0].mean(axis=0) / math.sqrt(n1))
+            return np.asarray(self._a.energy.mean(axis=0) / math.sqrt(n1))
         ones = (np.ones((n, 1, n3), self.dtype) for n in (n1, n2))
         return self._forward_factors(*ones) / (n3 * math.sqrt(n1 * n2 * n3))

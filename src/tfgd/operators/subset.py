@@ -1,8 +1,11 @@
 """An operator without some of its rows."""
 
+import copy
+
 import numpy as np
 
 from .._checks import Array
+from ..algebra.whitening import Whitening
 from .base import NativeOperator, Part
 
 
@@ -10,7 +13,7 @@ class RowSubset(NativeOperator):
     def __init__(self, whole: NativeOperator, dropped: Array) -> None:
         self._whole, self._kept = whole, np.delete(np.arange(whole.m), dropped)
         self.shape, self.m, self.dtype = whole.shape, len(self._kept), whole.dtype
-        self.has_parts = whole.has_parts
+        self.has_parts, self._has_covariates = whole.has_parts, whole._has_covariates
         self._row_gain, self._reads_per_gradient = whole._row_gain, whole._reads_per_gradient
         self._acts_on_factors, self._is_hermitian = whole._acts_on_factors, whole._is_hermitian
 
@@ -41,6 +44,14 @@ class RowSubset(NativeOperator):
     def _top_image(self) -> Array | None:
         image = self._whole._top_image()
         return None if image is None else image.take(self._kept)
+
+    def _vectors(self) -> tuple[Array, Array] | None:
+        return self._whole._vectors()
+
+    def _with_vectors_whitened(self, whitening: Whitening) -> NativeOperator:
+        other = copy.copy(self)
+        vars(other)["_whole"] = self._whole._with_vectors_whitened(whitening)
+        return other
 
     def _row_energy(self) -> Array | None:
         energy = self._whole._row_energy()

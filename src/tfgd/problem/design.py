@@ -1,0 +1,155 @@
+"""The covariance of an operator's rows, as a Kronecker product.
+
+In transformed slice s, a row is modelled as sqrt(c[s]) P^(1/2) G Q^(1/2), with white G. That is the
+matrix normal distribution, and the flip-flop algorithm (Dutilleul, 1999) finds P, Q and c by
+maximum likelihood. A sample of k rows costs k n1 n2 n3 (n1 + n2) multiply-adds a sweep.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from .._checks import FLOAT64, Array
+from ..algebra.whitening import Whitening
+from ..tubes.spectra import Tubes
+
+_SWEEPS = 3  # on real patches, 2 left a quarter of the spread, and 6 gained nothing
+_LONGEST_SIDE = 1024  # its eigenvectors take a fifth of a second
+FEWEST_VECTORS = 4  # for each dimension of a side. Chance alone then spreads the variances by 9
+_NULL = 1e-10  # of the mean variance: about what rounding leaves after the sweeps
+
+
+class Side(NamedTuple):
+    """A covariance by its eigenvectors, which are None if it is taken for the identity."""
+
+    basis: Array | None
+    variances: Array  # of mean 1
+
+    @classmethod
+    def white(cls, length: int) -> Self:
+        return cls(None, np.ones(length))
+
+    @classmethod
+    def of(cls, covariance: Array) -> Self:
+        variances, basis = np.linalg.eigh(covariance)
+        return cls(basis, _normalised(variances))
+
+    def power(self, exponent: float) -> Array | None:
+        if self.basis is None:
+            return None
+        return np.asarray(self.basis * _power(self.variances, exponent) @ self.basis.conj().T)
+
+
+def _normalised(variances: Array) -> Array:
+    variances = variances / (variances.mean() or 1)
+    return np.where(variances > _NULL, variances, 0.0)
+
+
+def _power(variances: Array, exponent: float) -> Array:
+    """What is not measured at all is left as it is."""
+    return np.where(variances > 0, variances, 1.0) ** exponent
+
+
+def can_estimate(length: int, vectors: float) -> bool:
+    return 1 < length <= _LONGEST_SIDE and vectors >= FEWEST_VECTORS * length
+
+
+def _slices(tubes: Tubes, rows: Array) -> Array:
+    """As (slice, n1, row, n2)."""
+    count, n1, n2, n = rows.shape
+    real, pairs = tubes.stacks(tubes.forward(rows.swapaxes(0, 1).reshape(-1, n2, n)))
+    return (np.concatenate([real, pairs]) if len(pairs) else real).reshape(-1, n1, count, n2)
+
+
+def _gram(slices: Array, is_complex: bool) -> Array:
+    """The sum of x x^H over the vectors along the second axis."""
+    vectors = slices.reshape(*slices.shape[:2], -1)
+    if is_complex:
+        return np.asarray((vectors @ vectors.conj().mT).sum(axis=0))
+    parts = vectors.view(FLOAT64)
+    return np.asarray((parts @ parts.mT).sum(axis=0))
+
+
+def _times(matrix: Array | None, slices: Array) -> Array:
+    """On the second axis."""
+    if matrix is None:
+        return slices
+    vectors = slices.reshape(*slices.shape[:2], -1)
+    product = matrix @ (vectors if np.iscomplexobj(matrix) else vectors.view(FLOAT64))
+    return np.reshape(product.view(slices.dtype), slices.shape)
+
+
+def _adjoint(slices: Array) -> Array:
+    return np.conjugate(slices.swapaxes(1, 3), order="C")
+
+
+@dataclass(frozen=True)
+class Design:
+    tubes: Tubes
+    sides: tuple[Side, Side]
+    scales: Array  # the slices' variances, of mean 1
+
+    @classmethod
+    def of_rows(cls, tubes: Tubes, rows: Array, psd: bool, sweeps: int = _SWEEPS) -> Self:
+        """From folded rows of mean zero. One sweep gives each axis's own covariance."""
+        slices, is_complex = _slices(tubes, rows), tubes.tubing.is_complex
+        sides = [Side.white(length) for length in rows.shape[1:3]]
+        scales, views = np.ones(len(slices)), (slices, _adjoint(slices))
+        for sweep in range(sweeps):
+            found = list(sides)
+            for side, length in enumerate(rows.shape[1:3]):
+                if not can_estimate(length, rows.size / length / (1 + tubes.tubing.is_complex)):
+                    continue
+                own = views[side]
+                if sweep:
+                    own = _adjoint(_times(found[1 - side].power(-0.5), views[1 - side]))
+                    own *= _power(scales, -0.5)[:, None, None, None]
+                found[side] = found[0] if psd and side else Side.of(_gram(own, is_complex))
+            sides, white = found, slices
+            if sweep:
+                white = _times(sides[1].power(-0.5), _adjoint(_times(sides[0].power(-0.5), slices)))
+            flat = white.reshape(len(white), -1)
+            scales = _normalised(np.vecdot(flat, flat).real)
+        return cls(tubes, (sides[0], sides[1]), scales)
+
+    @classmethod
+    def of_vectors(cls, tubes: Tubes, left: Array, right: Array) -> Self:
+        """For rows a b^H, from those vectors as (frequency, row, entry)."""
+        sides, energies = [], np.ones(len(left))
+        for vectors in (left, right):
+            energies *= np.vecdot(vectors, vectors).real.sum(axis=1)
+            if vectors is left and sides:
+                sides.append(sides[0])
+            elif can_estimate(length := vectors.shape[2], vectors.size / length):
+                covariance = (vectors.mT @ vectors.conj()).sum(axis=0, dtype=np.complex128)
+                sides.append(Side.of(covariance if tubes.tubing.is_complex else covariance.real))
+            else:
+                sides.append(Side.white(length))
+        own = tubes.slice_of_frequency
+        return cls(
+            tubes, (sides[0], sides[1]), _normalised(np.bincount(own, energies) / np.bincount(own))
+        )
+
+    def amplification(self, entries: float = math.inf) -> float:
+        """The factor on least squares' squared error, over that under white rows.
+
+        From a sample of so many entries, less what chance adds: a side of length n that is
+        estimated from k vectors has the mean inverse 1 / (1 - n / k).
+        """
+
+        def of(variances: Array) -> float:
+            return float(np.mean(1 / variances.clip(_NULL)))
+
+        sides = (
+            of(side.variances) * (1 - (side.basis is not None) * len(side.variances) ** 2 / entries)
+            for side in self.sides
+        )
+        return max(sides) * of(self.scales)
+
+    def whitening(self, power: float = 1.0, unit: float = 1.0) -> Whitening:
+        """The covariance to minus half this power, times `unit`."""
+        left = self.sides[0].power(-power / 2)
+        right = left if self.sides[1] is self.sides[0] else self.sides[1].power(-power / 2)
+        return Whitening(self.tubes, (left, right), unit * _power(self.scales, -power / 2))
