@@ -81,6 +81,9 @@ class Components:
     def with_values(self, values: Array) -> "Components":
         return Components(self.tubes, self.left, values, self.right)
 
+    def norm(self) -> float:
+        return math.sqrt(self.tubes.weights @ np.square(self.values).sum(axis=1))
+
     def factors(self) -> "Factors":
         roots = np.sqrt(self.values)
         left = scaled_columns(self.tubes, self.left, roots)
@@ -168,6 +171,11 @@ class Factors:
         if rank is not None:
             values[:, rank:] = 0
         return parts.with_values(values).factors()
+
+    def distance(self, other: "Factors") -> float:
+        """Between the products, without the cancellation of subtracting their inner products."""
+        negated = Factors(self.tubes, self.left, -self.right, self.ranks)
+        return negated.joined(other).components().norm()
 
     def norm(self) -> float:
         return math.sqrt(max(0.0, _inner(self.tubes, self.left, self.right, self.left, self.right)))

@@ -20,6 +20,10 @@ class Whitening:
     sides: tuple[Array | None, Array | None]
     scales: Array
 
+    def inverse(self) -> "Whitening":
+        left, right = (None if side is None else np.linalg.inv(side) for side in self.sides)
+        return Whitening(self.tubes, (left, right), 1 / self.scales)
+
     def of_factor(self, spectrum: Array, side: int) -> Array:
         """Each factor takes its own side, and the root of the scales."""
         out, matrix, first = np.empty_like(spectrum), self.sides[side], self.tubes.n_real

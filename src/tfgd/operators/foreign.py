@@ -81,6 +81,8 @@ class MatrixFreeOperator(_Foreign):
 class SigPyOperator(MatrixFreeOperator):
     """A callable from `ishape` to `oshape`, whose adjoint is `H`. It has no dtype."""
 
+    _has_covariates = False
+
     def __init__(self, A: Any, shape: Shape | None, order: str, is_complex: bool) -> None:
         sizes = math.prod(A.oshape), math.prod(A.ishape)
         shapes = SimpleNamespace(shape=sizes, dims=A.ishape, dimsd=A.oshape)

@@ -52,6 +52,13 @@ def _power(variances: Array, exponent: float) -> Array:
     return np.where(variances > 0, variances, 1.0) ** exponent
 
 
+def rotated(basis: Array | None, matrix: Array, *, back: bool = False) -> Array:
+    """Its columns in the coordinates of a side's eigenvectors, or back."""
+    if basis is None:
+        return matrix.copy()
+    return np.asarray((basis if back else basis.conj().T) @ matrix)
+
+
 def can_estimate(length: int, vectors: float) -> bool:
     return 1 < length <= _LONGEST_SIDE and vectors >= FEWEST_VECTORS * length
 
@@ -92,12 +99,12 @@ class Design:
     scales: Array  # the slices' variances, of mean 1
 
     @classmethod
-    def of_rows(cls, tubes: Tubes, rows: Array, psd: bool, sweeps: int = _SWEEPS) -> Self:
-        """From folded rows of mean zero. One sweep gives each axis's own covariance."""
+    def of_rows(cls, tubes: Tubes, rows: Array, psd: bool, *, roughly: bool) -> Self:
+        """From folded rows of mean zero. `roughly` takes each axis's own covariance."""
         slices, is_complex = _slices(tubes, rows), tubes.tubing.is_complex
         sides = [Side.white(length) for length in rows.shape[1:3]]
         scales, views = np.ones(len(slices)), (slices, _adjoint(slices))
-        for sweep in range(sweeps):
+        for sweep in range(1 if roughly else _SWEEPS):
             found = list(sides)
             for side, length in enumerate(rows.shape[1:3]):
                 if not can_estimate(length, rows.size / length / (1 + tubes.tubing.is_complex)):
@@ -148,8 +155,18 @@ class Design:
         )
         return max(sides) * of(self.scales)
 
-    def whitening(self, power: float = 1.0, unit: float = 1.0) -> Whitening:
-        """The covariance to minus half this power, times `unit`."""
+    def whitening(self, power: float) -> Whitening:
+        """The covariance to minus half this power."""
         left = self.sides[0].power(-power / 2)
         right = left if self.sides[1] is self.sides[0] else self.sides[1].power(-power / 2)
-        return Whitening(self.tubes, (left, right), unit * _power(self.scales, -power / 2))
+        return Whitening(self.tubes, (left, right), _power(self.scales, -power / 2))
+
+    def solve(self, tensor: Array, power: float, ridge: float) -> Array:
+        """(C + ridge)^-1 times the tensor, where C is this power of the covariance."""
+        (left, rows), (right, columns) = self.sides
+        spectrum = self.tubes.forward(tensor)
+        for own, scale in zip(self.tubes.slices(spectrum), self.scales, strict=True):
+            turned = rotated(right, rotated(left, own).conj().T)
+            turned /= (scale * np.outer(columns, rows)) ** power + ridge
+            own[...] = rotated(left, rotated(right, turned, back=True).conj().T, back=True)
+        return self.tubes.inverse(spectrum)

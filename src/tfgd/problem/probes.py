@@ -22,6 +22,8 @@ _SAME_ROW = 8  # roundings, by which the images of two copies may differ
 _ROUNDINGS = 100  # of a long sum, at most
 _DIGIT = 1 << 12  # times a gain, float32 still tells such whole numbers apart
 _UNEVEN, _DEPENDENT = 5, 2  # ratios of energies; and of the dimensions to those in use
+_UNSEEN = 1e-5  # a sum over what random signs would give; float32 rounds to a tenth of it
+_DENSE = 0.05  # the share of its entries over which a row's energy is spread; a Gaussian's is 1/3
 _ORTHOGONAL = 1e-3  # the relative size of what M M* may hold off its diagonal
 
 
@@ -51,6 +53,12 @@ def are_isotropic(vectors: Array) -> bool:
     )
 
 
+def is_blind_to_the_mean(row: Array, axes: tuple[int, ...] | None = None) -> bool:
+    """Whether a row, or a random sum of the rows, adds up to nothing along these axes anywhere."""
+    row = row.astype(FLOAT64, copy=False)
+    return bool(np.any(np.abs(row.sum(axes)) < _UNSEEN * np.sqrt(np.square(row).sum(axes))))
+
+
 class Reads:
     """How often a call has read its operator, or the like of it."""
 
@@ -65,19 +73,36 @@ class Probes:
         self._operator, self._options, self._reads = operator, options, reads
         self._shape = options.tubing.folded_shape(operator.shape)
         self._size, tubing = math.prod(self._shape), options.tubing
+        self._sums: list[Array] = []
         self.acts_on_factors = (
             operator._acts_on_factors and tubing.is_fourier and tubing.is_in_order
         )
 
+    def as_seen(self, rows: Array) -> Array:
+        """Folded, and as the model sees them."""
+        rows = symmetrised(self._options.tubing.folded(rows), self._operator, self._options)
+        return rows.astype(FLOAT64, copy=False)
+
+    def rows(self, most: int) -> Array | None:
+        """Evenly spaced, if they are stored."""
+        rows = self._operator._sample_rows(min(most, max(4, _SAMPLED_ENTRIES // self._size)))
+        return None if rows is None else self.as_seen(rows)
+
     @cached_property
     def sample(self) -> Array | None:
-        """A few rows, flattened, as the model sees them."""
-        count = min(SAMPLED_ROWS, max(2, _SAMPLED_ENTRIES // self._size))
-        rows = self._operator._sample_rows(count)
-        if rows is None:
-            return None
-        rows = symmetrised(self._options.tubing.folded(rows), self._operator, self._options)
-        return rows.reshape(len(rows), -1).astype(FLOAT64, copy=False)
+        """A few rows, flattened."""
+        rows = self.rows(SAMPLED_ROWS)
+        return None if rows is None else rows.reshape(len(rows), -1)
+
+    def random_sums(self, count: int) -> Array:
+        """Of all rows, less their mean. They have the rows' covariance, and each takes a read."""
+        while len(self._sums) < count:
+            rng = np.random.default_rng([_checks.OWN_SEED, len(self._sums)])
+            values = rng.standard_normal(self._operator.m)
+            for part in values[::2], values[1::2]:  # a complex operator's alternate
+                part -= part.mean()
+            self._sums.append(self._read(self._operator._adjoint, values))
+        return self.as_seen(np.stack(self._sums[:count]))
 
     def _factors(self, number: int) -> Factors:
         """Of a random tensor of norm 1; with psd, a symmetric one whose trace has mean zero."""
@@ -133,7 +158,7 @@ class Probes:
 
     @cached_property
     def is_isotropic(self) -> bool:
-        """Whether least squares errs as it does under a Gaussian matrix. It takes no read."""
+        """Whether a few rows or columns are as far apart as random ones. It takes no read."""
         if self._operator._is_isotropic:
             return True
         if (vectors := self._operator._sample_columns()) is None and self.sample is not None:
@@ -144,6 +169,35 @@ class Probes:
         """(tr G)^2 / tr G^2 for G = M* M, without the part that is due to the tensor's size."""
         spread = (norm(self.probe_back) / (norm(self.probe_image) or 1)) ** 2
         return self._size / max(spread - 1, 1e-9)
+
+    def misses_the_mean(self, axes: tuple[int, ...]) -> bool:
+        """That along these axes of the operator's layout, or else of the whole tensor."""
+        if axes or self.sample is None:
+            is_known = self._operator._is_isotropic or self.acts_on_factors
+            return not (is_known and not axes) and is_blind_to_the_mean(
+                self.probe_back, axes or None
+            )
+        rows = [row for row in self.sample if row.any()]
+        return bool(rows) and all(map(is_blind_to_the_mean, rows))
+
+    @cached_property
+    def sees_only_symmetric_part(self) -> bool:
+        """Where the model may be asymmetric."""
+        if self._options.psd or self._shape[0] != self._shape[1] or self._shape[0] == 1:
+            return False
+        if self.acts_on_factors or self.sample is None:
+            return self._operator._is_hermitian
+        rows, transposed = self.sample.reshape(-1, *self._shape), self._options.tubing.transposed
+        is_symmetric = (norm(row - transposed(row)) <= _UNSEEN * norm(row) for row in rows)
+        return all(is_symmetric) and np.count_nonzero(rows) > 2 * len(rows)
+
+    def has_dense_rows(self) -> bool:
+        """As a regression has, and a blur or a projection has not. It takes a read."""
+        row = self._read(
+            self._operator._adjoint, np.eye(1, self._operator.m, self._operator.m // 2)[0]
+        )
+        squares = np.square(row / (norm(row) or 1))
+        return bool(0 < _DENSE * self._size * np.vdot(squares, squares) < 1)
 
     def seen(self) -> Array:
         """Flags for the entries on which some measurement depends, in the operator's layout."""

@@ -9,10 +9,15 @@ import numpy as np
 from .. import _checks
 from .._cached import cached_property
 from .._checks import Array
+from ..algebra.factors import dof
+from ..algebra.whitening import Whitening
 from ..host.memory import require_memory
 from ..operators.base import NativeOperator, Part
 from ..operators.mask import MaskOperator
+from ..operators.whitened import Whitened
 from ..tubes.spectra import Tubes, tubes_for
+from .covariates import design_of
+from .design import Design
 from .options import Options
 from .probes import Probes, Reads, symmetrised
 
@@ -72,6 +77,42 @@ class ScaledOperator:
         mask = MaskOperator._from_positions(whole.shape, covered, whole.dtype, whole.has_parts)
         index = covered.searchsorted(positions).clip(max=len(covered) - 1)
         return Picks(self.derived(mask), index, gains)
+
+    @cached_property
+    def design(self) -> Design | None:
+        """The covariance of its rows, if they are correlated."""
+        return design_of(self.operator, self.options, self.probes)
+
+    @property
+    def is_white(self) -> bool:
+        """Whether least squares errs as it does under a Gaussian matrix."""
+        return self.probes.is_isotropic and self.design is None
+
+    @property
+    def has_correlated_rows(self) -> bool:
+        """Stored ones, as in a regression. A correlated operator with no matrix may be a blur."""
+        return self.probes.sample is not None and self.design is not None
+
+    def whitened(self, power: float = 1.0) -> tuple["ScaledOperator", Whitening | None]:
+        """The operator on Z, and the map from Z to this one's tensor if they differ.
+
+        At power 1 its rows are white. At 0 they are as they were.
+        """
+        if self.design is None or not power:
+            return self, None
+        whitening, whole = self.design.whitening(power), self.operator
+        white = self.derived(
+            whole._with_vectors_whitened(whitening)
+            if self.acts_on_factors
+            else Whitened(whole, whitening)
+        )
+        return white, replace(whitening, scales=whitening.scales * self.gain / white.gain)
+
+    @property
+    def dimension(self) -> int:
+        """Of the tensors that the model can give."""
+        n1, n2, _ = self.shape
+        return dof(self.tubes(), n1, n2, min(n1, n2), self.options.psd)
 
     def tubes(self, dtype: np.dtype[np.floating] | None = None) -> Tubes:
         return tubes_for(self.tubing, self.dtype if dtype is None else dtype)

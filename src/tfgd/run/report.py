@@ -83,6 +83,11 @@ class Findings(NamedTuple):
     holdout_residual: Array | None = None  # likewise, for each measurement of the split
     split: Split | None = None  # on which it was found
     expected_error: Array | None = None  # from that error; it broadcasts against the grid
+    # Under an operator: the error's squared norm by the fit's own model, and the part of that which
+    # measuring the answer again would not show.
+    posterior_error: float = 0.0
+    unseen_error: float = 0.0
+    is_shrunk: bool = False  # the factors are no least-squares fit, and may be of any rank
     variance: Callable[[], Array] | None = None  # the fit's own, in the problem's shape
     error_bar: OnFirstUse | None = None  # which takes their place in a finished run
     other_factors: Factors | None = None  # of a whole tensor that has low rank under other tubes

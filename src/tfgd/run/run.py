@@ -204,16 +204,6 @@ class Run(Report):
         residual, change, rank, _, seconds = self.history[-1]
         self.history[-1] = residual, change, rank, self.n_passes, seconds
 
-    def expect_residual_as_error(self, least: float = 0.0) -> None:
-        """By generalised cross-validation, for a residual that may be signal."""
-        scaled = self.problem.scaled
-        error = self.history[-1][0] / max(1 - self.factors.dof / scaled.m, self.history[-1][0])
-        self.update(
-            expected_error=np.full(
-                (1,) * len(scaled.grid), max(error, least) / math.sqrt(scaled.size)
-            )
-        )
-
     def estimate_noise(self, residual: float, dof: int) -> None:
         """From the residual's norm, and the number of parameters that were fitted."""
         spare = self.problem.scaled.m - dof

@@ -16,6 +16,7 @@ from ..priors.base import Variance
 from ..priors.low_rank.prior import LOW_RANK
 from ..priors.low_rank.solver import leaves_more_than_noise
 from ..problem.problem import Problem
+from ..problem.ridge import can_decompose
 from ..run.fingerprint import fingerprint
 from ..run.on_first_use import OnFirstUse
 from ..run.plan import Plan, Stage, View
@@ -111,8 +112,6 @@ def _signal_share(run: Run, factors: Factors) -> float:
         return 0.0
     if problem.noise is not None:
         return max(1 - (problem.noise / found.noise_level) ** 2, 0) * leaves_more_than_noise(run)
-    if found.expected_error is not None and found.holdout_error is None:  # it was seen to be signal
-        return 1.0
     return signal_share(factors, found.noise_level, problem.scaled.m)
 
 
@@ -166,18 +165,20 @@ def _of_measurements(run: Run, factors: Factors, source: Source | None) -> OnFir
     problem, found, scaled = run.problem, run.found, run.problem.scaled
     assert found.noise_level is not None
     units, m, size, tubing = _Units.of(problem), scaled.m, scaled.size, factors.tubes.tubing
-    even = least_squares_error(found.noise_level, factors.dof, m, size) ** 2
-    unfitted = _signal_share(run, factors) * found.noise_level**2 * m / size
-    if found.expected_error is not None and found.holdout_error is None:
-        unfitted = max(unfitted, float(np.mean(found.expected_error**2)) - even)
+    least, unfitted = found.posterior_error * found.is_shrunk / size, found.unseen_error / size
+    if not found.is_shrunk:
+        unfitted += _signal_share(run, factors) * found.noise_level**2 * m / size
     ndim, dtype = len(problem.shape), factors.tubes.dtype
 
     def shown(variance: float) -> Array:
-        return units.shown(np.full((1,) * ndim, variance + unfitted))
+        return units.shown(np.full((1,) * ndim, max(variance + unfitted, least)))
 
     is_plain = problem.weights is None and not problem.loss.is_likelihood
-    if run.stop_reason == "exact" or (is_plain and scaled.probes.is_isotropic):
-        return OnFirstUse(lambda _: shown(even))
+    if found.is_shrunk and (scaled.is_white or can_decompose(scaled)):
+        return OnFirstUse(lambda _: shown(0.0))
+    if run.stop_reason == "exact" or (is_plain and scaled.is_white):
+        even = least_squares_error(found.noise_level, factors.dof, m, size) ** 2
+        return OnFirstUse(lambda _: shown(max(even, found.posterior_error / size)))
     later, threads = _later(run, source), current_threads()
     plan = found.plan or Plan(units.ndim, View(), (Stage(LOW_RANK.name),))
 
@@ -229,7 +230,7 @@ def _of_fit(run: Run, source: Source | None) -> OnFirstUse | None:
             return None
         simulate = partial(_of_whole_tensor, _later(run, source), found, current_threads())
         return _while_unchanged(run, simulate)
-    factors = low_rank_fit(run)
+    factors = run.factors if found.is_shrunk else low_rank_fit(run)
     if factors is None or found.noise_level is None or found.smooth_axes:
         return None
     if is_of_entries and factors.norm():

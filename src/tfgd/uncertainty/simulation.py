@@ -1,7 +1,6 @@
 """The error of a fit, from measuring its answer again and fitting the same plan."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -122,6 +121,5 @@ def simulated_energy(problem: Problem, found: Findings, factors: Factors) -> flo
     run = _refitted(problem, found, clean, outliers)
     if not (is_own and isinstance(run.estimate, Factors)):
         return math.pow(norm(_in_parts(run.result(), problem) / problem.unit - tensor()), 2)
-    negated = replace(run.factors, right=-run.problem.unit / problem.unit * run.factors.right)
-    values = negated.joined(factors).components().values
-    return float(tubes.weights @ np.square(values).sum(axis=1))
+    root = math.sqrt(run.problem.unit / problem.unit)
+    return run.factors.mapped(lambda spectrum: root * spectrum).distance(factors) ** 2

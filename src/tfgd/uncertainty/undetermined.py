@@ -8,7 +8,7 @@ import scipy.fft
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from .._checks import FLOAT64, OWN_SEED, Array
+from .._checks import OWN_SEED, Array
 from ..algebra.entries import axis_indices, entry_indices
 from ..algebra.factors import Factors
 from ..algebra.norms import norm
@@ -22,7 +22,6 @@ from ..tubes.tubing import Tubing
 from .covariance import can_map, laid_out, low_rank_fit
 
 _LINKS = 20  # entries for each line, which nearly always connect what all entries do
-_UNSEEN = 1e-5  # a sum over what random signs would give; float32 rounds to a tenth of it
 _FEWEST_CYCLES, _SHORTEST_RUN = 3, 2
 _CYCLIC = 0.2  # the share of the variance about a moving mean that the phase explains
 
@@ -122,15 +121,12 @@ def _unseen_phases(problem: Problem, positions: Array, axis: int) -> Iterator[Un
 
 
 def _unseen_mean(run: Run) -> Iterator[Undetermined]:
-    """A whole-tensor prior says nothing of the level, in any channel."""
-    problem, axes = run.problem, tuple(run.found.smooth_axes)
-    back = problem.scaled.probes.probe_back.astype(FLOAT64, copy=False)
-    sums, sizes = back.sum(axes or None), np.sqrt(np.square(back).sum(axes or None))
-    if np.any(np.abs(sums) < _UNSEEN * sizes):
+    """No prior tells the level: an offset keeps a picture smooth, and adds at most 1 to a rank."""
+    if run.problem.scaled.probes.misses_the_mean(tuple(run.found.smooth_axes)):
         yield Undetermined(
             "A does not measure the mean (the zero frequency), so the answer may be off by a "
             "constant; measure it, or add the known mean afterwards",
-            np.ones((1,) * back.ndim, bool),
+            np.ones((1,) * len(run.problem.shape), bool),
         )
 
 
@@ -155,7 +151,9 @@ def undetermined(run: Run) -> Iterator[Undetermined]:
     if run.stop_reason in CUT_SHORT or not np.ptp(problem.y):
         return
     if positions is None:
-        yield from _unseen_mean(run) if found.prior != LOW_RANK.name else _unseen_lines(run, tubing)
+        yield from _unseen_mean(run)
+        if found.prior == LOW_RANK.name:
+            yield from _unseen_lines(run, tubing)
         return
     if len(positions) == problem.scaled.size:
         return

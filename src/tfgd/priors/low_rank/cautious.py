@@ -12,10 +12,10 @@ import numpy as np
 from ..._checks import FLOAT64, Array
 from ...algebra.entries import entry_indices
 from ...algebra.factors import Components
+from ...problem.rows import Rows
 from ...run.run import Run
 from ...run.start import given_factors
 from ...tubes.spectra import Tubes
-from .conditioning import Conditioner
 from .descent import Descent, new_iteration
 from .locality import is_local
 from .models import make_model
@@ -37,7 +37,7 @@ def descend_cautiously(runs: list[Run], *, rescuing: bool = False) -> None:
     scaled, options, positions = run.problem.scaled, run.options, run.problem.positions
     start = given_factors(run.init, scaled, scaled.tubes(FLOAT64), run.problem.unit)
     assert start is not None
-    model, conditioner = make_model(scaled, 1), Conditioner(scaled, [run.problem.y])
+    model, conditioner = make_model(scaled, 1), Rows.of(scaled, [run.problem.y])
     noise, trimmed = NoiseModel(run.problem, conditioner, model.in_order), None
     if options.loss.is_robust and positions is not None:
         positions, sides = model.in_order(positions), (0, 1) if rescuing else ()
@@ -47,6 +47,6 @@ def descend_cautiously(runs: list[Run], *, rescuing: bool = False) -> None:
         trimmed = TrimmedLoss(noise.problem.y, list(map(Lines, indices)))
     start = start.truncated(options.rank)
     iteration = new_iteration(scaled, start, partial(_is_wanted, start.tubes))
-    descent = Descent(run, noise.first_loss(trimmed), noise, iteration, start)
+    descent = Descent(run, trimmed or noise.first_loss(), noise, iteration, start)
     run_in_step(model, [descent.steps()])
     note_excess(run)

@@ -14,18 +14,21 @@ from ...algebra.factors import Factors, dof
 from ...operators.base import NativeOperator
 from ...operators.dense import DenseOperator
 from ...operators.rows import sample_columns
+from ...problem.covariates import look_white
 from ...problem.holdout import FEWEST_MEASUREMENTS
 from ...problem.options import Options
-from ...problem.probes import SAMPLED_ROWS, are_isotropic
+from ...problem.probes import SAMPLED_ROWS, are_isotropic, is_blind_to_the_mean
+from ...run.doubts import DOUBTFUL_ERROR
 from ...run.plan import Plan
 from ...run.report import CONVERGED, converged_message, least_squares_error
 from ...run.result import HISTORY_DTYPE, Result
 from ...run.run import MAX_ITER, Run
 from ...tubes.spectra import tubes_for
-from .diagnosis import BY_CHANCE, MOSTLY_UNFITTED, SIZEABLE, gradient_limit
+from .diagnosis import MOSTLY_UNFITTED
 from .noise import CLEAR_GAP
+from .refinement import BY_CHANCE, SIZEABLE, gradient_limit
 from .rules import RULES
-from .scarcity import SCARCE
+from .scarcity import SCARCE, UNLUCKY
 
 # Beyond this, a read outlasts Python's share of an iteration, and is worth several threads.
 _MOST_BYTES = 1 << 24
@@ -99,7 +102,8 @@ class CompiledDescent:
         )
         return bool(seen.any(axis=0).all() and seen.any(axis=1).all())
 
-    def _is_beyond_doubt(self, rank: int) -> bool:
+    def _is_beyond_doubt(self, ranks: list[int]) -> bool:
+        rank = max(ranks)
         solve, shared, m = self.solve, self._shared, len(self.y)
         if solve.is_doubted or (noise := self._noise()) is None or not rank:
             return False
@@ -108,7 +112,7 @@ class CompiledDescent:
             rounding = max(100 * solve.residual, 8 * self._epsilon) * solve.y_unit / math.sqrt(m)
             if np.count_nonzero(sizes[1:] - sizes[:-1] > rounding) < solve.unknowns:
                 return False
-        if not self._sees_every_line():
+        if not self._sees_every_line() or is_blind_to_the_mean(self.rows[0]):
             return False
         if solve.reason == "exact":
             return True
@@ -117,13 +121,15 @@ class CompiledDescent:
         has_fixed_tubes = bound or shared.options.psd
         limit = gradient_limit(size, m, solve.unknowns, solve.residual, rank == bound)
         return (
-            solve.residual <= (MOSTLY_UNFITTED if has_fixed_tubes else SIZEABLE)
-            and (is_clear or bool(has_fixed_tubes and not shared.has_rivals))
-            and m >= SCARCE * shared.dof(bound or rank + (not is_clear))
+            least_squares_error(noise, solve.unknowns, m, 1) < DOUBTFUL_ERROR
+            and solve.residual <= (MOSTLY_UNFITTED if has_fixed_tubes else SIZEABLE)
+            and (is_clear or (min(ranks) == bound and not shared.has_rivals))
+            and m >= SCARCE * shared.dof(bound or rank + (not is_clear)) + UNLUCKY
             and m >= shared.dof(bound or rank + 1)
             and solve.gradient_energy <= limit * solve.energy
             and not (shared.has_rivals and solve.colour > BY_CHANCE / math.sqrt(size))
             and are_isotropic(sample_columns(self.rows.reshape(m, -1)))
+            and look_white(shared.tubes, self.rows.reshape(m, *shared.sides, -1), False)
         )
 
     def _history(self) -> Array:
@@ -138,7 +144,7 @@ class CompiledDescent:
             return None
         options, unit = shared.options, solve.y_unit / solve.gain
         left, right, ranks = solve.factors(unit)
-        if not self._is_beyond_doubt(max(ranks.tolist())):
+        if not self._is_beyond_doubt(ranks.tolist()):
             return None
         noise = self._noise()
         assert noise is not None

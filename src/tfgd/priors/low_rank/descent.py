@@ -13,10 +13,13 @@ from ... import _core
 from ..._checks import Array
 from ...algebra.factors import Factors
 from ...algebra.norms import relative
+from ...algebra.whitening import Whitening
+from ...problem.posterior import posterior
 from ...problem.scaled import ScaledOperator
 from ...run.run import Run
 from .loss import Loss
 from .models import Fit, Request
+from .noise import CLEAR_GAP, error_edge, stands_clear
 from .noise_model import ROUNDING, NoiseModel, exceeds_noise
 from .rules import RULES
 
@@ -25,7 +28,7 @@ _REFIT_EVERY = 6  # iterations; a refit costs a read, and the steps' memory
 
 # A Request is answered with its Fit, and an Iteration with None once it is planned.
 Steps = Generator[Request | _core.Iteration, Any, None]
-Watch = Callable[[Run, Fit], bool]
+Watch = Callable[[Run, "Descent"], bool]
 Screen = Callable[[Array, Array, Array], Array]
 
 
@@ -56,21 +59,25 @@ class Descent:
         noise: NoiseModel,
         iteration: _core.Iteration,
         start: Factors,
+        white: tuple[ScaledOperator, Whitening | None] | None = None,
     ) -> None:
-        self._run, self._loss, self._noise = run, loss, noise
+        """With a `white` operator, the factors are in its coordinates, and the run's are not."""
+        self.scaled, self._whitening = white or (run.problem.scaled, None)
+        self._run, self.loss, self.noise = run, loss, noise
         self._iteration, self._factors, self._unknowns = iteration, start, start.dof
         self._may_settle_at = 0
         self._next_refit = run.n_iter + (0 if start.rank else _REFIT_EVERY)
 
     def steps(self, goes_on: Watch | None = None) -> Steps:
         run, iteration = self._run, self._iteration
-        run.go_on(self._factors)
+        run.go_on(self._whitening.of_factors(self._factors) if self._whitening else self._factors)
         if not run.running:
             return
-        self.fit: Fit = yield Request(self._loss, self._factors, iteration.tensor)
-        while run.running and (goes_on is None or goes_on(run, self.fit)):
-            if self._noise.is_told and run.n_iter >= self._next_refit and not iteration.is_lowered:
+        self.fit = yield from self._read(self._factors, iteration.tensor)
+        while run.running and (goes_on is None or goes_on(run, self)):
+            if self.noise.is_told and run.n_iter >= self._next_refit and not iteration.is_lowered:
                 yield from self._refit()
+            self.loss.fit_unknowns(self._unknowns)
             self.fit.accept()
             if iteration.has_spent_threshold(self.fit.misfit.energy):
                 self._lower_again()
@@ -82,10 +89,45 @@ class Descent:
             reason = None if is_early else iteration.reason
             yield from self._settle(reason) if reason else self._take()
 
+    def _read(self, point: Factors, tensor: Array | None) -> Generator[Request, Any, Fit]:
+        fit: Fit = yield Request(self.loss, point, tensor)
+        if self._run.problem.scaled.probes.sees_only_symmetric_part:
+            fit.penalise_asymmetry(point)
+        return fit
+
+    def _deviation(self) -> float:
+        """Of the noise that the gradient shows in each entry."""
+        return math.sqrt(self.fit.misfit.spread / max(self.scaled.m - self._unknowns, 1))
+
+    def stands_clear(self) -> bool:
+        """Whether every component is well above what noise would make."""
+        return stands_clear(self._factors, self._deviation())
+
+    def clear_rank(self) -> int:
+        """That of the components which are."""
+        least = CLEAR_GAP * error_edge(self._factors, self._deviation())
+        return int((self._factors.components().values > least).sum(axis=1).max())
+
+    def gradient(self) -> Array:
+        """Of the loss, by the tensor in the descent's coordinates."""
+        assert isinstance(gradient := self.fit.gradient, np.ndarray)
+        return self.scaled.symmetrised(gradient)
+
+    def _unwhitened(self) -> Factors:
+        if self._whitening is None or (design := self._run.problem.scaled.design) is None:
+            return self._factors
+        # The factors' own error adds to the noise that each of their rows sees.
+        crowding = self.scaled.m / max(self.scaled.m - self._unknowns, 1)
+        found = posterior(
+            design, self._whitening, self._factors, self._deviation() * math.sqrt(crowding)
+        )
+        self._run.update(posterior_error=found.error, unseen_error=found.unseen)
+        return found.factors
+
     def _level(self) -> float:
         """The noise level that the residual shows."""
         spare = max(self._run.problem.scaled.m - self._unknowns, 1)
-        return self._loss.noise_norm(self.fit.residual) / math.sqrt(spare)
+        return self.loss.noise_norm(self.fit.residual) / math.sqrt(spare)
 
     def _shortfall(self) -> float:
         """The edge follows the residual down, but no further than to the noise that was given."""
@@ -95,11 +137,11 @@ class Descent:
     def _refit(self) -> Generator[Request, Any, bool]:
         """Go on under the next loss, if there is one."""
         self._next_refit = self._run.n_iter + _REFIT_EVERY
-        if (loss := self._noise.refit(self._loss, self.fit.residual, self._unknowns)) is None:
+        if (loss := self.noise.refit(self.loss, self.fit.residual, self._unknowns)) is None:
             return False
-        self._loss = loss
-        self._may_settle_at = self._run.n_iter + _FEWEST_STEPS * self._noise.is_told
-        self.fit = yield Request(loss, self._factors, None)
+        self.loss = loss
+        self._may_settle_at = self._run.n_iter + _FEWEST_STEPS * self.noise.is_told
+        self.fit = yield from self._read(self._factors, None)
         self._iteration.look_again()
         return True
 
@@ -112,27 +154,27 @@ class Descent:
         while True:
             point = self._trial()
             tensor = None if iteration.reason else iteration.tensor  # a last step forms none
-            fit: Fit = yield Request(self._loss, point, tensor)
+            fit = yield from self._read(point, tensor)
             is_harmful = iteration.does_harm(fit.misfit.value)
             if not is_harmful or backtracks == RULES.backtracks:
                 break
             iteration.shorten(fit.misfit.value)
             backtracks += 1
         if is_harmful and not iteration.is_revised:
-            if self._noise.is_told and (yield from self._refit()):
+            if self.noise.is_told and (yield from self._refit()):
                 return None
             self._run.update(advice="no step lowers the residual; test A with tfgd.check_adjoint")
             return self._record(0.0, 0.0, iteration.stay())
         response = 0.0
         if iteration.is_revised:
-            response = self._loss.squared()(fit.residual - self.fit.residual).energy
+            response = self.loss.squared()(fit.residual - self.fit.residual).energy
         iteration.accept(response)
         self.fit, self._factors, self._unknowns = fit, point, iteration.unknowns
         self._record(iteration.change, 0.0, None)
 
     def _settle(self, reason: str) -> Steps:
         """The ranks are right and the steps have died out. End, unless the plateau may be false."""
-        iteration, problem, is_told = self._iteration, self._run.problem, self._noise.is_told
+        iteration, problem, is_told = self._iteration, self._run.problem, self.noise.is_told
         is_noisy = iteration.may_stop_falsely
         if is_noisy and iteration.is_lowered:
             return self._lower_again()
@@ -163,11 +205,11 @@ class Descent:
         misfit, residual = self.fit.misfit, self.fit.residual
         left = math.sqrt(max(0.0, 1 - relative(fall, misfit.energy)))
         size = noise = math.sqrt(misfit.energy)
-        if self._noise.is_told or not self._loss.is_plain:
-            size = self._noise.relative_residual(self._loss, residual)
-            noise = self._loss.noise_norm(residual)
+        if self.noise.is_told or not self.loss.is_plain:
+            size = self.noise.relative_residual(self.loss, residual)
+            noise = self.loss.noise_norm(residual)
         if self._run.problem.loss.is_likelihood and size > ROUNDING:
             # What the step removed, or fitted exactly, was the linearisation's residual.
             left, reason = 1.0, "noise" if reason == "exact" else reason
         self._run.estimate_noise(left * noise, self._unknowns)
-        self._run.record(self._factors, left * size, change, may_stop=False, reason=reason)
+        self._run.record(self._unwhitened(), left * size, change, may_stop=False, reason=reason)

@@ -5,26 +5,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._checks import FLOAT64, OWN_SEED, Array
-from ...algebra.norms import norm
+from ..._checks import OWN_SEED, Array
+from ...problem.ridge import can_decompose
 from ...run.run import Run
 from ..layout import MOST_CHANNELS
-from .cautious import descend_cautiously
-from .models import Fit
-from .noise import stands_clear
+from .descent import Descent
+from .message_passing import MessagePassing
+from .refinement import BY_CHANCE, SIZEABLE, Verdict, refine, verdict_on
 from .rules import RULES
-from .scarcity import finish_if_scarce, note_scarcity
+from .scarcity import note_scarcity, rank_to_retry, retry
 from .solver import descend, leaves_more_than_noise
 from .tubings import better_tubings
 
 _SMOOTH = 0.5  # the correlation of neighbours in an estimate
-BY_CHANCE = 5  # standard deviations
 MOSTLY_UNFITTED = 0.5  # a relative residual
-SIZEABLE, _UNFITTED = 0.15, 0.9  # likewise
-_REPEATED, _UNEVEN = 2, 1.2  # how much larger than white noise's the gradient may be
-_AMPLE = 1.5  # independent rows for each unknown
-_PATIENCE, _NEARLY = 50, 10  # iterations; and how much farther a slow return may stay
-_UNDETERMINED = 0.35  # a relative error; such fits had 0.1 to 1.2
+_SURE = 0.1  # a relative error; false minima had 0.24 or more
+_CRAWL_WINDOW, _CRAWL = 15, 0.85
 _WINDOW, _SLOW = 2, 0.6  # iterations, and the share of the residual that they leave
 
 
@@ -37,18 +33,13 @@ def _long_axes(field: Array) -> list[int]:
     return [axis for axis, length in enumerate(field.shape) if length > MOST_CHANNELS]
 
 
-def _smooth_axes(estimate: Array) -> list[int]:
-    return [
-        axis
+def _is_smooth(estimate: Array, error: float) -> bool:
+    """Its relative `error` counts as white: shrinkage under smooth rows leaves any answer smooth."""
+    return any(
+        _neighbour_correlation(estimate - estimate.mean(axis, keepdims=True), axis)
+        > _SMOOTH * (1 + error**2)
         for axis in _long_axes(estimate)
-        if _neighbour_correlation(estimate - estimate.mean(axis, keepdims=True), axis) > _SMOOTH
-    ]
-
-
-def _gradient(run: Run, fit: Fit) -> Array:
-    gradient = fit.gradient
-    assert isinstance(gradient, np.ndarray)
-    return run.problem.scaled.symmetrised(gradient)
+    )
 
 
 def _coloured_axes(field: Array) -> list[int]:
@@ -57,28 +48,34 @@ def _coloured_axes(field: Array) -> list[int]:
     return [axis for axis in _long_axes(field) if _neighbour_correlation(field, axis) > threshold]
 
 
-def _leaves_structure(run: Run, fit: Fit) -> bool:
+def _leaves_structure(run: Run, verdict: Verdict) -> bool:
     """Whether the data seem smooth, and low rank does not explain them."""
-    factors, grid, residual = run.factors, run.problem.scaled.grid, run.history[-1][0]
+    scaled, residual = run.problem.scaled, run.history[-1][0]
     if run.stop_reason == "exact" and not _may_be_overfit(run):
         return False
-    if run.stop_reason == "noise" and residual > _UNFITTED:
-        return True
-    smooth = _smooth_axes(factors.tensor().reshape(grid))
-    if not smooth and residual < MOSTLY_UNFITTED:
+    if scaled.has_correlated_rows and can_decompose(scaled):  # they make any estimate smooth
+        return verdict.is_aligned
+    is_smooth = _is_smooth(run.factors.tensor().reshape(scaled.grid), verdict.error)
+    if not is_smooth and residual < MOSTLY_UNFITTED:
         return False
-    if _coloured_axes(_gradient(run, fit).reshape(grid)):
+    if not scaled.has_correlated_rows and _coloured_axes(verdict.leftover.reshape(scaled.grid)):
         return True
-    is_clear = run.stop_reason != "exact" and stands_clear(factors, run.found.noise_level)
-    return bool(smooth) and not is_clear
+    return is_smooth and (run.stop_reason == "exact" or not verdict.is_clear)
 
 
-def _is_worth_going_on(run: Run, fit: Fit) -> bool:
+def _is_worth_going_on(run: Run, descent: Descent) -> bool:
     """A descent that has slowed down on smooth data gives way to the search."""
     if run.n_iter <= _WINDOW or run.n_iter % _WINDOW == 0:
         return True
     is_slow = run.history[-1][0] > _SLOW * run.history[-1 - _WINDOW][0]
-    return not (is_slow and _leaves_structure(run, fit))
+    return not (is_slow and _leaves_structure(run, verdict_on(run, descent)))
+
+
+def _is_converging(run: Run, _: Descent) -> bool:
+    """Under correlated rows an unfinished descent is smooth, whatever the tensor. So it gives way
+    only once it crawls, and then to message passing."""
+    is_early = run.n_iter <= 2 * _CRAWL_WINDOW or not can_decompose(run.problem.scaled)
+    return is_early or run.history[-1][0] < _CRAWL * run.history[-1 - _CRAWL_WINDOW][0]
 
 
 def _may_be_overfit(run: Run) -> bool:
@@ -95,7 +92,7 @@ class _Returned(Exception):
     pass
 
 
-def _is_determined(run: Run, *, is_noisy: bool = False) -> bool:
+def _is_determined(run: Run) -> bool:
     """Whether a perturbed fit comes back. Where too few rows are independent, it stays aside.
 
     This spares no measurement, as holding some out would.
@@ -106,10 +103,6 @@ def _is_determined(run: Run, *, is_noisy: bool = False) -> bool:
     values, negated = factors.components().values, replace(factors, right=-factors.right)
     near = RULES.returned * values[values > 0].min()
     problem = run.problem.with_options(callback=None, max_iter=run.n_iter)
-    if is_noisy:  # its own measurements, or the descent would stop at the noise
-        problem = problem.with_options(max_iter=_PATIENCE, tol=0.0)
-        problem = replace(problem, y=scaled.forward(factors.tensor()).astype(FLOAT64), noise=None)
-        near *= _NEARLY
     again = Run(problem)
     perturbed = factors.mapped(
         lambda spectrum: spectrum * rng.normal(1, RULES.perturbation, spectrum.shape)
@@ -122,20 +115,10 @@ def _is_determined(run: Run, *, is_noisy: bool = False) -> bool:
 
     try:
         with again.watched(watch):
-            descend_cautiously([again])
+            descend([again])
     except _Returned:
         return True
     return False
-
-
-def _lacks_independent_rows(run: Run) -> bool:
-    """Of a fit to noisy measurements."""
-    scaled = run.problem.scaled
-    if run.stop_reason != "noise" or not run.factors.rank or scaled.acts_on_factors:
-        return False
-    if scaled.probes.is_isotropic or scaled.probes.effective_rows() > _AMPLE * run.factors.dof:
-        return False
-    return not _is_determined(run, is_noisy=True)
 
 
 def stop_if_undetermined(run: Run) -> None:
@@ -148,68 +131,48 @@ def stop_if_undetermined(run: Run) -> None:
         )
 
 
-def gradient_limit(size: int, m: int, unknowns: int, residual: float, is_as_asked: bool) -> float:
-    """The largest squared gradient that noise would make, over its squared residual."""
-    limit, unfitted = 1 + _REPEATED * size / m, size - unknowns
-    if residual > SIZEABLE and unfitted > 0 and not is_as_asked:
-        by_chance = BY_CHANCE * math.sqrt(2 / unfitted + 2 / m)
-        return min(limit, (_UNEVEN + by_chance) * unfitted / m)
-    return limit
-
-
-def _residual_is_signal(run: Run, fit: Fit) -> bool:
-    """Signal makes a larger gradient than noise of the same size, and more so where rows repeat."""
-    scaled, residual = run.problem.scaled, run.history[-1][0]
-    if run.stop_reason != "noise" or residual <= RULES.fitted or scaled.acts_on_factors:
+def _fits_other_tubes(run: Run, verdict: Verdict) -> bool:
+    if run.stop_reason == "exact" or (run.history[-1][0] <= SIZEABLE and verdict.is_clear):
         return False
-    is_as_asked = run.factors.rank == run.options.rank
-    limit = gradient_limit(scaled.size, scaled.m, run.factors.dof, residual, is_as_asked)
-    return norm(_gradient(run, fit)) ** 2 > limit * fit.misfit.spread
+    return bool(better_tubings(run.problem, run.factors.tensor() + verdict.leftover))
 
 
-def _fits_other_tubes(run: Run, fit: Fit) -> bool:
-    if run.problem.scaled.acts_on_factors:
-        return False
-    if run.history[-1][0] <= SIZEABLE and stands_clear(run.factors, run.found.noise_level):
-        return False
-    is_exact = run.stop_reason == "exact"
-    rough = run.factors.tensor() - _gradient(run, fit)
-    return not is_exact and bool(better_tubings(run.problem, rough))
-
-
-def _is_open(run: Run, fit: Fit, is_smooth: bool) -> bool:
+def _open_verdict(
+    run: Run, descent: Descent, passing: MessagePassing, has_rivals: bool
+) -> Verdict | None:
+    """None if the descent, or what takes over from it, explains the measurements."""
+    scaled, verdict = run.problem.scaled, verdict_on(run, descent)
+    is_smooth = has_rivals and not scaled.has_correlated_rows and _leaves_structure(run, verdict)
+    rank = rank_to_retry(run) if run.options.rank or not is_smooth or run.factors.rank <= 1 else 0
     if _may_be_overfit(run):
-        return not _is_determined(run)
-    return run.running or is_smooth or _fits_other_tubes(run, fit)
+        is_done = retry(run, rank, verdict.score) or run.stop_reason == "max_iter"
+        return None if is_done or _is_determined(run) else verdict
+    note_scarcity(run)
+    if not is_smooth and (shrunk := refine(passing, run, descent)):
+        verdict = shrunk
+        rank *= verdict.error >= _SURE or run.options.rank is not None
+        is_smooth = has_rivals and _leaves_structure(run, verdict)
+    is_done = run.stop_reason == "callback" or retry(run, rank, verdict.score)
+    if is_done or run.stop_reason == "max_iter" or scaled.acts_on_factors:
+        return None
+    is_open = run.running or is_smooth or (has_rivals and leaves_more_than_noise(run))
+    return verdict if is_open or _fits_other_tubes(run, verdict) else None
 
 
 def explain(runs: list[Run], has_rivals: bool) -> None:
     """Descend on all measurements. A run that this does not explain is left running."""
     has_rivals = has_rivals and not runs[0].problem.scaled.acts_on_factors  # they form tensors
-    descents = descend(runs, _is_worth_going_on if has_rivals else None)
+    goes_on = _is_worth_going_on if has_rivals else None
+    if runs[0].problem.scaled.has_correlated_rows and runs[0].options.tol is None:
+        goes_on = _is_converging
+    descents, passing = descend(runs, goes_on), MessagePassing(runs[0].problem.scaled)
     for run, descent in zip(runs, descents, strict=True):
         if not run.n_iter or run.stop_reason == "callback":
             continue
-        is_smooth = has_rivals and _leaves_structure(run, descent.fit)
-        may_finish = run.options.rank or not is_smooth or run.factors.rank <= 1
-        if (may_finish and finish_if_scarce(run)) or run.stop_reason == "max_iter":
-            continue
-        if _is_open(run, descent.fit, is_smooth) or (has_rivals and leaves_more_than_noise(run)):
+        if verdict := _open_verdict(run, descent, passing, has_rivals):
             was_exact = any(row[0] <= RULES.fitted for row in run.history)
-            run.update(notes=(), is_rough=not is_smooth, was_fitted_exactly=was_exact)
+            is_rough = not (has_rivals and _leaves_structure(run, verdict))
+            run.update(notes=(), is_rough=is_rough, was_fitted_exactly=was_exact)
+            run.update(posterior_error=0.0, unseen_error=0.0, is_shrunk=False)
             run.go_on(run.factors)
-        elif _residual_is_signal(run, descent.fit):
-            run.expect_residual_as_error()
-            run.note(
-                "the residual is unfitted signal, not noise: too few rows are independent for the "
-                "tensor's rank; measure more, or pass a higher rank if the rows outnumber the "
-                "entries"
-            )
-        elif _lacks_independent_rows(run):
-            run.expect_residual_as_error(least=_UNDETERMINED)
-            run.note(
-                "more than one tensor fits the measurements to their noise, so too few of them "
-                "are independent; measure more, or lower the rank"
-            )
-        note_scarcity(run)
         run.recount_reads()

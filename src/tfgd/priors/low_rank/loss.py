@@ -6,23 +6,13 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import scipy.special
 
 from ..._checks import Array
-from ...problem.losses import NORMAL_MEDIAN
+from ...problem.rows import Rows, Spike
 
-_HUBER_CORNER = 1.345 / NORMAL_MEDIAN  # times the median |residual|: 95% efficient
-
-
-@dataclass(frozen=True)
-class Spike:
-    """A direction of the measurements in which the operator is far larger than elsewhere.
-
-    The loss lets the residual r shed t * direction at the price of stiffness * t^2 / 2.
-    """
-
-    direction: Array  # of unit length under the weights
-    stiffness: float
-    gradient: Array  # M*(weights * direction)
+_HUBER_CORNER = 1.345  # standard deviations: 95% efficient
+_MOST_FITTED = 0.9
 
 
 class Misfit(NamedTuple):
@@ -42,6 +32,7 @@ class Loss:
     robust: bool = False
     corner: float = math.inf  # Huber's, on the weighted residual
     inliers: float = 1.0  # their share; dividing by it keeps the curvature at 1
+    fitted: float = 0.0  # the unknowns for each measurement
     precisions: Array | None = None  # the user's weights, which the noise level refers to
 
     def changed(self, **fields: Any) -> Self:
@@ -49,6 +40,21 @@ class Loss:
         other = copy.copy(self)
         vars(other).update(fields, corner=math.inf)
         return other
+
+    def weighted(self, weights: Array, rows: Rows) -> Self:
+        """With these weights and the rows' spike, scaled to a mean curvature of 1."""
+        shares = weights / weights.mean()
+        if rows.are_even:
+            return self.changed(weights=shares, leverage=shares)
+        spike = rows.spike(weights)
+        curvature = Loss(self.y, weights, spike=spike)(rows.probe).energy
+        if spike is not None:
+            root = math.sqrt(curvature)
+            spike = Spike(spike.direction * root, spike.stiffness, spike.gradient / root)
+        leverage = shares if np.ptp(weights) else None
+        if rows.energies is not None:
+            leverage = weights * rows.energies / np.mean(weights * rows.energies)
+        return self.changed(weights=weights / curvature, leverage=leverage, spike=spike)
 
     @property
     def is_plain(self) -> bool:
@@ -72,21 +78,42 @@ class Loss:
             shed = float(trusted @ scaled / (trusted @ direction + self.spike.stiffness))
         return scaled - shed * direction, shed
 
+    def fit_unknowns(self, unknowns: int) -> None:
+        self.fitted = unknowns / len(self.y)
+
+    def _deviation(self, sizes: Array) -> float:
+        """From the median of those that the unknowns leave, since these could all be fitted."""
+        share = (1 + min(self.fitted, _MOST_FITTED)) / 2
+        return float(np.quantile(sizes, share) / scipy.special.ndtri((1 + share) / 2))
+
     def fit_corner(self, residual: Array) -> None:
         sizes = np.abs(self._without_spike(residual)[0])
         # Data that are mostly zero would put the median at zero.
-        typical = float(np.median(sizes)) or float(sizes.mean()) or 1.0
+        typical = self._deviation(sizes) or float(sizes.mean()) or 1.0
         self.corner = _HUBER_CORNER * typical
         self.inliers = float(np.mean(sizes <= self.corner))
+
+    def shed(self, residual: Array) -> Array:
+        """Without what the spike lets it shed."""
+        if self.spike is None:
+            return residual
+        return np.asarray(residual - self._without_spike(residual)[1] * self.spike.direction)
+
+    def working_weights(self, residual: Array) -> Array | None:
+        """Those of the squared loss that has this one's gradient at the residual."""
+        if not self.robust:
+            return self.weights
+        self.fit_corner(residual)
+        trust = self.corner / np.maximum(np.abs(self._without_spike(residual)[0]), self.corner)
+        return trust if self.weights is None else trust * self.weights
 
     def noise_norm(self, residual: Array) -> float:
         """The residual's norm, were every row like those that the fit relies on, or of weight 1."""
         count = len(residual)
         if self.robust:
             residual = residual if self.precisions is None else residual * np.sqrt(self.precisions)
-            return float(np.median(np.abs(residual))) / NORMAL_MEDIAN * math.sqrt(count)
-        if self.spike is not None:
-            residual = residual - self._without_spike(residual)[1] * self.spike.direction
+            return self._deviation(np.abs(residual)) * math.sqrt(count)
+        residual = self.shed(residual)
         weights = self.weights if self.precisions is None else self.precisions
         return math.sqrt(count * np.average(residual**2, weights=weights))
 

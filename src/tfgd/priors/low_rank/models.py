@@ -1,16 +1,17 @@
 """From factors to the misfit and its gradient, by way of the full tensor or of single entries."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
+
+import numpy as np
 
 from ..._cached import cached_property
 from ..._checks import FLOAT64, Array
 from ...algebra.entries import EntryPattern
 from ...algebra.factors import Factors
 from ...problem.scaled import ScaledOperator
-from .factor_model import FactorGradient
 from .loss import Loss, Misfit
 from .noise import MaskEdge
 from .reader import Reader
@@ -43,6 +44,40 @@ class SparseGradient:
         return self.scale**2 * float(self.values @ self.values)
 
 
+@dataclass(frozen=True)
+class FactorGradient:
+    """For an operator that acts on the factors: no tensor is formed."""
+
+    scaled: ScaledOperator
+    misfit: Misfit
+    penalty: Factors | None = None  # a further term
+
+    def _times(self, spectrum: Array, transposed: bool) -> Array:
+        tubes = self.scaled.tubes(FLOAT64)
+        product = self.scaled.adjoint_times(
+            self.misfit.influence, tubes.inverse(spectrum), transposed
+        )
+        if self.penalty is None:
+            return tubes.forward(product)
+        near, far = (self.penalty.left, self.penalty.right)[:: 1 if transposed else -1]
+        inner = tubes.multiply(near, spectrum, adjoint_a=True)
+        return np.asarray(tubes.forward(product) + tubes.multiply(far, inner))
+
+    def times(self, right: Array) -> Array:
+        product = self._times(right, False)
+        if self.scaled.options.psd and not self.scaled.operator._is_hermitian:
+            product = (product + self.adjoint_times(right)) / 2
+        return product
+
+    def adjoint_times(self, left: Array) -> Array:
+        return self._times(left, True)
+
+    def energy(self) -> float:
+        """As expected of rows that are independent."""
+        scaled = self.scaled
+        return self.misfit.spread * scaled.size / (1 + scaled.options.psd) / scaled.m
+
+
 Gradient = Array | SparseGradient | FactorGradient  # of the loss, by the tensor
 
 
@@ -56,8 +91,25 @@ class Fit:
         gradient: Callable[[Misfit], Gradient],
         mask_edge: MaskEdge | None,
     ) -> None:
-        self.residual, self.misfit = residual, loss(residual)
         self._loss, self._gradient, self._mask_edge = loss, gradient, mask_edge
+        self.residual, self.misfit = residual, loss(residual)
+        self._penalty: Factors | None = None
+
+    def penalise_asymmetry(self, factors: Factors) -> None:
+        """As if the skew part were measured to be zero, with the gain of the symmetric part."""
+        left, right, tubes = factors.left, factors.right, factors.tubes
+        self._penalty = Factors(tubes, left, right, factors.ranks).joined(
+            Factors(tubes, right, -left, factors.ranks)
+        )
+        self._weigh()
+
+    def _weigh(self) -> None:
+        self.misfit = misfit = self._loss(self.residual)
+        if self._penalty is not None:
+            energy = self._penalty.components().norm() ** 2 / 2
+            self.misfit = misfit._replace(
+                value=misfit.value + energy / 2, energy=misfit.energy + energy
+            )
 
     @cached_property
     def entry_edge(self) -> float:
@@ -68,11 +120,16 @@ class Fit:
     def accept(self) -> None:
         if self._loss.robust:
             self._loss.fit_corner(self.residual)
-            self.misfit = self._loss(self.residual)
+            self._weigh()
 
     @property
     def gradient(self) -> Gradient:
-        return self._gradient(self.misfit)
+        gradient = self._gradient(self.misfit)
+        if self._penalty is None:
+            return gradient
+        if isinstance(gradient, FactorGradient):
+            return replace(gradient, penalty=self._penalty)
+        return np.asarray(gradient + self._penalty.tensor())
 
 
 def _squared_gradient(loss: Loss, tensor: Array, misfit: Misfit) -> Array:
@@ -82,7 +139,7 @@ def _squared_gradient(loss: Loss, tensor: Array, misfit: Misfit) -> Array:
 class TensorModel:
     def __init__(self, scaled: ScaledOperator, n_rhs: int) -> None:
         scaled.require_room(6 * n_rhs)
-        self._scaled, self.reader, self._edge = scaled, Reader(scaled), None
+        self.scaled, self.reader, self._edge = scaled, Reader(scaled), None
         if scaled.positions is not None:
             self._edge = MaskEdge(scaled, scaled.positions)
 
@@ -90,7 +147,7 @@ class TensorModel:
         return y
 
     def _robust_gradient(self, misfit: Misfit) -> Array:
-        return self._scaled.adjoint(misfit.influence)
+        return self.scaled.adjoint(misfit.influence)
 
     def evaluate(self, requests: list[Request]) -> list[Fit]:
         """All requests share one read."""
@@ -98,7 +155,7 @@ class TensorModel:
         tensors = [request.tensor() for request in requests]
         if losses[0].robust:  # the corner depends on the whole residual, so two reads
             return [
-                Fit(loss, self._scaled.forward(tensor) - loss.y, self._robust_gradient, self._edge)
+                Fit(loss, self.scaled.forward(tensor) - loss.y, self._robust_gradient, self._edge)
                 for loss, tensor in zip(losses, tensors, strict=True)
             ]
         return [

@@ -11,10 +11,11 @@ from ...algebra.factors import dof
 from ...algebra.norms import norm, relative
 from ...problem.losses import NORMAL_MEDIAN
 from ...problem.problem import Problem
-from .conditioning import EVIDENCE, Conditioner, log_likelihood
+from ...problem.rows import Rows
 from .loss import Loss
 
 _MOST_REFITS, _MOST_IF_TOLD = 3, 60
+_EVIDENCE = 10  # in log-likelihood, to depart from the weights that were given
 _ALIKE = 1.25  # weights within this ratio of each other lose about 1% of the precision
 _MOST_LEVERAGE = 0.5  # beyond it, a measurement has more say in its prediction than all others
 _DAMPING = 0.003  # of 0.001 to 0.1; at 0.1, separable signs take nearly twice the reads
@@ -37,6 +38,10 @@ def exceeds_noise(problem: Problem, level: float | None, unknowns: int) -> bool:
     return level > max(most, ROUNDING / math.sqrt(m))
 
 
+def _log_likelihood(residual: Array, weights: Array) -> float:
+    return float(np.log(weights).sum() - len(weights) * np.log(weights @ residual**2 + 1e-300)) / 2
+
+
 def _robust_log_likelihood(residual: Array, weights: Array) -> float:
     """Under Student's t with 4 degrees of freedom, and the scale from the median."""
     squares = weights * residual**2
@@ -57,27 +62,35 @@ class NoiseModel:
     All rows are in the order that `in_order` gives them.
     """
 
-    def __init__(
-        self, problem: Problem, conditioner: Conditioner, in_order: Callable[[Array], Array]
-    ) -> None:
+    def __init__(self, problem: Problem, rows: Rows, in_order: Callable[[Array], Array]) -> None:
         weights = None if problem.weights is None else in_order(problem.weights)
         self.problem = replace(problem, y=in_order(problem.y), weights=weights)
         self.is_told = weights is not None or problem.loss.is_likelihood
-        self._conditioner, self._refits = conditioner, 0
+        self._rows, self._refits = rows, 0
         self._linearised_at: Array | float = 0.0
         self._whole = self._size(np.zeros(len(problem.y))) if self.is_told else 1.0
 
     def _size(self, predicted: Array) -> float:
         return norm(self.problem.standardised(self.problem.residual(predicted)))
 
-    def first_loss(self, loss: Loss | None = None) -> Loss:
+    def first_loss(self) -> Loss:
         """At zero, a likelihood is the squared loss."""
         problem = self.problem
-        loss = loss or Loss(problem.y, robust=problem.loss.is_robust)
-        if problem.weights is None:
-            return self._conditioner.conditioned(loss)
-        weights = self._towards(self._wanted(0), problem.y)
-        return self._conditioner.weighted(loss.changed(precisions=problem.weights), weights)
+        loss = Loss(problem.y, robust=problem.loss.is_robust, precisions=problem.weights)
+        if problem.weights is None and self._rows.are_even:
+            return loss
+        weights = self._wanted(0)
+        if problem.weights is not None or self._rows.energies is not None:
+            weights = self._likeliest(weights, problem.y)
+        return loss.weighted(weights, self._rows)
+
+    def as_told(self, loss: Loss) -> Loss:
+        """Without what its weights have learned from a residual, and ready to learn afresh."""
+        self._refits = 0
+        if self.problem.loss.is_likelihood or loss.weights is None:
+            return loss.changed()
+        weights = self.problem.weights
+        return loss.weighted(np.ones(len(loss.y)) if weights is None else weights, self._rows)
 
     def relative_residual(self, loss: Loss, residual: Array) -> float:
         if not self.is_told:
@@ -92,10 +105,8 @@ class NoiseModel:
             return None
         if self.problem.loss.is_likelihood:
             found = self._linearised(loss, loss.y + residual, unknowns)
-        elif self.is_told:
-            found = self._reweighted(loss, residual, unknowns)
         else:
-            found = self._conditioner.refit(loss, residual)
+            found = self._reweighted(loss, residual, unknowns)
         self._refits += found is not None
         return found
 
@@ -103,7 +114,8 @@ class NoiseModel:
         """The user's weights, capped. A few heavy rows would hide every component, or be fitted
         even if they were outliers."""
         scaled, weights = self.problem.scaled, self.problem.weights
-        assert weights is not None
+        if weights is None:
+            return np.ones(scaled.m)
         unknowns = max(unknowns, dof(scaled.tubes(), *scaled.shape[:2], 1, scaled.options.psd))
         # A row's leverage is about the unknowns times its share of all the weight.
         ascending = np.sort(weights)
@@ -111,30 +123,30 @@ class NoiseModel:
         spare = min(unknowns / _MOST_LEVERAGE, scaled.m / 2) - above
         return weights.clip(max=np.min(below[spare > 0] / spare[spare > 0]))
 
-    def _towards(self, wanted: Array, residual: Array) -> Array:
+    def _likeliest(self, wanted: Array, residual: Array) -> Array:
         """The wanted weights, unless the fit's own error still shows in the residual.
 
-        That error adds to every variance. To ignore it would rest the fit on the few most precise
-        rows, before it is good enough for them.
+        That error adds to every variance, in proportion to the row's energy. To ignore it would
+        rest the fit on a few large or precise rows, before it is good enough for them.
         """
-        energy = 1 if self._conditioner.energy is None else self._conditioner.energy
-        likelihood = _robust_log_likelihood if self.problem.loss.is_robust else log_likelihood
-        noise_floors = np.geomspace(wanted.min() / 10, wanted.max() * 10, 30)
-        scores = [
-            likelihood(residual, 1 / (energy + noise_floor / wanted))
-            for noise_floor in noise_floors
-        ]
-        if likelihood(residual, wanted) > max(scores) - EVIDENCE:
+        energies = np.ones(len(wanted)) if self._rows.energies is None else self._rows.energies
+        likelihood = _robust_log_likelihood if self.problem.loss.is_robust else _log_likelihood
+        seen = energies > 0
+        sizes, residual = (energies * wanted)[seen].clip(1e-24), residual[seen]
+        floors = np.geomspace(sizes.min() / 10, sizes.max() * 10, 30)
+        scores = [likelihood(residual, wanted[seen] / (sizes + floor)) for floor in floors]
+        if likelihood(residual, wanted[seen]) > max(scores) - _EVIDENCE:
             return wanted
-        return np.asarray(1 / (energy + noise_floors[np.argmax(scores)] / wanted))
+        return np.asarray(1 / (energies + floors[np.argmax(scores)] / wanted))
 
     def _reweighted(self, loss: Loss, residual: Array, unknowns: int) -> Loss | None:
-        assert loss.weights is not None
-        if _are_alike(loss.weights, wanted := self._wanted(unknowns)):
+        if loss.weights is None or not (self.is_told or self._rows.energies is not None):
             return None
-        if _are_alike(loss.weights, weights := self._towards(wanted, residual)):
+        wanted = self._wanted(unknowns)
+        if self.is_told and _are_alike(loss.weights, wanted):
             return None
-        return self._conditioner.weighted(loss, weights)
+        weights = self._likeliest(wanted, residual)
+        return None if _are_alike(loss.weights, weights) else loss.weighted(weights, self._rows)
 
     def _linearised(self, loss: Loss, predicted: Array, unknowns: int) -> Loss | None:
         problem = self.problem
@@ -145,4 +157,4 @@ class NoiseModel:
         if not unknowns or (self._refits and moved <= _SETTLED * unknowns):
             return None
         self._linearised_at = predicted
-        return self._conditioner.weighted(loss.changed(y=targets, precisions=None), weights)
+        return loss.changed(y=targets, precisions=None).weighted(weights, self._rows)

@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass
 
 from ... import _core
 from ..._cached import cached_property
+from ...problem.rows import SPIKE, UNEVEN
 
 
 @dataclass(frozen=True)
@@ -41,8 +42,8 @@ class Rules:
     second_lowering: float = 0.55
     iterations_per_threshold: int = 30
 
-    uneven: float = 4  # the ratio of row energies that is worth weights
-    spike: float = 4  # times the mean of the operator's squared singular values
+    uneven: float = UNEVEN
+    spike: float = SPIKE
 
     # Spare components slow a descent to a crawl. So an exact fit that took more iterations than
     # this must come back after each factor entry is perturbed, to a share of its weakest component.

@@ -13,6 +13,7 @@ from .solver import leaves_more_than_noise
 # Measurements for each unknown, below which false minima are common. Entries say less than
 # Gaussian measurements do.
 SCARCE, _SCARCE_ENTRIES = 1.5, 2
+UNLUCKY = 30  # more measurements, with which a tiny problem still meets one by chance
 _DOUBTFUL = 0.05  # a relative error
 _MOSTLY_UNFITTED = 0.5  # a relative residual
 _CHANCE = 1e-3
@@ -31,10 +32,10 @@ def _largest_error(factors: Factors, residual: float, m: int) -> float:
     return residual * m / math.sqrt(spare * scipy.special.chdtri(spare, 1 - _CHANCE))
 
 
-def _is_scarce(run: Run, rank: int) -> bool:
+def _is_scarce(run: Run, rank: int, more: int = 0) -> bool:
     """At full rank the problem is linear, and has no false minimum."""
     scaled, limit = run.problem.scaled, SCARCE if run.problem.positions is None else _SCARCE_ENTRIES
-    return rank < min(scaled.shape[:2]) and scaled.m < limit * _unknowns(run, rank)
+    return rank < min(scaled.shape[:2]) and scaled.m < limit * _unknowns(run, rank) + more
 
 
 def _likely_rank(run: Run) -> int:
@@ -42,31 +43,38 @@ def _likely_rank(run: Run) -> int:
     return factors.rank + (not (factors.rank and stands_clear(factors, noise)))
 
 
-def finish_if_scarce(run: Run) -> bool:
-    """After a descent on an operator's measurements. True if Gauss-Newton has done far better."""
+def rank_to_retry(run: Run) -> int:
+    """After a descent on an operator's measurements: that of a false minimum, or else 0."""
     problem, options, m = run.problem, run.options, run.problem.scaled.m
     is_cut_short = run.stop_reason == "max_iter" and options.max_iter is None
     is_cut_short |= run.running and options.rank is not None  # it seemed to be a picture
     if not (is_cut_short or run.stop_reason in ("noise", "tol", "stalled")):
-        return False
+        return 0
     residual, rank = run.history[-1][0], options.rank or _likely_rank(run)
     if not options.rank and residual > _MOSTLY_UNFITTED and not _is_scarce(run, rank):
         rank += 1
     has_reached_noise = (
         problem.noise and run.stop_reason == "noise" and not leaves_more_than_noise(run)
     )
-    if has_reached_noise or problem.loss.name != "squared" or not _is_scarce(run, rank):
-        return False
+    if has_reached_noise or problem.loss.name != "squared" or not _is_scarce(run, rank, UNLUCKY):
+        return 0
     is_sure = _largest_error(run.factors, residual, m) < _DOUBTFUL
     if is_sure and not (is_cut_short or options.rank):
-        return False
+        return 0
     while rank and _unknowns(run, rank) >= m:
         rank -= 1
-    before = math.inf
-    for found in tries(problem, rank) if rank else ():
+    return rank
+
+
+def retry(run: Run, rank: int, score: float) -> bool:
+    """By Gauss-Newton. True if that has done far better than this score by cross-validation."""
+    before, m = math.inf, run.problem.scaled.m
+    for found in tries(run.problem, rank) if rank else ():
         is_sure = _largest_error(found.factors, found.residual, m) < _DOUBTFUL
-        if found.is_exact or (is_sure and found.residual < _BETTER * residual):
-            run.update(notes=(), advice="", expected_error=None)
+        if found.is_exact or (
+            is_sure and found.residual < _BETTER * score * (1 - found.factors.dof / m)
+        ):
+            run.update(notes=(), advice="", posterior_error=0.0, unseen_error=0.0, is_shrunk=False)
             run.estimate_noise(found.residual, found.factors.dof)
             reason = "exact" if found.is_exact else "noise"
             run.record(found.factors, found.residual, 0.0, reason=reason)

@@ -1,13 +1,15 @@
 """Running the problems of one operator in step with each other."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ... import _core
 from ..._checks import FLOAT64
 from ...algebra.factors import Factors, dof
+from ...problem.rows import Rows
 from ...run.run import Run
 from ...run.start import given_factors
-from .conditioning import Conditioner
 from .descent import Descent, Steps, Watch, new_iteration
 from .loss import Loss
 from .models import Fit, Model, Request, TensorModel, make_model
@@ -22,10 +24,11 @@ _FEWEST_BLOCKS, _MOST_BLOCKS, _MOST_STREAMED_READS = 4, 12, 3
 
 
 def _stream(
-    model: TensorModel, runs: list[Run], losses: list[Loss], iterations: list[_core.Iteration]
-) -> None:
-    operator, zero = runs[0].problem.scaled.operator, runs[0].factors
-    nbytes = operator._stored_bytes // min(len(runs), _RHS_PER_READ)
+    model: TensorModel, zero: Factors, losses: list[Loss], iterations: list[_core.Iteration]
+) -> Iterator[list[Factors]]:
+    """The starts, after each block of rows."""
+    operator = model.scaled.operator
+    nbytes = operator._stored_bytes // min(len(losses), _RHS_PER_READ)
     blocks = min(nbytes // _WORTH_A_STEP, _MOST_BLOCKS if not operator._is_remote else 8)
     if blocks < _FEWEST_BLOCKS:
         return
@@ -38,17 +41,15 @@ def _stream(
         residuals, gradients = model.reader.read_part(losses, tensors, part)
         rows, energies = operator._part_size(part), np.vecdot(residuals, residuals).tolist()
         ready = [
-            (run, start)
-            for run, start, energy, gradient in zip(runs, starts, energies, gradients, strict=True)
+            start
+            for start, energy, gradient in zip(starts, energies, gradients, strict=True)
             if start.take(part[0], rows, energy, gradient, keep=may_repeat)
         ]
         if ready:
-            _core.plan([start.iteration for _, start in ready])
-        for run, start in ready:
+            _core.plan([start.iteration for start in ready])
+        for start in ready:
             start.follow_plan()
-            run.show(start.factors)
-    for run, start in zip(runs, starts, strict=True):
-        run.show(start.factors)
+        yield [start.factors for start in starts]
 
 
 def run_in_step(model: Model, descents: list[Steps]) -> None:
@@ -91,8 +92,6 @@ def _note_doubts(run: Run) -> None:
         return
     more = dof(factors.tubes, n1, n2, min(factors.rank + 1, n1, n2), factors.psd)
     if run.history[-1][0] > 0.9:
-        if run.found.expected_error is None:
-            run.expect_residual_as_error()
         run.note(
             f"little or nothing stands out of the noise in {m} measurements, against {more} "
             "degrees of freedom; the tensor may not be of low tubal rank, or need more of them"
@@ -112,21 +111,24 @@ def descend(runs: list[Run], goes_on: Watch | None = None) -> list[Descent]:
     given = [given_factors(run.next_start(), scaled, tubes, run.problem.unit) for run in runs]
     for run, start in zip(runs, given, strict=True):
         run.show(start.truncated(options.rank) if start else zero)
-    model = make_model(scaled, len(runs))
-    conditioner = Conditioner(scaled, [run.problem.y for run in runs])
-    noises = [NoiseModel(run.problem, conditioner, model.in_order) for run in runs]
+    white, whitening = scaled.whitened()
+    starts = [run.factors for run in runs]
+    if whitening is not None:
+        starts = list(map(whitening.inverse().of_factors, starts))
+    model = make_model(white, len(runs))
+    rows = Rows.of(white, [run.problem.y for run in runs])
+    noises = [NoiseModel(run.problem, rows, model.in_order) for run in runs]
     losses = [noise.first_loss() for noise in noises]
-    iterations = [new_iteration(scaled, run.factors) for run in runs]
-    if (
-        isinstance(model, TensorModel)
-        and conditioner.is_even
-        and all(loss.is_plain for loss in losses)
-        and not any(given)
-    ):
-        _stream(model, runs, losses, iterations)
+    iterations = [new_iteration(white, start) for start in starts]
+    is_plain = all(loss.is_plain for loss in losses)
+    if isinstance(model, TensorModel) and is_plain and not any(given):
+        blocks = _stream(model, zero, losses, iterations)
+        for starts in blocks:
+            for run, start in zip(runs, starts, strict=True):
+                run.show(whitening.of_factors(start) if whitening else start)
     descents = [
-        Descent(run, loss, noise, iteration, run.factors)
-        for run, loss, noise, iteration in zip(runs, losses, noises, iterations, strict=True)
+        Descent(run, *own, (white, whitening))
+        for run, *own in zip(runs, losses, noises, iterations, starts, strict=True)
     ]
     run_in_step(model, [descent.steps(goes_on) for descent in descents])
     for run in runs:

@@ -1,0 +1,150 @@
+"""After a descent on an operator's measurements: whether shrinkage can do better, and its answer.
+
+A descent keeps a component or drops it. That is right where all components stand clear of a white
+noise. Elsewhere message passing takes over.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._checks import Array
+from ...algebra.norms import norm, relative
+from ...algebra.shrinkage import Shrinker
+from ...problem.ridge import can_decompose
+from ...run.run import Run, Stopped
+from .descent import Descent
+from .loss import Loss
+from .message_passing import Answer, MessagePassing, shrinkers_for
+from .rules import RULES
+from .solver import note_excess
+
+BY_CHANCE = 5  # standard deviations
+SIZEABLE = 0.15  # a relative residual
+_REPEATED, _UNEVEN = 2, 1.2  # how much larger than white noise's the gradient may be
+_AMPLE = 1.5  # independent rows for each unknown
+_AS_GOOD = 1.3  # a squared error by cross-validation, over the descent's; equals differ by 1.2
+_ROUNDS = 3  # of reweighting
+
+
+class Verdict(NamedTuple):
+    """What a fit to all the measurements shows of itself."""
+
+    leftover: Array  # as a tensor, in which noise under white rows would be white
+    error: float  # relative, as far as it is known
+    score: float  # its relative error on new measurements, by generalised cross-validation
+    is_clear: bool  # all its components stand well above the noise
+    is_aligned: bool  # it favours the strong directions of correlated rows, as a picture would
+
+
+def gradient_limit(size: int, m: int, unknowns: int, residual: float, is_as_asked: bool) -> float:
+    """The largest squared gradient that noise would make, over its squared residual."""
+    limit, unfitted = 1 + _REPEATED * size / m, size - unknowns
+    if residual > SIZEABLE and unfitted > 0 and not is_as_asked:
+        by_chance = BY_CHANCE * math.sqrt(2 / unfitted + 2 / m)
+        return min(limit, (_UNEVEN + by_chance) * unfitted / m)
+    return limit
+
+
+def _verdict(
+    run: Run, leftover: Array, freedom: float, is_clear: bool, is_aligned: bool
+) -> Verdict:
+    error = relative(math.sqrt(run.found.posterior_error), run.factors.norm())
+    score = run.history[-1][0] / max(1 - freedom / run.problem.scaled.m, 1e-9)
+    return Verdict(leftover, error, score, is_clear, is_aligned)
+
+
+def verdict_on(run: Run, descent: Descent) -> Verdict:
+    leftover = np.zeros(()) if run.problem.scaled.acts_on_factors else -descent.gradient()
+    return _verdict(run, leftover, run.factors.dof, descent.stands_clear(), False)
+
+
+def _has_clear_rank(run: Run, descent: Descent) -> bool:
+    """Signal makes a larger gradient than noise of the same size, and more so where rows repeat."""
+    scaled, factors = run.problem.scaled, run.factors
+    if run.stop_reason not in ("noise", "running") or not factors.rank:
+        return False
+    is_as_asked = factors.rank == run.options.rank
+    limit = gradient_limit(scaled.size, scaled.m, factors.dof, run.history[-1][0], is_as_asked)
+    leaves_noise = norm(descent.gradient()) ** 2 <= limit * descent.fit.misfit.spread
+    return leaves_noise and (factors.ranks.min() == run.options.rank or descent.stands_clear())
+
+
+def _suits_least_squares(run: Run, descent: Descent) -> bool:
+    """Where shrinkage would take many reads, only too few independent rows call for it."""
+    if run.problem.scaled.is_white:
+        return True
+    if can_decompose(run.problem.scaled):
+        return False
+    return descent.scaled.probes.effective_rows() > _AMPLE * run.factors.dof
+
+
+def _shrunk(
+    passing: MessagePassing, run: Run, descent: Descent, shrinkers: list[Shrinker]
+) -> tuple[Answer, float] | None:
+    """With its noise level and its relative residual. None if the descent predicts clearly better.
+
+    The descent's weights may reflect signal that it left, so they start again from those given.
+    """
+    scaled, noise, factors, size = (
+        run.problem.scaled,
+        descent.noise,
+        run.factors,
+        run.history[-1][0],
+    )
+
+    def tick() -> None:
+        run.record(factors, size, 0.0, may_stop=False)
+        if not run.running:
+            raise Stopped
+
+    better: Loss | None = noise.as_told(descent.loss)
+    first = fitted = descent.loss.y + descent.loss.shed(descent.fit.residual)
+    for _ in range(_ROUNDS):
+        if better is None:
+            break
+        loss, residual = better, fitted - better.y
+        weights = loss.working_weights(residual)
+        roots = 1 if weights is None else np.sqrt(weights)
+        unit = relative(loss.noise_norm(residual), norm(roots * loss.shed(residual))) or 1.0
+        known = None if run.problem.noise is None else (run.problem.noise / unit) ** 2
+        answer = passing.fit(loss.y, weights, known, shrinkers, tick)
+        fitted = scaled.forward(answer.factors.tensor())
+        better = noise.refit(loss, fitted - loss.y, round(answer.freedom))
+    to_beat = norm(roots * (first - loss.y)) / max(scaled.m - factors.dof, 1)
+    if answer.energy > _AS_GOOD * (to_beat * (scaled.m - answer.freedom)) ** 2:
+        return None
+    answer = passing.with_error(answer, known, shrinkers)
+    left = noise.relative_residual(loss, fitted - loss.y)
+    return answer._replace(noise=unit**2 * answer.noise), left
+
+
+def refine(passing: MessagePassing, run: Run, descent: Descent) -> Verdict | None:
+    """None if the descent's answer stands. The run shows that until the other is ready."""
+    scaled, factors, reason = run.problem.scaled, run.factors, run.stop_reason
+    is_open = reason in ("noise", "stalled", "running") or (
+        reason == "max_iter" and run.options.max_iter is None
+    )
+    if not is_open or scaled.acts_on_factors or run.history[-1][0] <= RULES.fitted:
+        return None
+    shrinkers = shrinkers_for(scaled, [descent.clear_rank(), factors.rank])
+    if is_clear := _has_clear_rank(run, descent):
+        if _suits_least_squares(run, descent):
+            return None
+        shrinkers = [Shrinker(factors.rank)]
+    run.go_on(factors)
+    try:
+        found = _shrunk(passing, run, descent, shrinkers) if run.running else None
+    except Stopped:
+        return None
+    if found is None:
+        run.stop(reason if run.running else run.stop_reason, run.found.advice)
+        return None
+    answer, left = found
+    run.update(noise_level=math.sqrt(answer.noise), advice="", notes=(), is_shrunk=True)
+    run.update(posterior_error=answer.error, unseen_error=answer.unseen)
+    change = relative(factors.distance(answer.factors), factors.norm())
+    run.record(answer.factors, left, change, reason="noise")
+    note_excess(run)
+    return _verdict(run, answer.leftover, answer.freedom, is_clear, answer.is_aligned)

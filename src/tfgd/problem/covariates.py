@@ -1,0 +1,74 @@
+"""Whether an operator's rows are correlated, from a few of them or from a few random sums."""
+
+import math
+
+import numpy as np
+
+from .._checks import FLOAT64, Array
+from ..algebra.norms import norm
+from ..operators.base import NativeOperator
+from ..tubes.spectra import Tubes, tubes_for
+from .design import FEWEST_VECTORS, Design
+from .options import Options
+from .probes import SAMPLED_ROWS, Probes, are_isotropic
+
+# Vectors for each dimension of a side: to tell whether stored rows are white, and to whiten by
+# random sums. Each sum costs a read, while stored rows cost almost nothing.
+_TO_TELL, _TO_WHITEN = 16, 40
+_MOST_SUMS, _MOST_ROWS = 12, 256
+_CORRELATED = 1.5  # a design's amplification, below which the white rows' error is within 1.22
+
+
+def _rows_for(vectors: int, shape: tuple[int, ...]) -> int:
+    n1, n2, n3 = shape
+    return math.ceil(vectors * max(n1, n2) / min(n1, n2) / n3)
+
+
+def _if_correlated(tubes: Tubes, rows: Array, psd: bool, *, roughly: bool) -> Design | None:
+    # Rows count alike whatever their size, as they do once the descent has weighted them.
+    rows = np.stack([row / (norm(row) or 1) for row in rows.astype(FLOAT64, copy=False)])
+    design = Design.of_rows(tubes, rows, psd, roughly=roughly)
+    return design if design.amplification(rows.size / (1 + psd)) > _CORRELATED else None
+
+
+def look_white(tubes: Tubes, rows: Array, psd: bool) -> bool:
+    """From as few of these folded rows as will tell."""
+    few = rows[: _rows_for(_TO_TELL, rows.shape[1:])]
+    return _if_correlated(tubes, few, psd, roughly=True) is None
+
+
+def _centred(rows: Array) -> Array:
+    """In two halves, which a complex operator's two parts fill."""
+    return np.concatenate([half - half.mean(axis=0) for half in np.array_split(rows, 2)])
+
+
+def design_of(operator: NativeOperator, options: Options, probes: Probes) -> Design | None:
+    """None if the rows look white along every axis, or are an instrument's.
+
+    A common mean is no correlation: it is one direction, which the descent damps.
+    """
+    tubes, psd = tubes_for(options.tubing, FLOAT64), options.psd
+    shape = options.tubing.folded_shape(operator.shape)
+    if probes.acts_on_factors:
+        if (vectors := operator._vectors()) is None:
+            return None
+        few = (
+            side[:, :SAMPLED_ROWS].mT.reshape(-1, min(SAMPLED_ROWS, side.shape[1]))
+            for side in vectors
+        )
+        if all(are_isotropic(np.concatenate([each.real, each.imag])) for each in few):
+            return None
+        design = Design.of_vectors(tubes, *vectors)
+        return design if design.amplification() > _CORRELATED else None
+    if not operator._has_covariates or operator.m < FEWEST_VECTORS:
+        return None
+    if probes.sample is None:
+        first, all_ = (min(_rows_for(n, shape), _MOST_SUMS) for n in (FEWEST_VECTORS, _TO_WHITEN))
+        if not probes.has_dense_rows() or look_white(tubes, probes.random_sums(first), psd):
+            return None
+        return _if_correlated(tubes, probes.random_sums(all_), psd, roughly=False)
+    if look_white(tubes, probes.sample.reshape(-1, *shape), psd):
+        return None
+    rows = probes.rows(_MOST_ROWS)
+    assert rows is not None
+    return _if_correlated(tubes, _centred(rows), psd, roughly=False)
