@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.ndimage
 import scipy.sparse.linalg
-from tfgd.priors.low_rank.conditioning import Conditioner
+from tfgd.problem.rows import Rows
 
 import tfgd
 from bench.solver import with_condition_number
@@ -238,4 +238,4 @@ def test_chance_does_not_make_a_gaussian_operator_uneven(psd):
     for seed in range(600):
         operator = tfgd.DenseOperator.gaussian((12, 12, 3), 24, rng=seed)
         scaled = ScaledOperator(operator, options)
-        assert Conditioner(scaled, []).is_even, seed
+        assert Rows.of(scaled, []).are_even and scaled.design is None, seed

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from .. import _checks
-from .._checks import Array
+from .._checks import FLOAT64, Array
 from ..algebra.whitening import Whitening
 from .base import NativeOperator, Part
 
@@ -46,12 +45,11 @@ class Whitened(NativeOperator):
         rows = self._whole._sample_rows(count)
         return None if rows is None else self._mapped(rows)
 
-    def _all_rows(self) -> Array | None:
-        rows = self._whole._all_rows()
-        return None if rows is None else self._mapped(rows)
-
     def _row_energy(self) -> Array | None:
-        if self.m * np.prod(self.shape) > _HELD_ENTRIES or (rows := self._all_rows()) is None:
+        if (
+            self.m * np.prod(self.shape) > _HELD_ENTRIES
+            or (rows := self._whole._all_rows()) is None
+        ):
             return None
-        flat = rows.reshape(self.m, -1).astype(_checks.FLOAT64, copy=False)
+        flat = self._mapped(rows).reshape(self.m, -1).astype(FLOAT64, copy=False)
         return np.asarray(np.vecdot(flat, flat))

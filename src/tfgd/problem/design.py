@@ -161,6 +161,16 @@ class Design:
         right = left if self.sides[1] is self.sides[0] else self.sides[1].power(-power / 2)
         return Whitening(self.tubes, (left, right), _power(self.scales, -power / 2))
 
+    def unmeasured(self, total: Array) -> int:
+        """How many of its directions have no variance, and are also absent from a sum of all rows."""
+        slices, least = np.array(self.tubes.slices(self.tubes.forward(total))), _NULL**0.5
+        views = slices.swapaxes(0, 1), slices.conj().transpose(2, 0, 1), slices
+        count = 0
+        for (basis, variances), view in zip([*self.sides, (None, self.scales)], views, strict=True):
+            sizes = np.linalg.norm(rotated(basis, view.reshape(len(view), -1)), axis=1)
+            count += np.count_nonzero((variances == 0) & (sizes < least * sizes.max()))
+        return int(count)
+
     def solve(self, tensor: Array, power: float, ridge: float) -> Array:
         """(C + ridge)^-1 times the tensor, where C is this power of the covariance."""
         (left, rows), (right, columns) = self.sides

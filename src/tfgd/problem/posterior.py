@@ -70,11 +70,9 @@ def posterior(
         gains = ratios / (1 + ratios)
         rows = (rotated(basis, g[:, None] * a, back=True) for g, a in zip(gains, own, strict=True))
         filtered.append(tubes.from_slices(list(rows)))
-        # The prior variance of a row of the tensor. It is flat beyond the weakest that is measured.
-        priors = level * joint.clip(joint[joint > 0].min()) ** (power - 1) * noises
-        priors *= (tubes.weights * whitening.scales**2 * np.where(design.scales, design.scales, 1))[
-            :, None
-        ]
+        # The prior variance of a row of the tensor. What is not measured at all gets a warning.
+        priors = level * joint ** (power - 1) * (joint > 0) * noises
+        priors *= (tubes.weights * whitening.scales**2 * design.scales)[:, None]
         lost = np.minimum(priors.sum(axis=1), hidden) * (1 - white.ranks / white.rank)
         priors *= (white.ranks / white.rank)[:, None]
         unseen += float(lost.sum()) / (2 - white.psd)

@@ -23,6 +23,7 @@ from .scaled import ScaledOperator
 # The shorter side of a matrix, up to which its decomposition takes about as long as the hundred
 # reads of a subspace. Correlated rows take several times as many.
 _DECOMPOSED, _IF_CORRELATED = 1024, 3072
+_MOST_READS, _FAR_FROM_WHITE = 1500, 0.25
 _MOST_ENTRIES = 1 << 27
 _SOLVED = 3e-4  # the share of its least value that the objective may still lose; see Subspace
 _MOST_STEPS, _FIRST_STEPS, _MOST_VECTORS = 3, 12, 40
@@ -67,25 +68,27 @@ Tuner = Callable[[Regression], float]  # chooses the weight
 def can_decompose(scaled: ScaledOperator) -> bool:
     entries, most = scaled.m * scaled.size, _DECOMPOSED if scaled.design is None else _IF_CORRELATED
     is_small = min(scaled.m, scaled.size) <= most and entries <= _MOST_ENTRIES
-    return is_small and scaled.probes.sample is not None and fits_in_memory(40 * entries)
+    if scaled.acts_on_factors or not (is_small and fits_in_memory(40 * entries)):
+        return False
+    if scaled.probes.sample is not None:
+        return True
+    # With no matrix, each row takes a read. A subspace takes more only if they are far from white.
+    return scaled.m <= _MOST_READS and scaled.probes.effective_rows() < _FAR_FROM_WHITE * scaled.m
 
 
 class Decomposition:
-    """`roots` are those of the measurements' weights."""
+    """Of an operator's rows. `roots` are those of the measurements' weights."""
 
-    def __init__(self, scaled: ScaledOperator, roots: Array) -> None:
-        rows = scaled.operator._all_rows()
-        assert rows is not None
-        scaled.reads.add()
-        rows = scaled.probes.as_seen(rows).reshape(scaled.m, -1) * (roots / scaled.gain)[:, None]
-        is_wide = scaled.m <= scaled.size
+    def __init__(self, rows: Array, roots: Array) -> None:
+        self._shape, rows = rows.shape[1:], rows.reshape(len(rows), -1) * roots[:, None]
+        is_wide = len(rows) <= rows.shape[1]
         with host_blas():
             squares, basis = np.linalg.eigh(rows @ rows.T if is_wide else rows.T @ rows)
             is_seen = squares > len(squares) * np.finfo(FLOAT64).eps * squares[-1]
             self._squares, basis = squares[is_seen], basis[:, is_seen].T
             other = basis @ (rows if is_wide else rows.T) / np.sqrt(self._squares)[:, None]
         self._left, right = (basis, other) if is_wide else (other, basis)
-        self._right, self._roots, self._shape = np.ascontiguousarray(right), roots, scaled.shape
+        self._right, self._roots = np.ascontiguousarray(right), roots
 
     def _freedom(self, weight: float) -> float:
         return float(np.sum(self._squares / (self._squares + weight)))

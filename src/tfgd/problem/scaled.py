@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import _checks
 from .._cached import cached_property
-from .._checks import Array
+from .._checks import FLOAT64, Array
 from ..algebra.factors import dof
 from ..algebra.whitening import Whitening
 from ..host.memory import require_memory
@@ -88,10 +88,14 @@ class ScaledOperator:
         """Whether least squares errs as it does under a Gaussian matrix."""
         return self.probes.is_isotropic and self.design is None
 
-    @property
-    def has_correlated_rows(self) -> bool:
-        """Stored ones, as in a regression. A correlated operator with no matrix may be a blur."""
-        return self.probes.sample is not None and self.design is not None
+    def rows(self) -> Array:
+        """All of them, folded and in float64. With no matrix, each takes a read."""
+        if (rows := self.operator._all_rows()) is None:
+            return np.stack(
+                [self.adjoint(np.eye(1, self.m, i)[0]) for i in range(self.m)], dtype=FLOAT64
+            )
+        self.reads.add()
+        return np.divide(self.tubing.folded(rows), self.gain, dtype=FLOAT64)
 
     def whitened(self, power: float = 1.0) -> tuple["ScaledOperator", Whitening | None]:
         """The operator on Z, and the map from Z to this one's tensor if they differ.

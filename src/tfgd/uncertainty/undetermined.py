@@ -144,6 +144,19 @@ def _unseen_lines(run: Run, tubing: Tubing) -> Iterator[Undetermined]:
             )
 
 
+def _unseen_directions(run: Run) -> Iterator[Undetermined]:
+    """As where the covariates are combinations of a few channels."""
+    scaled = run.problem.scaled
+    if scaled.acts_on_factors or scaled.design is None:
+        return
+    if count := scaled.design.unmeasured(scaled.probes.as_seen(scaled.probes.probe_back)):
+        yield Undetermined(
+            f"no measurement depends on {count} combinations of the tensor's slices, so the answer "
+            "may be off by any multiple of them; drop the covariates that follow from the others",
+            np.ones((1,) * len(run.problem.shape), bool),
+        )
+
+
 def undetermined(run: Run) -> Iterator[Undetermined]:
     problem, found, positions = run.problem, run.found, run.problem.positions
     factors = low_rank_fit(run)
@@ -151,9 +164,10 @@ def undetermined(run: Run) -> Iterator[Undetermined]:
     if run.stop_reason in CUT_SHORT or not np.ptp(problem.y):
         return
     if positions is None:
-        yield from _unseen_mean(run)
+        free = list(_unseen_mean(run))
         if found.prior == LOW_RANK.name:
-            yield from _unseen_lines(run, tubing)
+            free += _unseen_lines(run, tubing)
+        yield from free or (_unseen_directions(run) if found.prior == LOW_RANK.name else ())
         return
     if len(positions) == problem.scaled.size:
         return

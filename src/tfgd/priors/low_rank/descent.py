@@ -110,7 +110,8 @@ class Descent:
 
     def gradient(self) -> Array:
         """Of the loss, by the tensor in the descent's coordinates."""
-        assert isinstance(gradient := self.fit.gradient, np.ndarray)
+        gradient = self.fit.gradient
+        assert isinstance(gradient, np.ndarray)
         return self.scaled.symmetrised(gradient)
 
     def _unwhitened(self) -> Factors:

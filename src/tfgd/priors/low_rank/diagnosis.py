@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._checks import OWN_SEED, Array
 from ...problem.ridge import can_decompose
+from ...run.doubts import DOUBTFUL_ERROR
 from ...run.run import Run
 from ..layout import MOST_CHANNELS
 from .descent import Descent
@@ -18,7 +19,8 @@ from .solver import descend, leaves_more_than_noise
 from .tubings import better_tubings
 
 _SMOOTH = 0.5  # the correlation of neighbours in an estimate
-MOSTLY_UNFITTED = 0.5  # a relative residual
+MOSTLY_UNFITTED, _UNFITTED = 0.5, 0.9  # relative residuals
+_HINT = 2.33  # standard deviations, which chance passes once in a hundred times
 _SURE = 0.1  # a relative error; false minima had 0.24 or more
 _CRAWL_WINDOW, _CRAWL = 15, 0.85
 _WINDOW, _SLOW = 2, 0.6  # iterations, and the share of the residual that they leave
@@ -42,9 +44,9 @@ def _is_smooth(estimate: Array, error: float) -> bool:
     )
 
 
-def _coloured_axes(field: Array) -> list[int]:
+def _coloured_axes(field: Array, deviations: float) -> list[int]:
     """Noise leaves a white gradient, and a picture's unfitted detail does not."""
-    threshold = BY_CHANCE / math.sqrt(field.size)
+    threshold = deviations / math.sqrt(field.size)
     return [axis for axis in _long_axes(field) if _neighbour_correlation(field, axis) > threshold]
 
 
@@ -53,12 +55,16 @@ def _leaves_structure(run: Run, verdict: Verdict) -> bool:
     scaled, residual = run.problem.scaled, run.history[-1][0]
     if run.stop_reason == "exact" and not _may_be_overfit(run):
         return False
-    if scaled.has_correlated_rows and can_decompose(scaled):  # they make any estimate smooth
+    if scaled.design is not None and can_decompose(scaled):  # they make any estimate smooth
         return verdict.is_aligned
     is_smooth = _is_smooth(run.factors.tensor().reshape(scaled.grid), verdict.error)
-    if not is_smooth and residual < MOSTLY_UNFITTED:
+    is_doubtful = verdict.error > DOUBTFUL_ERROR
+    if not (is_smooth or is_doubtful) and residual < MOSTLY_UNFITTED:
         return False
-    if not scaled.has_correlated_rows and _coloured_axes(verdict.leftover.reshape(scaled.grid)):
+    # Where low rank has little to offer, a hint of order is worth the search.
+    deviations = _HINT if is_doubtful or residual > _UNFITTED else BY_CHANCE
+    is_white = scaled.design is None
+    if is_white and _coloured_axes(verdict.leftover.reshape(scaled.grid), deviations):
         return True
     return is_smooth and (run.stop_reason == "exact" or not verdict.is_clear)
 
@@ -74,8 +80,10 @@ def _is_worth_going_on(run: Run, descent: Descent) -> bool:
 def _is_converging(run: Run, _: Descent) -> bool:
     """Under correlated rows an unfinished descent is smooth, whatever the tensor. So it gives way
     only once it crawls, and then to message passing."""
-    is_early = run.n_iter <= 2 * _CRAWL_WINDOW or not can_decompose(run.problem.scaled)
-    return is_early or run.history[-1][0] < _CRAWL * run.history[-1 - _CRAWL_WINDOW][0]
+    if run.n_iter <= 2 * _CRAWL_WINDOW or run.options.tol is not None:
+        return True
+    is_brisk = run.history[-1][0] < _CRAWL * run.history[-1 - _CRAWL_WINDOW][0]
+    return is_brisk or not can_decompose(run.problem.scaled)
 
 
 def _may_be_overfit(run: Run) -> bool:
@@ -102,7 +110,7 @@ def _is_determined(run: Run) -> bool:
         return False
     values, negated = factors.components().values, replace(factors, right=-factors.right)
     near = RULES.returned * values[values > 0].min()
-    problem = run.problem.with_options(callback=None, max_iter=run.n_iter)
+    problem = run.problem.with_options(callback=None, max_iter=run.n_iter, rank=factors.rank)
     again = Run(problem)
     perturbed = factors.mapped(
         lambda spectrum: spectrum * rng.normal(1, RULES.perturbation, spectrum.shape)
@@ -132,47 +140,47 @@ def stop_if_undetermined(run: Run) -> None:
 
 
 def _fits_other_tubes(run: Run, verdict: Verdict) -> bool:
-    if run.stop_reason == "exact" or (run.history[-1][0] <= SIZEABLE and verdict.is_clear):
+    if run.stop_reason == "exact" or run.problem.scaled.acts_on_factors:
+        return False
+    if run.history[-1][0] <= SIZEABLE and verdict.is_clear:
         return False
     return bool(better_tubings(run.problem, run.factors.tensor() + verdict.leftover))
 
 
-def _open_verdict(
-    run: Run, descent: Descent, passing: MessagePassing, has_rivals: bool
-) -> Verdict | None:
-    """None if the descent, or what takes over from it, explains the measurements."""
-    scaled, verdict = run.problem.scaled, verdict_on(run, descent)
-    is_smooth = has_rivals and not scaled.has_correlated_rows and _leaves_structure(run, verdict)
+def _is_explained(run: Run, descent: Descent, passing: MessagePassing, has_rivals: bool) -> bool:
+    """By the descent, or by what takes over from it."""
+    verdict = verdict_on(run, descent)
+    is_smooth = has_rivals and run.problem.scaled.design is None and _leaves_structure(run, verdict)
     rank = rank_to_retry(run) if run.options.rank or not is_smooth or run.factors.rank <= 1 else 0
-    if _may_be_overfit(run):
-        is_done = retry(run, rank, verdict.score) or run.stop_reason == "max_iter"
-        return None if is_done or _is_determined(run) else verdict
+    run.update(was_fitted_exactly=any(row[0] <= RULES.fitted for row in run.history))
+    is_overfit = _may_be_overfit(run)
+    is_open = is_overfit or is_smooth or _fits_other_tubes(run, verdict)
     note_scarcity(run)
-    if not is_smooth and (shrunk := refine(passing, run, descent)):
+    if not is_open and (shrunk := refine(passing, run, descent)):
         verdict = shrunk
         rank *= verdict.error >= _SURE or run.options.rank is not None
-        is_smooth = has_rivals and _leaves_structure(run, verdict)
-    is_done = run.stop_reason == "callback" or retry(run, rank, verdict.score)
-    if is_done or run.stop_reason == "max_iter" or scaled.acts_on_factors:
-        return None
-    is_open = run.running or is_smooth or (has_rivals and leaves_more_than_noise(run))
-    return verdict if is_open or _fits_other_tubes(run, verdict) else None
+    if run.stop_reason == "callback" or retry(run, rank, verdict.score):
+        return True
+    is_smooth = is_smooth or (has_rivals and _leaves_structure(run, verdict))
+    run.update(is_rough=not is_smooth)
+    if run.stop_reason == "max_iter" or is_overfit:
+        return run.stop_reason == "max_iter" or _is_determined(run)
+    is_short = has_rivals and leaves_more_than_noise(run)
+    return not (run.running or is_open or is_smooth or is_short)
 
 
 def explain(runs: list[Run], has_rivals: bool) -> None:
     """Descend on all measurements. A run that this does not explain is left running."""
-    has_rivals = has_rivals and not runs[0].problem.scaled.acts_on_factors  # they form tensors
+    scaled = runs[0].problem.scaled
+    has_rivals = has_rivals and not scaled.acts_on_factors  # they form tensors
     goes_on = _is_worth_going_on if has_rivals else None
-    if runs[0].problem.scaled.has_correlated_rows and runs[0].options.tol is None:
+    if scaled.design is not None:
         goes_on = _is_converging
-    descents, passing = descend(runs, goes_on), MessagePassing(runs[0].problem.scaled)
-    for run, descent in zip(runs, descents, strict=True):
+    passing = MessagePassing(scaled)
+    for run, descent in zip(runs, descend(runs, goes_on), strict=True):
         if not run.n_iter or run.stop_reason == "callback":
             continue
-        if verdict := _open_verdict(run, descent, passing, has_rivals):
-            was_exact = any(row[0] <= RULES.fitted for row in run.history)
-            is_rough = not (has_rivals and _leaves_structure(run, verdict))
-            run.update(notes=(), is_rough=is_rough, was_fitted_exactly=was_exact)
-            run.update(posterior_error=0.0, unseen_error=0.0, is_shrunk=False)
+        if not _is_explained(run, descent, passing, has_rivals):
+            run.update(notes=(), posterior_error=0.0, unseen_error=0.0, is_shrunk=False)
             run.go_on(run.factors)
         run.recount_reads()

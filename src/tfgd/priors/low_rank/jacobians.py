@@ -60,12 +60,7 @@ class RowJacobian(Jacobian):
         super().__init__(problem, rank)
         scaled = problem.scaled
         self.work = self.work_of(problem, rank)
-        if (rows := scaled.operator._all_rows()) is None:
-            rows = np.stack([scaled.adjoint(np.eye(1, scaled.m, i)[0]) for i in range(scaled.m)])
-        else:
-            rows = scaled.tubing.folded(rows).astype(FLOAT64) / scaled.gain
-            scaled.reads.add()
-        rows = rows * self._roots[:, None, None, None]
+        rows = scaled.rows() * self._roots[:, None, None, None]
         flipped = scaled.tubing.transposed(rows)
         sides = [rows + flipped] if problem.options.psd else [rows, flipped]
         self._spectra = [self.tubes.forward(side.reshape(-1, *side.shape[2:])) for side in sides]

@@ -79,18 +79,18 @@ class Loss:
         return scaled - shed * direction, shed
 
     def fit_unknowns(self, unknowns: int) -> None:
-        self.fitted = unknowns / len(self.y)
+        self.fitted = min(unknowns / len(self.y), _MOST_FITTED)
 
     def _deviation(self, sizes: Array) -> float:
         """From the median of those that the unknowns leave, since these could all be fitted."""
-        share = (1 + min(self.fitted, _MOST_FITTED)) / 2
+        share = (1 + self.fitted) / 2
         return float(np.quantile(sizes, share) / scipy.special.ndtri((1 + share) / 2))
 
     def fit_corner(self, residual: Array) -> None:
         sizes = np.abs(self._without_spike(residual)[0])
         # Data that are mostly zero would put the median at zero.
         typical = self._deviation(sizes) or float(sizes.mean()) or 1.0
-        self.corner = _HUBER_CORNER * typical
+        self.corner = _HUBER_CORNER * typical / math.sqrt(1 - self.fitted)
         self.inliers = float(np.mean(sizes <= self.corner))
 
     def shed(self, residual: Array) -> Array:
@@ -100,12 +100,12 @@ class Loss:
         return np.asarray(residual - self._without_spike(residual)[1] * self.spike.direction)
 
     def working_weights(self, residual: Array) -> Array | None:
-        """Those of the squared loss that has this one's gradient at the residual."""
+        """For a squared loss in its place: no weighted residual is beyond the corner."""
         if not self.robust:
             return self.weights
         self.fit_corner(residual)
         trust = self.corner / np.maximum(np.abs(self._without_spike(residual)[0]), self.corner)
-        return trust if self.weights is None else trust * self.weights
+        return trust**2 if self.weights is None else trust**2 * self.weights
 
     def noise_norm(self, residual: Array) -> float:
         """The residual's norm, were every row like those that the fit relies on, or of weight 1."""

@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.optimize
 
+from ..._cached import cached_property
 from ..._checks import FLOAT64, OWN_SEED, Array
 from ...algebra.anderson import Anderson
 from ...algebra.factors import Factors
@@ -34,10 +35,11 @@ _SETTLED = 0.03  # the move that is still due, over the prior mean's own error
 _MOST_ITERATIONS = 80
 _MOST_KEPT = 0.95  # a mean derivative; at 1 the correction is infinite
 _TAILS = 0.2, 0.5, 1, 2, 4, 9, 30, 100
-_WORTH_IT = 0.02  # of the noise's variance: the risk that a freer shrinker must save
-_PRIOR_FREEDOM = (
-    2  # of 1 to 64: what v's value under an ideal shrinker counts for, in fitted dimensions
-)
+# The share of the squared error that a freer shrinker must save. SURE takes coloured noise for signal.
+_WORTH_IT, _IF_COLOURED = 0.08, 0.25
+# What v's value under an ideal shrinker counts for, in fitted dimensions, where that value is lower
+# and where it is higher. With 2 for both, v collapsed under drowned rows; with 16, bars were narrow.
+_LEANINGS = 0.5, 16
 _REACH = math.log(30)  # of the ridge's weight in an iteration
 _COPIES = 3  # in a simulation, since the error may lie in a few weak directions
 _TUNINGS = 8  # each within that reach
@@ -56,6 +58,7 @@ class Answer(NamedTuple):
     energy: float  # of the weighted residual
     freedom: float  # the effective number of unknowns
     leftover: Array  # what shrinkage removed
+    fitted: Array  # the ridge's measurements, which are the answer's once the two steps agree
     unseen: float = 0.0  # as in Posterior
     is_aligned: bool = False
 
@@ -64,7 +67,7 @@ class _Variances:
     """The ridge's weight is the noise's variance over v. MacKay's equations give both.
 
     Where all singular values are equal, they cannot tell the two apart. So v leans a little towards
-    what it would be if the shrinker were ideal.
+    what it would be if the shrinker were ideal, and more so from below, as no shrinker does better.
     """
 
     def __init__(self, m: int, noise: float | None, expected: float) -> None:
@@ -75,7 +78,7 @@ class _Variances:
         self.weight = math.exp(log_weight)
         moved, left = regression.energies(self.weight)
         freedom = min(max(regression.freedom(self.weight), _TINY), self._m * (1 - 1e-12))
-        self.prior = (moved + _PRIOR_FREEDOM * self.expected) / (freedom + _PRIOR_FREEDOM) + _TINY
+        self.prior = max((moved + n * self.expected) / (freedom + n) for n in _LEANINGS) + _TINY
         self.noise = left / (self._m - freedom) if self._given is None else self._given
         return math.log(self.noise / self.prior + _TINY) - log_weight
 
@@ -88,14 +91,15 @@ class _Variances:
         return self.weight
 
 
-def _best(noisy: NoisyTensor, shrinkers: list[Shrinker], last: Shrinker) -> tuple[Shrinker, Shrunk]:
+def _best(
+    noisy: NoisyTensor, shrinkers: list[Shrinker], last: Shrinker, worth: float
+) -> tuple[Shrinker, Shrunk]:
     """They come simplest first. The last choice is favoured, or two could alternate for ever."""
     best, least = (last, noisy.shrunk(last)), math.inf
+    margin = worth * best[1].divergence  # an ideal shrinker's error, over the noise's variance
     for number, shrinker in enumerate(shrinkers):
         shrunk = best[1] if shrinker == best[0] else noisy.shrunk(shrinker)
-        cost = shrunk.risk + _WORTH_IT * (
-            bool(number) + bool(shrinker.tail) - (shrinker == last) / 2
-        )
+        cost = shrunk.risk + margin * (bool(number) + bool(shrinker.tail) - (shrinker == last) / 2)
         if cost < least:
             best, least = (shrinker, shrunk), cost
         elif shrinker.tail > max(best[0].tail, last.tail):
@@ -113,13 +117,16 @@ def shrinkers_for(scaled: ScaledOperator, likely_ranks: list[int]) -> list[Shrin
 class _Loop:
     """For one operator, one set of weights and one power of the whitening."""
 
-    def __init__(self, scaled: ScaledOperator, weights: Array | None, power: float) -> None:
+    def __init__(
+        self, scaled: ScaledOperator, rows: Array | None, weights: Array | None, power: float
+    ) -> None:
+        """Its `rows` are given if they are to be decomposed."""
         self._scaled, self._whitening = scaled.whitened(power)
-        self._given, self._power = scaled, power
+        self._given, self._power, self._decomposition = scaled, power, None
         self._roots = np.ones(scaled.m) if weights is None else np.sqrt(weights)
-        self._decomposition = (
-            Decomposition(self._scaled, self._roots) if can_decompose(scaled) else None
-        )
+        if rows is not None:
+            rows = rows if self._whitening is None else self._whitening(rows)
+            self._decomposition = Decomposition(rows, self._roots)
 
     def _precondition(self, tensor: Array, weight: float) -> Array:
         if (design := self._given.design) is None:
@@ -141,6 +148,8 @@ class _Loop:
 
     def is_aligned(self, y: Array, noise: float | None) -> bool:
         """Only a decomposition tells."""
+        if self._decomposition is None:
+            return False
         variances = self._variances(y, noise)
         regression, weight = self._regressor(y)(np.zeros(self._scaled.shape), variances.tune)
         for _ in range(_TUNINGS):
@@ -157,14 +166,16 @@ class _Loop:
         scaled, regress, shrinker = self._scaled, self._regressor(y), shrinkers[0]
         size, tubes = scaled.dimension, scaled.tubes(FLOAT64)
         variances = self._variances(y, noise)
+        worth = _WORTH_IT if self._whitening is None else _IF_COLOURED
         mean, anderson = np.zeros(scaled.shape), Anderson()
         for count in range(_MOST_ITERATIONS):
             regression, weight = regress(mean, variances.tune)
             freedom = min(max(regression.freedom(weight), 1e-9), size * (1 - 1e-9))
-            noisy = mean + regression.move(weight) * (size / freedom)
+            ridge = mean + (move := regression.move(weight))
+            noisy = mean + move * (size / freedom)
             variance = variances.prior * (size / freedom - 1)
             shrinker, shrunk = _best(
-                NoisyTensor(tubes, noisy, variance, scaled.options.psd), shrinkers, shrinker
+                NoisyTensor(tubes, noisy, variance, scaled.options.psd), shrinkers, shrinker, worth
             )
             factors, kept = shrunk.parts.factors(), min(max(shrunk.divergence, 0), _MOST_KEPT)
             image = ((tensor := factors.tensor()) - kept * noisy) / (1 - kept)
@@ -183,16 +194,17 @@ class _Loop:
             energy,
             freedom,
             noisy - tensor,
+            scaled.forward(ridge),
         )
 
-    def simulated_error(
-        self, answer: Answer, noise: float | None, shrinkers: list[Shrinker]
-    ) -> float:
-        """That of measuring the answer again and fitting it again.
+    def error(self, answer: Answer, noise: float | None, shrinkers: list[Shrinker]) -> float:
+        """Under uneven rows that are decomposed, by measuring the answer and fitting it again.
 
-        It shows what state evolution misses under uneven rows. It lacks the components that the
+        That shows what state evolution misses in a few weak directions. It lacks the components that the
         answer lacks, and these are what state evolution finds in the real fit beyond the copy's.
         """
+        if self._given.is_white or self._decomposition is None:
+            return answer.error + answer.unseen
         rng, truth = np.random.default_rng(OWN_SEED), answer.factors.tensor()
         clean, real, evolved = self._given.forward(truth), 0.0, 0.0
         for _ in range(_COPIES):
@@ -210,9 +222,14 @@ class MessagePassing:
     def __init__(self, scaled: ScaledOperator) -> None:
         self._scaled, self._loops = scaled, dict[float, tuple[Any, _Loop]]()
 
+    @cached_property
+    def _rows(self) -> Array | None:
+        scaled = self._scaled
+        return scaled.symmetrised(scaled.rows()) if can_decompose(scaled) else None
+
     def _loop(self, weights: Any, power: float) -> _Loop:
         if power not in self._loops or not np.array_equal(self._loops[power][0], weights):
-            self._loops[power] = weights, _Loop(self._scaled, weights, power)
+            self._loops[power] = weights, _Loop(self._scaled, self._rows, weights, power)
         return self._loops[power][1]
 
     def _unseen(self, answer: Answer, weights: Array | None) -> float:
@@ -234,23 +251,19 @@ class MessagePassing:
         noise: float | None,
         shrinkers: list[Shrinker],
         tick: Tick,
-    ) -> Answer:
-        """`noise` is a weighted measurement's variance, if it is known."""
-        may_be_plain = self._scaled.design is not None and len(shrinkers) > 1
-        is_aligned = (
-            may_be_plain
-            and can_decompose(self._scaled)
-            and self._loop(weights, 0).is_aligned(y, noise)
-        )
-        for power in (_HALF, 0.0)[is_aligned:]:
-            self._latest = self._loop(weights, power)
-            answer = self._latest.run(y, noise, shrinkers, tick)._replace(is_aligned=is_aligned)
-            if not (may_be_plain and answer.has_tail):
-                break
-        return answer._replace(unseen=self._unseen(answer, weights))
+    ) -> tuple[Answer, Callable[[], float]]:
+        """With a function for the expected squared norm of its error.
 
-    def with_error(self, answer: Answer, noise: float | None, shrinkers: list[Shrinker]) -> Answer:
-        """Of the latest fit."""
-        if self._scaled.is_white or not can_decompose(self._scaled):
-            return answer._replace(error=answer.error + answer.unseen)
-        return answer._replace(error=self._latest.simulated_error(answer, noise, shrinkers))
+        `noise` is a weighted measurement's variance, if it is known.
+        """
+        scaled, is_done = self._scaled, False
+        if scaled.design is None or len(shrinkers) > 1:
+            loop = self._loop(weights, 0.0)
+            is_aligned = scaled.design is not None and loop.is_aligned(y, noise)
+            answer = loop.run(y, noise, shrinkers, tick)._replace(is_aligned=is_aligned)
+            is_done = scaled.design is None or answer.has_tail or is_aligned
+        if not is_done:
+            loop, shrinkers = self._loop(weights, _HALF), [s for s in shrinkers if not s.tail]
+            answer = loop.run(y, noise, shrinkers, tick)
+        answer = answer._replace(unseen=self._unseen(answer, weights))
+        return answer, partial(loop.error, answer, noise, shrinkers)

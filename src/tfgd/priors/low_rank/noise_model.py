@@ -93,10 +93,10 @@ class NoiseModel:
         return loss.weighted(np.ones(len(loss.y)) if weights is None else weights, self._rows)
 
     def relative_residual(self, loss: Loss, residual: Array) -> float:
-        if not self.is_told:
-            return math.sqrt(residual @ residual)
         if loss.robust:
             return relative(loss.noise_norm(residual), loss.noise_norm(loss.y) or self._whole)
+        if not self.is_told:
+            return math.sqrt(residual @ residual)
         return relative(self._size(loss.y + residual), self._whole)
 
     def refit(self, loss: Loss, residual: Array, unknowns: int) -> Loss | None:

@@ -75,7 +75,9 @@ def _suits_least_squares(run: Run, descent: Descent) -> bool:
     """Where shrinkage would take many reads, only too few independent rows call for it."""
     if run.problem.scaled.is_white:
         return True
-    if can_decompose(run.problem.scaled):
+    if run.running or (
+        run.problem.scaled.probes.sample is not None and can_decompose(run.problem.scaled)
+    ):
         return False
     return descent.scaled.probes.effective_rows() > _AMPLE * run.factors.dof
 
@@ -109,15 +111,16 @@ def _shrunk(
         roots = 1 if weights is None else np.sqrt(weights)
         unit = relative(loss.noise_norm(residual), norm(roots * loss.shed(residual))) or 1.0
         known = None if run.problem.noise is None else (run.problem.noise / unit) ** 2
-        answer = passing.fit(loss.y, weights, known, shrinkers, tick)
-        fitted = scaled.forward(answer.factors.tensor())
+        answer, error = passing.fit(loss.y, weights, known, shrinkers, tick)
+        fitted = answer.fitted
         better = noise.refit(loss, fitted - loss.y, round(answer.freedom))
+        better = better or (loss if loss.robust else None)
+        loss.fit_unknowns(round(answer.freedom))
     to_beat = norm(roots * (first - loss.y)) / max(scaled.m - factors.dof, 1)
     if answer.energy > _AS_GOOD * (to_beat * (scaled.m - answer.freedom)) ** 2:
         return None
-    answer = passing.with_error(answer, known, shrinkers)
     left = noise.relative_residual(loss, fitted - loss.y)
-    return answer._replace(noise=unit**2 * answer.noise), left
+    return answer._replace(noise=unit**2 * answer.noise, error=error()), left
 
 
 def refine(passing: MessagePassing, run: Run, descent: Descent) -> Verdict | None:
@@ -144,7 +147,8 @@ def refine(passing: MessagePassing, run: Run, descent: Descent) -> Verdict | Non
     answer, left = found
     run.update(noise_level=math.sqrt(answer.noise), advice="", notes=(), is_shrunk=True)
     run.update(posterior_error=answer.error, unseen_error=answer.unseen)
+    is_exact = max(left, math.sqrt(answer.error)) <= RULES.fitted
     change = relative(factors.distance(answer.factors), factors.norm())
-    run.record(answer.factors, left, change, reason="noise")
+    run.record(answer.factors, left, change, reason="exact" if is_exact else "noise")
     note_excess(run)
     return _verdict(run, answer.leftover, answer.freedom, is_clear, answer.is_aligned)
