@@ -11,6 +11,8 @@ that is ridge regression. Stein's unbiased risk estimate (SURE) judges each choi
 divergence of Candès, Sing-Long and Trzasko (2013). The cost is one SVD of each slice.
 """
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +23,9 @@ from . import slicewise
 from .factors import Components, dof
 
 _SECANT = 0.05  # the slope at the edge is infinite, so it is taken over this share of a value
+_TAILS = 0.2, 0.5, 1, 2, 4, 9, 30, 100
+_FOR_A_TAIL = 4  # times the margin for a higher rank, since an underrated noise passes for one
+_UNSETTLED = 12  # tensors
 
 
 def optimal_gains(squares: Array, aspect: float) -> Array:
@@ -80,3 +85,42 @@ class NoisyTensor:
         moved = tubes.weights @ np.square(values - shrunk).sum(axis=1) / self._size
         risk = float(moved) / self._variance + 2 * divergence - 1
         return Shrunk(self._parts.with_values(shrunk), divergence, risk)
+
+
+class ShrinkerChoice:
+    """Of a series of noisy tensors, each gets the shrinker of least risk. They come simplest first.
+
+    A freer one must save the share `worth` of the error. After the first few tensors, one that gives
+    way to a simpler one does not return, or the two could alternate for ever.
+    """
+
+    def __init__(self, shrinkers: Sequence[Shrinker], worth: float) -> None:
+        self.shrinkers, self._worth = list(shrinkers), worth
+        self._index = self._count = 0
+
+    @property
+    def latest(self) -> Shrinker:
+        return self.shrinkers[self._index]
+
+    def shrunk(self, noisy: NoisyTensor) -> Shrunk:
+        last = self._index
+        found = {last: noisy.shrunk(self.latest)}
+        margin = self._worth * found[last].divergence  # an ideal shrinker's risk is its divergence
+        least = math.inf
+        for index, shrinker in enumerate(self.shrinkers):
+            found[index] = found.get(index) or noisy.shrunk(shrinker)
+            handicap = bool(index) + _FOR_A_TAIL * bool(shrinker.tail) - (index == last) / 2
+            if (cost := found[index].risk + margin * handicap) < least:
+                self._index, least = index, cost
+            elif shrinker.tail and index > last:
+                break
+        self._count += 1
+        if self._index < last and self._count > _UNSETTLED:
+            del self.shrinkers[last:]
+        return found[self._index]
+
+
+def shrinkers(likely_ranks: Sequence[int], bound: int, full: int) -> list[Shrinker]:
+    """Those of the likely ranks and of the bound, and with no real bound, those with a tail."""
+    ranks = sorted({*likely_ranks, bound} - {0})
+    return [*map(Shrinker, ranks), *(Shrinker(full, tail) for tail in _TAILS * (bound == full))]

@@ -20,6 +20,13 @@ class Whitening:
     sides: tuple[Array | None, Array | None]
     scales: Array
 
+    def amplification(self) -> float:
+        """Of the energy of a white error in one factor or the other."""
+        sides = [
+            1.0 if side is None else np.vdot(side, side).real / len(side) for side in self.sides
+        ]
+        return float(np.mean(sides) * np.average(self.scales**2, weights=self.tubes.planes))
+
     def inverse(self) -> "Whitening":
         left, right = (None if side is None else np.linalg.inv(side) for side in self.sides)
         return Whitening(self.tubes, (left, right), 1 / self.scales)

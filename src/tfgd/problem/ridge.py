@@ -63,6 +63,7 @@ class Regression(NamedTuple):
 
 
 Tuner = Callable[[Regression], float]  # chooses the weight
+Regress = Callable[[Array, Tuner], tuple[Regression, float]]  # of a tensor's residual
 
 
 def can_decompose(scaled: ScaledOperator) -> bool:
@@ -100,8 +101,7 @@ class Decomposition:
         )
         return total.reshape(self._shape)
 
-    def for_measurements(self, y: Array) -> Callable[[Array, Tuner], tuple[Regression, float]]:
-        """The function that regresses a tensor's residual."""
+    def for_measurements(self, y: Array) -> Regress:
         coefficients, values = self._left @ (y := self._roots * y), np.sqrt(self._squares)
         outside = norm(y - coefficients @ self._left) ** 2
 

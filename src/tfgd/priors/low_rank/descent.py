@@ -103,6 +103,18 @@ class Descent:
         """Whether every component is well above what noise would make."""
         return stands_clear(self._factors, self._deviation())
 
+    def ends_clearly(self) -> bool:
+        """Whether one more component, as far below each slice's last as that is below the one before
+        it or else half its size, would have stood out. Then the rank truly ends there."""
+        factors = self._factors
+        values, ranks = (
+            factors.components().values[factors.ranks > 0],
+            factors.ranks[factors.ranks > 0],
+        )
+        last, before = (values[np.arange(len(ranks)), (ranks - k).clip(0)] for k in (1, 2))
+        falls = np.where(ranks > 1, last / before.clip(1e-300), 0).clip(0.5)
+        return bool((2 * falls * last > CLEAR_GAP * error_edge(factors, self._deviation())).all())
+
     def clear_rank(self) -> int:
         """That of the components which are."""
         least = CLEAR_GAP * error_edge(self._factors, self._deviation())

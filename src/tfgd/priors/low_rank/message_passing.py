@@ -1,117 +1,71 @@
 """Vector approximate message passing (VAMP), for a tensor that is only nearly of low rank.
 
-Ridge regression towards a prior mean p, whose error has the variance v, takes turns with shrinkage
-of the singular values. With d each step's mean derivative, it hands on (output - d input) / (1 - d).
-That is Onsager's correction, which leaves the other step a white error of known size, whatever the
-operator's singular values (Rangan, Schniter and Fletcher, 2019). Maximum likelihood finds v and the
-noise. An iteration costs an SVD of each slice, and a few reads or products with a decomposition.
+Ridge regression towards a prior mean takes turns with shrinkage of the singular values. With d each
+step's mean derivative, it hands on (output - d input) / (1 - d). That is Onsager's correction,
+which leaves the other step a white error of known size, whatever the operator's singular values
+(Rangan, Schniter and Fletcher, 2019). An iteration costs an SVD of each slice, and a few reads or
+two products with a decomposition.
 
 Correlated rows colour that error, and whitening them would colour the tensor instead. For low rank,
 whitening by half erred 0.45 to 1 times as much as none, and 0.3 to 1.15 times as much as whitening
-in full. A tensor with a tail, or one that favours the rows' strong directions, is best left as it is.
+in full. A tensor with a tail, or one that favours the rows' strong directions, is best left alone.
 """
 
 import math
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.optimize
 
 from ..._cached import cached_property
 from ..._checks import FLOAT64, OWN_SEED, Array
 from ...algebra.anderson import Anderson
 from ...algebra.factors import Factors
-from ...algebra.norms import norm
-from ...algebra.shrinkage import NoisyTensor, Shrinker, Shrunk
+from ...algebra.norms import norm, relative
+from ...algebra.shrinkage import NoisyTensor, Shrinker, ShrinkerChoice, shrinkers
+from ...problem.evidence import Evidence
 from ...problem.posterior import POWERS, posterior
-from ...problem.ridge import Decomposition, Regression, Subspace, can_decompose
+from ...problem.ridge import Decomposition, Regress, Subspace, can_decompose
 from ...problem.scaled import ScaledOperator
 
 _HALF = 0.5
 _MOST_SHARE = 0.7  # of the way to the next prior mean; 1 did no better
-_SETTLED = 0.03  # the move that is still due, over the prior mean's own error
-_MOST_ITERATIONS = 80
 _MOST_KEPT = 0.95  # a mean derivative; at 1 the correction is infinite
-_TAILS = 0.2, 0.5, 1, 2, 4, 9, 30, 100
+_SETTLED, _WINDOW = 0.03, 3  # a move over the prior mean's own error, and in so many iterations
+_MOST_ITERATIONS = 80
+_FOR_A_TAIL = 24  # iterations, in which any tail showed
 # The share of the squared error that a freer shrinker must save. SURE takes coloured noise for signal.
-_WORTH_IT, _IF_COLOURED = 0.08, 0.25
-# What v's value under an ideal shrinker counts for, in fitted dimensions, where that value is lower
-# and where it is higher. With 2 for both, v collapsed under drowned rows; with 16, bars were narrow.
-_LEANINGS = 0.5, 16
-_REACH = math.log(30)  # of the ridge's weight in an iteration
+_WORTH_IT, _IF_COLOURED = 0.04, 0.25
 _COPIES = 3  # in a simulation, since the error may lie in a few weak directions
-_TUNINGS = 8  # each within that reach
-_ALIGNED = 4  # standard deviations
-_TINY = 1e-300
-
+_TUNINGS = 8  # with which a weight can cross 12 decades
+_ALIGNED = 5  # standard deviations; tensors with no preferred directions had 3.4, and pictures 18
 
 Tick = Callable[[], None]  # is told of each iteration
+
+
+class Target(NamedTuple):
+    y: Array
+    noise: float | None  # the variance of a weighted measurement, if it is known
+    shrinkers: Sequence[Shrinker]
 
 
 class Answer(NamedTuple):
     factors: Factors
     has_tail: bool
     error: float  # its expected squared norm
-    noise: float  # the variance of a weighted measurement
     energy: float  # of the weighted residual
     freedom: float  # the effective number of unknowns
     leftover: Array  # what shrinkage removed
     fitted: Array  # the ridge's measurements, which are the answer's once the two steps agree
     unseen: float = 0.0  # as in Posterior
-    is_aligned: bool = False
+    is_aligned: bool = False  # the tensor favours the rows' strong directions
 
-
-class _Variances:
-    """The ridge's weight is the noise's variance over v. MacKay's equations give both.
-
-    Where all singular values are equal, they cannot tell the two apart. So v leans a little towards
-    what it would be if the shrinker were ideal, and more so from below, as no shrinker does better.
-    """
-
-    def __init__(self, m: int, noise: float | None, expected: float) -> None:
-        self._m, self._given, self.expected = m, noise, expected
-        self.prior, self.noise, self.weight = expected, 0.0, 1.0
-
-    def _mismatch(self, regression: Regression, log_weight: float) -> float:
-        self.weight = math.exp(log_weight)
-        moved, left = regression.energies(self.weight)
-        freedom = min(max(regression.freedom(self.weight), _TINY), self._m * (1 - 1e-12))
-        self.prior = max((moved + n * self.expected) / (freedom + n) for n in _LEANINGS) + _TINY
-        self.noise = left / (self._m - freedom) if self._given is None else self._given
-        return math.log(self.noise / self.prior + _TINY) - log_weight
-
-    def tune(self, regression: Regression) -> float:
-        mismatch, start = partial(self._mismatch, regression), math.log(self.weight)
-        first = mismatch(start)
-        end = max(start + math.copysign(_REACH, first), math.log(1e-14))
-        if mismatch(end) * first < 0:
-            mismatch(scipy.optimize.brentq(mismatch, start, end, xtol=1e-3))
-        return self.weight
-
-
-def _best(
-    noisy: NoisyTensor, shrinkers: list[Shrinker], last: Shrinker, worth: float
-) -> tuple[Shrinker, Shrunk]:
-    """They come simplest first. The last choice is favoured, or two could alternate for ever."""
-    best, least = (last, noisy.shrunk(last)), math.inf
-    margin = worth * best[1].divergence  # an ideal shrinker's error, over the noise's variance
-    for number, shrinker in enumerate(shrinkers):
-        shrunk = best[1] if shrinker == best[0] else noisy.shrunk(shrinker)
-        cost = shrunk.risk + margin * (bool(number) + bool(shrinker.tail) - (shrinker == last) / 2)
-        if cost < least:
-            best, least = (shrinker, shrunk), cost
-        elif shrinker.tail > max(best[0].tail, last.tail):
-            break
-    return best
-
-
-def shrinkers_for(scaled: ScaledOperator, likely_ranks: list[int]) -> list[Shrinker]:
-    full = min(scaled.shape[:2])
-    bound = scaled.options.rank or full
-    ranks = sorted({*likely_ranks, bound} - {0})
-    return [*map(Shrinker, ranks), *(Shrinker(full, tail) for tail in _TAILS * (bound == full))]
+    @property
+    def noise(self) -> float:
+        """The variance of a weighted measurement."""
+        return self.energy / max(len(self.fitted) - self.freedom, 1e-9)
 
 
 class _Loop:
@@ -133,86 +87,74 @@ class _Loop:
             return tensor / (1 + weight)
         return design.solve(tensor, 1 - self._power, weight)
 
-    def _regressor(self, y: Array) -> Callable[..., tuple[Regression, float]]:
+    def _start(self, target: Target) -> tuple[Regress, Evidence]:
+        scaled, y = self._scaled, target.y
+        evidence = Evidence(scaled.m, target.noise, norm(self._roots * y) ** 2 / scaled.dimension)
         if self._decomposition is not None:
-            return self._decomposition.for_measurements(y)
-        return Subspace(self._scaled, self._roots, y, self._precondition).regress
+            return self._decomposition.for_measurements(y), evidence
+        return Subspace(scaled, self._roots, y, self._precondition).regress, evidence
 
-    def _amplification(self) -> float:
-        """Of the energy of a white error in one factor or the other, on its way back."""
-        if (whitening := self._whitening) is None:
-            return 1.0
-        sides = [1.0 if side is None else norm(side) ** 2 / len(side) for side in whitening.sides]
-        slices = np.average(whitening.scales**2, weights=whitening.tubes.planes)
-        return float(np.mean(sides) * slices)
-
-    def is_aligned(self, y: Array, noise: float | None) -> bool:
+    def is_aligned(self, target: Target) -> bool:
         """Only a decomposition tells."""
         if self._decomposition is None:
             return False
-        variances = self._variances(y, noise)
-        regression, weight = self._regressor(y)(np.zeros(self._scaled.shape), variances.tune)
+        regress, evidence = self._start(target)
+        regression, weight = regress(np.zeros(self._scaled.shape), evidence.tune)
         for _ in range(_TUNINGS):
-            weight = variances.tune(regression)
+            weight = evidence.tune(regression)
         return regression.alignment(weight) > _ALIGNED
 
-    def _variances(self, y: Array, noise: float | None) -> _Variances:
-        return _Variances(
-            self._scaled.m, noise, norm(self._roots * y) ** 2 / self._scaled.dimension
-        )
-
-    def run(self, y: Array, noise: float | None, shrinkers: list[Shrinker], tick: Tick) -> Answer:
-        """The error is that of state evolution."""
-        scaled, regress, shrinker = self._scaled, self._regressor(y), shrinkers[0]
-        size, tubes = scaled.dimension, scaled.tubes(FLOAT64)
-        variances = self._variances(y, noise)
-        worth = _WORTH_IT if self._whitening is None else _IF_COLOURED
-        mean, anderson = np.zeros(scaled.shape), Anderson()
+    def run(self, target: Target, tick: Tick, *, seeks_tail: bool = False) -> Answer:
+        """The error is that of state evolution. If it only `seeks_tail`, it may give up early."""
+        scaled, whitening, (regress, evidence) = self._scaled, self._whitening, self._start(target)
+        size, tubes, psd = scaled.dimension, scaled.tubes(FLOAT64), scaled.options.psd
+        choice = ShrinkerChoice(target.shrinkers, _IF_COLOURED if whitening else _WORTH_IT)
+        mean, anderson, recent = np.zeros(scaled.shape), Anderson(), deque[Array](maxlen=_WINDOW)
         for count in range(_MOST_ITERATIONS):
-            regression, weight = regress(mean, variances.tune)
+            regression, weight = regress(mean, evidence.tune)
             freedom = min(max(regression.freedom(weight), 1e-9), size * (1 - 1e-9))
             ridge = mean + (move := regression.move(weight))
-            noisy = mean + move * (size / freedom)
-            variance = variances.prior * (size / freedom - 1)
-            shrinker, shrunk = _best(
-                NoisyTensor(tubes, noisy, variance, scaled.options.psd), shrinkers, shrinker, worth
-            )
+            noisy, variance = mean + move * (size / freedom), evidence.prior * (size / freedom - 1)
+            shrunk = choice.shrunk(NoisyTensor(tubes, noisy, variance, psd))
             factors, kept = shrunk.parts.factors(), min(max(shrunk.divergence, 0), _MOST_KEPT)
             image = ((tensor := factors.tensor()) - kept * noisy) / (1 - kept)
-            if count and norm(image - mean) ** 2 <= _SETTLED**2 * size * variances.prior:
+            moves = [max(norm(tensor - each) for each in recent)] if len(recent) == _WINDOW else []
+            if (
+                count
+                and min([norm(image - mean), *moves]) ** 2 <= _SETTLED**2 * size * evidence.prior
+            ):
+                break
+            if seeks_tail and count >= _FOR_A_TAIL and not choice.latest.tail:
                 break
             # A direction that both steps keep whole swings by size / freedom - 1 times its error.
             mean = anderson.next(mean, image, min(_MOST_SHARE, 2 * freedom / size))
-            variances.expected = variance * max(kept, 1 / size) / (1 - kept)
+            evidence.expect(variance * max(kept, 1 / size) / (1 - kept))  # of an ideal shrinker
+            recent.append(tensor)
             tick()
-        error = size * ((1 - kept) ** 2 * variances.prior + kept**2 * variance)
+        error = size * ((1 - kept) ** 2 * evidence.prior + kept**2 * variance)
+        if whitening is not None:
+            factors, error = whitening.of_factors(factors), error * whitening.amplification()
+        energy, has_tail = regression.energies(weight)[1], bool(choice.latest.tail)
         return Answer(
-            factors if self._whitening is None else self._whitening.of_factors(factors),
-            bool(shrinker.tail),
-            error * self._amplification(),
-            (energy := regression.energies(weight)[1]) / max(scaled.m - freedom, 1e-9),
-            energy,
-            freedom,
-            noisy - tensor,
-            scaled.forward(ridge),
+            factors, has_tail, error, energy, freedom, noisy - tensor, scaled.forward(ridge)
         )
 
-    def error(self, answer: Answer, noise: float | None, shrinkers: list[Shrinker]) -> float:
+    def error(self, target: Target, answer: Answer) -> float:
         """Under uneven rows that are decomposed, by measuring the answer and fitting it again.
 
-        That shows what state evolution misses in a few weak directions. It lacks the components that the
-        answer lacks, and these are what state evolution finds in the real fit beyond the copy's.
+        That shows what state evolution misses in a few weak directions. It lacks the components that
+        the answer lacks, which are what state evolution finds in the real fit beyond the copy's.
         """
         if self._given.is_white or self._decomposition is None:
             return answer.error + answer.unseen
-        rng, truth = np.random.default_rng(OWN_SEED), answer.factors.tensor()
-        clean, real, evolved = self._given.forward(truth), 0.0, 0.0
+        rng, truth = np.random.default_rng(OWN_SEED), answer.factors
+        clean, real, evolved = self._given.forward(truth.tensor()), 0.0, 0.0
         for _ in range(_COPIES):
             y = clean + math.sqrt(answer.noise) * rng.standard_normal(len(clean)) / self._roots
-            copy = self.run(y, noise, shrinkers, lambda: None)
-            real += copy.factors.distance(answer.factors) ** 2 / _COPIES
+            copy = self.run(target._replace(y=y), lambda: None)
+            real += copy.factors.distance(truth) ** 2 / _COPIES
             evolved += copy.error / _COPIES
-        real *= 1 + real / (norm(truth) ** 2 + real + _TINY)  # the tensor is that much larger
+        real *= 1 + min(relative(real, truth.norm() ** 2), 1)  # the tensor is that much larger
         return max(real + max(answer.error - evolved, answer.unseen), answer.error)
 
 
@@ -236,34 +178,35 @@ class MessagePassing:
         scaled, whitening = self._scaled, self._scaled.whitened()[1]
         if whitening is None or scaled.design is None or answer.has_tail:
             return 0.0
-        variance = answer.noise / (1 - answer.freedom / scaled.m)
+        variance = answer.noise / max(1 - answer.freedom / scaled.m, 1e-9)
         variance /= 1 if weights is None else weights.mean()
-        white, powers = (
-            whitening.inverse().of_factors(answer.factors),
-            POWERS[: None if answer.is_aligned else 1],
-        )
+        white = whitening.inverse().of_factors(answer.factors)
+        powers = POWERS if answer.is_aligned else POWERS[:1]  # shrinkage alone would raise it
         return posterior(scaled.design, whitening, white, math.sqrt(variance), powers).unseen
 
     def fit(
-        self,
-        y: Array,
-        weights: Array | None,
-        noise: float | None,
-        shrinkers: list[Shrinker],
-        tick: Tick,
+        self, y: Array, weights: Array | None, noise: float | None, ranks: list[int], tick: Tick
     ) -> tuple[Answer, Callable[[], float]]:
         """With a function for the expected squared norm of its error.
 
-        `noise` is a weighted measurement's variance, if it is known.
+        `ranks` are the likely ones. If there is only one, it is taken as certain.
         """
-        scaled, is_done = self._scaled, False
-        if scaled.design is None or len(shrinkers) > 1:
+        scaled, full = self._scaled, min(self._scaled.shape[:2])
+        bound, is_correlated = scaled.options.rank or full, scaled.design is not None
+        target, is_done = Target(y, noise, [Shrinker(ranks[0])]), False
+        if ranks[1:] or not is_correlated:
             loop = self._loop(weights, 0.0)
-            is_aligned = scaled.design is not None and loop.is_aligned(y, noise)
-            answer = loop.run(y, noise, shrinkers, tick)._replace(is_aligned=is_aligned)
-            is_done = scaled.design is None or answer.has_tail or is_aligned
+            target = (
+                target._replace(shrinkers=shrinkers(ranks, bound, full)) if ranks[1:] else target
+            )
+            is_aligned = is_correlated and loop.is_aligned(target)
+            answer = loop.run(target, tick, seeks_tail=is_correlated and not is_aligned)
+            answer = answer._replace(is_aligned=is_aligned)
+            is_done = answer.has_tail or is_aligned or not is_correlated
         if not is_done:
-            loop, shrinkers = self._loop(weights, _HALF), [s for s in shrinkers if not s.tail]
-            answer = loop.run(y, noise, shrinkers, tick)
+            # Coloured noise passes for further components, so few more are allowed.
+            more = [min(k * (max(ranks) + 1), bound) for k in (1, 2) if ranks[1:]]
+            target = target._replace(shrinkers=[*map(Shrinker, sorted({*ranks, *more} - {0}))])
+            answer = (loop := self._loop(weights, _HALF)).run(target, tick)
         answer = answer._replace(unseen=self._unseen(answer, weights))
-        return answer, partial(loop.error, answer, noise, shrinkers)
+        return answer, partial(loop.error, target, answer)

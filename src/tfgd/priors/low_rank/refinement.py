@@ -11,12 +11,11 @@ import numpy as np
 
 from ..._checks import Array
 from ...algebra.norms import norm, relative
-from ...algebra.shrinkage import Shrinker
 from ...problem.ridge import can_decompose
 from ...run.run import Run, Stopped
 from .descent import Descent
 from .loss import Loss
-from .message_passing import Answer, MessagePassing, shrinkers_for
+from .message_passing import Answer, MessagePassing
 from .rules import RULES
 from .solver import note_excess
 
@@ -68,7 +67,7 @@ def _has_clear_rank(run: Run, descent: Descent) -> bool:
     is_as_asked = factors.rank == run.options.rank
     limit = gradient_limit(scaled.size, scaled.m, factors.dof, run.history[-1][0], is_as_asked)
     leaves_noise = norm(descent.gradient()) ** 2 <= limit * descent.fit.misfit.spread
-    return leaves_noise and (factors.ranks.min() == run.options.rank or descent.stands_clear())
+    return leaves_noise and (factors.ranks.min() == run.options.rank or descent.ends_clearly())
 
 
 def _suits_least_squares(run: Run, descent: Descent) -> bool:
@@ -83,7 +82,7 @@ def _suits_least_squares(run: Run, descent: Descent) -> bool:
 
 
 def _shrunk(
-    passing: MessagePassing, run: Run, descent: Descent, shrinkers: list[Shrinker]
+    passing: MessagePassing, run: Run, descent: Descent, ranks: list[int]
 ) -> tuple[Answer, float] | None:
     """With its noise level and its relative residual. None if the descent predicts clearly better.
 
@@ -111,7 +110,7 @@ def _shrunk(
         roots = 1 if weights is None else np.sqrt(weights)
         unit = relative(loss.noise_norm(residual), norm(roots * loss.shed(residual))) or 1.0
         known = None if run.problem.noise is None else (run.problem.noise / unit) ** 2
-        answer, error = passing.fit(loss.y, weights, known, shrinkers, tick)
+        answer, error = passing.fit(loss.y, weights, known, ranks, tick)
         fitted = answer.fitted
         better = noise.refit(loss, fitted - loss.y, round(answer.freedom))
         better = better or (loss if loss.robust else None)
@@ -120,7 +119,7 @@ def _shrunk(
     if answer.energy > _AS_GOOD * (to_beat * (scaled.m - answer.freedom)) ** 2:
         return None
     left = noise.relative_residual(loss, fitted - loss.y)
-    return answer._replace(noise=unit**2 * answer.noise, error=error()), left
+    return answer._replace(energy=unit**2 * answer.energy, error=error()), left
 
 
 def refine(passing: MessagePassing, run: Run, descent: Descent) -> Verdict | None:
@@ -131,14 +130,14 @@ def refine(passing: MessagePassing, run: Run, descent: Descent) -> Verdict | Non
     )
     if not is_open or scaled.acts_on_factors or run.history[-1][0] <= RULES.fitted:
         return None
-    shrinkers = shrinkers_for(scaled, [descent.clear_rank(), factors.rank])
+    ranks = [descent.clear_rank(), factors.rank]
     if is_clear := _has_clear_rank(run, descent):
         if _suits_least_squares(run, descent):
             return None
-        shrinkers = [Shrinker(factors.rank)]
+        ranks = [factors.rank]
     run.go_on(factors)
     try:
-        found = _shrunk(passing, run, descent, shrinkers) if run.running else None
+        found = _shrunk(passing, run, descent, ranks) if run.running else None
     except Stopped:
         return None
     if found is None:

@@ -16,6 +16,7 @@ from ..layout import MOST_CHANNELS
 _STEEP = 30  # the rise of the squared error when half of the components go
 _MOST_SIDES, _MOST_RIVALS = 3, 2
 _CLEARLY_MORE = 1.02  # concentration
+_BY_CHANCE = 3  # over the root of the size: what an operator's white noise can add to that
 
 
 def _grams(tubes: Tubes, spectrum: Array) -> list[Array]:
@@ -54,7 +55,8 @@ def better_tubings(problem: Problem, tensor: Array) -> list[Tubing]:
     given, tensor = problem.options.tubing, tensor - tensor.mean()
     parts = given.unfolded((tensor / math.sqrt(np.vdot(tensor, tensor))).astype(FLOAT32))
     found = {tubing: _concentration(tubing, parts) for tubing in others}
-    least = _CLEARLY_MORE * _concentration(given, parts)
+    by_chance = _BY_CHANCE / math.sqrt(tensor.size) * (problem.positions is None)
+    least = (_CLEARLY_MORE + by_chance) * _concentration(given, parts)
     return sorted((t for t in others if found[t] > least), key=lambda t: -found[t])[:_MOST_RIVALS]
 
 
