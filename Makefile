@@ -44,6 +44,7 @@ bench-all: bench
 	$(BIN)/python -m bench.solver
 	$(BIN)/python -m bench.throughput
 	$(BIN)/python -m bench.samples
+	$(BIN)/python -m bench.regression
 	$(BIN)/python -m bench.compression $(DATA)
 	$(BIN)/python -m bench.robust $(DATA)
 	$(BIN)/python -m bench.instruments $(DATA)

@@ -28,6 +28,7 @@ SUCCESS = {
     "own_prior": lambda found: found["result"].prior == "CP" and found["error"] < 1e-6,
     "phase_transition": lambda found: found["shares"][3] == 1 > found["baseline"][3],
     "quantum_state": lambda found: found["result"].rank == 2 and found["error"] < 0.1,
+    "regression": lambda found: found["error"] < 0.7 * found["baseline"],
     "sparse_view_ct": lambda found: found["error"] < found["baseline"] / 2,
     "table": lambda found: found["error"] < 1.02 * found["baseline"],
 }

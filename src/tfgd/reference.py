@@ -26,11 +26,13 @@ __all__ = [
     "preconditioned_step",
     "scaled_descent",
     "scaled_gd",
+    "shrink",
     "solve",
     "spectral_start",
     "tprod",
     "tprod_bcirc",
     "ttranspose",
+    "whiten",
 ]
 
 _Array = NDArray[Any]
@@ -362,6 +364,75 @@ def scaled_gd(
         pairs = zip(_slices(X), _slices(gradient(A, X, y, psd)[1]), strict=True)
         X = _tensor([_damped_slice(*pair, rank, step, psd) for pair in pairs], X.shape[2])
     return X
+
+
+def whiten(X: _Array, P: _Array, Q: _Array, scales: _Array) -> _Array:
+    """Change a tensor's coordinates, as the default solver does under correlated rows.
+
+    Parameters
+    ----------
+    X : ndarray of shape (n1, n2, n3)
+        The tensor.
+    P, Q : ndarray of shape (n1, n1) and (n2, n2)
+        Symmetric matrices.
+    scales : ndarray of shape (n3 // 2 + 1,)
+        One for each frequency.
+
+    Returns
+    -------
+    ndarray of shape (n1, n2, n3)
+        The tensor whose transformed slice ``k`` is ``scales[k] P X[k] Q``. It has the rank of `X`.
+
+    Examples
+    --------
+    >>> tfgd.reference.whiten(np.ones((1, 1, 2)), np.eye(1), 3 * np.eye(1), np.array([2, 1]))
+    array([[[6., 6.]]])
+    """
+    return _tensor(scales[:, None, None] * (P @ _slices(X) @ Q), X.shape[2])
+
+
+def shrink(X: _Array, variance: float, rank: int, tail: float = 0, psd: bool = False) -> _Array:
+    """Shrink the singular values of a noisy tensor, as message passing does.
+
+    Parameters
+    ----------
+    X : ndarray of shape (n1, n2, n3)
+        The tensor, plus white noise.
+    variance : float
+        That of the noise in each entry, or if `psd`, in each dimension of the symmetric tensors.
+    rank : int
+        The most components that a slice may keep.
+    tail : float
+        The variance of the tensor's own white part, over the noise's.
+    psd : bool
+        Whether the tensor is T-PSD.
+
+    Returns
+    -------
+    ndarray of shape (n1, n2, n3)
+        The estimate, by the shrinker of Gavish and Donoho (2017) and Wiener's filter for the tail.
+
+    Examples
+    --------
+    >>> tfgd.reference.shrink(np.diag([3.0, 1])[..., None], variance=0.625, rank=2)[..., 0].round(6)
+    array([[2., 0.],
+           [0., 0.]])
+    """
+    n1, n2, n3 = X.shape
+    unit, slices = n3 * variance * (1 + tail) / (1 + psd), []
+    low, high = (unit * (np.sqrt(n1) + sign * np.sqrt(n2)) ** 2 for sign in (-1, 1))
+    for matrix in _slices(X):
+        if psd:
+            values, U = np.linalg.eigh(matrix)
+            U, values, Vh = U[:, ::-1], values[::-1].clip(0), U[:, ::-1].conj().T
+        else:
+            U, values, Vh = np.linalg.svd(matrix, full_matrices=False)
+        strong = [
+            np.sqrt((s * s - low) * (s * s - high)) / s if s * s > high else 0 for s in values
+        ]
+        kept = (strong + tail * values) / (1 + tail)
+        slices.append(U[:, :rank] * kept[:rank] @ Vh[:rank])
+    return _tensor(slices, n3)
 
 
 def preconditioned_step(L: _Array, R: _Array, G: _Array, step: float, ridge: float = 0) -> _Pair:

@@ -213,7 +213,7 @@ def test_a_smooth_series_that_low_rank_cannot_see(rng):
     assert error(tfgd.recover(A, A @ truth.ravel(), shape=truth.shape), truth) < 0.1
 
 
-@pytest.mark.parametrize(("prior", "m"), [("auto", 800), ("low_rank", 400)])
+@pytest.mark.parametrize(("prior", "m"), [("auto", 500), ("low_rank", 400)])
 def test_unfitted_signal_is_not_passed_off_as_noise(prior, m, rng):
     truth, A = rng.standard_normal((20, 20, 2)), rng.standard_normal((m, 20, 20, 2))
     with pytest.warns(tfgd.RecoveryWarning):

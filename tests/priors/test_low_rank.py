@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 import scipy.ndimage
 import scipy.sparse.linalg
-from tfgd.problem.rows import Rows
 
 import tfgd
 from bench.solver import with_condition_number
 from tfgd import datasets, reference
 from tfgd.priors.low_rank import reader
+from tfgd.problem.rows import Rows
 from tfgd.problem.scaled import ScaledOperator
 from tfgd.tubes.tubing import Tubing
 

@@ -23,15 +23,16 @@ from . import slicewise
 from .factors import Components, dof
 
 _SECANT = 0.05  # the slope at the edge is infinite, so it is taken over this share of a value
-_TAILS = 0.2, 0.5, 1, 2, 4, 9, 30, 100
-_FOR_A_TAIL = 4  # times the margin for a higher rank, since an underrated noise passes for one
+_TAILS = 0.5, 1, 2, 4, 9, 30, 100
+# The risk that a tail t must save. A noise variance that is short by t saves t^2 / (1 + t).
+_FOR_A_TAIL = 0.08
 _UNSETTLED = 12  # tensors
 
 
 def optimal_gains(squares: Array, aspect: float) -> Array:
     """The shares that are kept of the singular values with these s."""
-    squares = np.maximum(squares, (1 + np.sqrt(aspect)) ** 2)
-    return np.asarray(np.sqrt(((squares - aspect - 1) ** 2 - 4 * aspect).clip(0)) / squares)
+    above = (squares - (1 + math.sqrt(aspect)) ** 2).clip(0)
+    return np.asarray(np.sqrt(above * (above + 4 * math.sqrt(aspect))) / squares.clip(1))
 
 
 class Shrinker(NamedTuple):
@@ -90,8 +91,8 @@ class NoisyTensor:
 class ShrinkerChoice:
     """Of a series of noisy tensors, each gets the shrinker of least risk. They come simplest first.
 
-    A freer one must save the share `worth` of the error. After the first few tensors, one that gives
-    way to a simpler one does not return, or the two could alternate for ever.
+    A freer one must save the share `worth` of the error. After the first few tensors, one that
+    gives way to a simpler one does not return, or the two could alternate for ever.
     """
 
     def __init__(self, shrinkers: Sequence[Shrinker], worth: float) -> None:
@@ -109,8 +110,8 @@ class ShrinkerChoice:
         least = math.inf
         for index, shrinker in enumerate(self.shrinkers):
             found[index] = found.get(index) or noisy.shrunk(shrinker)
-            handicap = bool(index) + _FOR_A_TAIL * bool(shrinker.tail) - (index == last) / 2
-            if (cost := found[index].risk + margin * handicap) < least:
+            handicap = margin * bool(index) + _FOR_A_TAIL * bool(shrinker.tail)
+            if (cost := found[index].risk + handicap - margin * (index == last) / 2) < least:
                 self._index, least = index, cost
             elif shrinker.tail and index > last:
                 break

@@ -124,7 +124,7 @@ class Design:
     @classmethod
     def of_vectors(cls, tubes: Tubes, left: Array, right: Array) -> Self:
         """For rows a b^H, from those vectors as (frequency, row, entry)."""
-        sides, energies = [], np.ones(len(left))
+        sides, energies = list[Side](), np.ones(len(left))
         for vectors in (left, right):
             energies *= np.vecdot(vectors, vectors).real.sum(axis=1)
             if vectors is left and sides:
@@ -162,14 +162,14 @@ class Design:
         return Whitening(self.tubes, (left, right), _power(self.scales, -power / 2))
 
     def unmeasured(self, total: Array) -> int:
-        """How many of its directions have no variance, and are also absent from a sum of all rows."""
+        """How many directions have no variance, and are also absent from a sum of all rows."""
         slices, least = np.array(self.tubes.slices(self.tubes.forward(total))), _NULL**0.5
         views = slices.swapaxes(0, 1), slices.conj().transpose(2, 0, 1), slices
         count = 0
         for (basis, variances), view in zip([*self.sides, (None, self.scales)], views, strict=True):
             sizes = np.linalg.norm(rotated(basis, view.reshape(len(view), -1)), axis=1)
-            count += np.count_nonzero((variances == 0) & (sizes < least * sizes.max()))
-        return int(count)
+            count += int(np.sum((variances == 0) & (sizes < least * sizes.max())))
+        return count
 
     def solve(self, tensor: Array, power: float, ridge: float) -> Array:
         """(C + ridge)^-1 times the tensor, where C is this power of the covariance."""

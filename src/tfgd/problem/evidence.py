@@ -12,8 +12,8 @@ import scipy.optimize
 
 from .ridge import Regression
 
-# What the expected variance counts for, in degrees of freedom, where it is the lower one and where it
-# is the higher. With 2 for both, the variance collapsed under drowned rows; with 16, bars were narrow.
+# What the expected variance counts for, in degrees of freedom, where it is the lower one and where
+# it is the higher. With 2 for both it collapsed under drowned rows; with 16, bars were narrow.
 _LEANINGS = 0.5, 16
 _REACH = math.log(30)  # of the weight in one tuning, since a subspace knows only nearby weights
 _LEAST_WEIGHT, _TINY = 1e-14, 1e-300

@@ -189,7 +189,7 @@ class Probes:
             return self._operator._is_hermitian
         rows, transposed = self.sample.reshape(-1, *self._shape), self._options.tubing.transposed
         is_symmetric = (norm(row - transposed(row)) <= _UNSEEN * norm(row) for row in rows)
-        return all(is_symmetric) and np.count_nonzero(rows) > 2 * len(rows)
+        return all(is_symmetric) and int(np.count_nonzero(rows)) > 2 * len(rows)
 
     def has_dense_rows(self) -> bool:
         """As a regression has, and a blur or a projection has not. It takes a read."""

@@ -88,6 +88,7 @@ class Decomposition:
             is_seen = squares > len(squares) * np.finfo(FLOAT64).eps * squares[-1]
             self._squares, basis = squares[is_seen], basis[:, is_seen].T
             other = basis @ (rows if is_wide else rows.T) / np.sqrt(self._squares)[:, None]
+        self._left: Array
         self._left, right = (basis, other) if is_wide else (other, basis)
         self._right, self._roots = np.ascontiguousarray(right), roots
 

@@ -35,9 +35,9 @@ def large_error(run: Run) -> Iterator[str]:
         error = max(error, plain if scaled.is_white else 0)
     if error > DOUBTFUL_ERROR * (size := math.hypot(run.factors.norm(), error)):
         yield (
-            f"the relative error may be {error / size:.2g} or more: too little of the tensor stands "
-            f"out of the noise in {scaled.m} measurements, or too few of them are independent; "
-            "measure more, or with less noise"
+            f"the relative error may be {error / size:.2g} or more: too little of the tensor "
+            f"stands out of the noise in {scaled.m} measurements, or too few of them are "
+            "independent; measure more, or with less noise"
         )
 
 

@@ -104,8 +104,10 @@ class Descent:
         return stands_clear(self._factors, self._deviation())
 
     def ends_clearly(self) -> bool:
-        """Whether one more component, as far below each slice's last as that is below the one before
-        it or else half its size, would have stood out. Then the rank truly ends there."""
+        """Whether one more component would have stood out, so that the rank truly ends here.
+
+        It lies as far below a slice's last as that lies below the one before, or at half its size.
+        """
         factors = self._factors
         values, ranks = (
             factors.components().values[factors.ranks > 0],

@@ -10,7 +10,7 @@ from ...problem.ridge import can_decompose
 from ...run.doubts import DOUBTFUL_ERROR
 from ...run.run import Run
 from ..layout import MOST_CHANNELS
-from .descent import Descent
+from .descent import Descent, Watch
 from .message_passing import MessagePassing
 from .refinement import BY_CHANCE, SIZEABLE, Verdict, refine, verdict_on
 from .rules import RULES
@@ -36,7 +36,7 @@ def _long_axes(field: Array) -> list[int]:
 
 
 def _is_smooth(estimate: Array, error: float) -> bool:
-    """Its relative `error` counts as white: shrinkage under smooth rows leaves any answer smooth."""
+    """Its relative `error` counts as white, since shrinkage under smooth rows smooths anything."""
     return any(
         _neighbour_correlation(estimate - estimate.mean(axis, keepdims=True), axis)
         > _SMOOTH * (1 + error**2)
@@ -173,7 +173,7 @@ def explain(runs: list[Run], has_rivals: bool) -> None:
     """Descend on all measurements. A run that this does not explain is left running."""
     scaled = runs[0].problem.scaled
     has_rivals = has_rivals and not scaled.acts_on_factors  # they form tensors
-    goes_on = _is_worth_going_on if has_rivals else None
+    goes_on: Watch | None = _is_worth_going_on if has_rivals else None
     if scaled.design is not None:
         goes_on = _is_converging
     passing = MessagePassing(scaled)

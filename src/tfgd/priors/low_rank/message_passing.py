@@ -35,9 +35,9 @@ _MOST_SHARE = 0.7  # of the way to the next prior mean; 1 did no better
 _MOST_KEPT = 0.95  # a mean derivative; at 1 the correction is infinite
 _SETTLED, _WINDOW = 0.03, 3  # a move over the prior mean's own error, and in so many iterations
 _MOST_ITERATIONS = 80
-_FOR_A_TAIL = 24  # iterations, in which any tail showed
-# The share of the squared error that a freer shrinker must save. SURE takes coloured noise for signal.
-_WORTH_IT, _IF_COLOURED = 0.04, 0.25
+_PATIENCE = 24  # iterations, before a stall or the lack of a tail is believed
+# The share of the squared error that a higher rank must save. SURE takes coloured noise for signal.
+_WORTH_IT, _IF_COLOURED = 0.02, 0.25
 _COPIES = 3  # in a simulation, since the error may lie in a few weak directions
 _TUNINGS = 8  # with which a weight can cross 12 decades
 _ALIGNED = 5  # standard deviations; tensors with no preferred directions had 3.4, and pictures 18
@@ -118,13 +118,13 @@ class _Loop:
             shrunk = choice.shrunk(NoisyTensor(tubes, noisy, variance, psd))
             factors, kept = shrunk.parts.factors(), min(max(shrunk.divergence, 0), _MOST_KEPT)
             image = ((tensor := factors.tensor()) - kept * noisy) / (1 - kept)
-            moves = [max(norm(tensor - each) for each in recent)] if len(recent) == _WINDOW else []
-            if (
-                count
-                and min([norm(image - mean), *moves]) ** 2 <= _SETTLED**2 * size * evidence.prior
-            ):
+            least = _SETTLED * math.sqrt(size * evidence.prior)
+            if count and norm(image - mean) <= least:
                 break
-            if seeks_tail and count >= _FOR_A_TAIL and not choice.latest.tail:
+            if count >= _PATIENCE and (
+                max(norm(tensor - each) for each in recent) <= least
+                or (seeks_tail and not choice.latest.tail)
+            ):
                 break
             # A direction that both steps keep whole swings by size / freedom - 1 times its error.
             mean = anderson.next(mean, image, min(_MOST_SHARE, 2 * freedom / size))
@@ -142,8 +142,8 @@ class _Loop:
     def error(self, target: Target, answer: Answer) -> float:
         """Under uneven rows that are decomposed, by measuring the answer and fitting it again.
 
-        That shows what state evolution misses in a few weak directions. It lacks the components that
-        the answer lacks, which are what state evolution finds in the real fit beyond the copy's.
+        That shows what state evolution misses in a few weak directions. It lacks the components
+        that the answer lacks, which state evolution finds in the real fit beyond the copy.
         """
         if self._given.is_white or self._decomposition is None:
             return answer.error + answer.unseen

@@ -127,8 +127,8 @@ def descend(runs: list[Run], goes_on: Watch | None = None) -> list[Descent]:
             for run, start in zip(runs, starts, strict=True):
                 run.show(whitening.of_factors(start) if whitening else start)
     descents = [
-        Descent(run, *own, (white, whitening))
-        for run, *own in zip(runs, losses, noises, iterations, starts, strict=True)
+        Descent(run, losses[k], noises[k], iterations[k], starts[k], (white, whitening))
+        for k, run in enumerate(runs)
     ]
     run_in_step(model, [descent.steps(goes_on) for descent in descents])
     for run in runs:
