@@ -35,7 +35,7 @@ def decaying(values, rng, shape=SHAPE, psd=False):
 
 
 def assert_honest(result, truth, factor=1.5):
-    assert 1 / factor < rms(result.expected_error) / rms(result.tensor - truth) < factor
+    assert 1 / factor < rms(result.expected_error) / rms(abs(result.tensor - truth)) < factor
 
 
 @pytest.fixture
@@ -112,6 +112,7 @@ def test_likelihoods_under_correlation(loss, rng):
     if loss == "poisson":
         y = rng.poisson(measure(A := np.exp(A), X))
     else:
+        X = low_rank_tensor(X.shape, 1, rng=rng)
         X *= 3 / measure(A, X).std()
         y = rng.logistic(size=4000) < measure(A, X)
     result = tfgd.recover(A, y, loss=loss, prior="low_rank")

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._cached import cached_property
 from .._checks import Array
 from ..tubes.spectra import Tubes
 
@@ -144,8 +145,11 @@ class Factors:
         return Factors(self.tubes, left, right, ranks)
 
     def components(self) -> Components:
-        """The product's t-SVD, from decompositions no larger than the factors."""
+        """The product's t-SVD, from decompositions no larger than the factors. Read-only."""
+        return self._components
 
+    @cached_property
+    def _components(self) -> Components:
         def psd_parts(factor: Array) -> tuple[Array, Array]:
             vectors, roots, _ = np.linalg.svd(factor, full_matrices=False)
             return vectors, roots**2

@@ -3,12 +3,13 @@
 import math
 
 import numpy as np
+from scipy.linalg import lapack
 
 from .._checks import FLOAT64, Array
 from ..algebra.norms import norm
 from ..operators.base import NativeOperator
 from ..tubes.spectra import Tubes, tubes_for
-from .design import FEWEST_VECTORS, Design
+from .design import FEWEST_VECTORS, Design, can_estimate
 from .options import Options
 from .probes import SAMPLED_ROWS, Probes, are_isotropic
 
@@ -24,17 +25,36 @@ def _rows_for(vectors: int, shape: tuple[int, ...]) -> int:
     return math.ceil(vectors * max(n1, n2) / min(n1, n2) / n3)
 
 
-def _if_correlated(tubes: Tubes, rows: Array, psd: bool, *, roughly: bool) -> Design | None:
-    # Rows count alike whatever their size, as they do once the descent has weighted them.
-    rows = np.stack([row / (norm(row) or 1) for row in rows.astype(FLOAT64, copy=False)])
-    design = Design.of_rows(tubes, rows, psd, roughly=roughly)
-    return design if design.amplification(rows.size / (1 + psd)) > _CORRELATED else None
+def _amplification(rows: Array, axis: int, is_symmetric: bool) -> float:
+    """As Design.amplification, from one axis's own covariance."""
+    vectors = rows.swapaxes(0, axis).reshape(rows.shape[axis], -1)
+    length, count = len(vectors), vectors.shape[1] / (1 + is_symmetric)
+    if not can_estimate(length, count):  # then as if it were autoregressive
+        lag = float(np.vdot(vectors[1:], vectors[:-1]) / np.vdot(vectors, vectors))
+        return (1 + lag**2) / (1 - lag**2)
+    gram = vectors @ vectors.T
+    root, failure = lapack.dpotrf(gram)
+    if failure:
+        return math.inf
+    inverse = lapack.dtrtri(root)[0]
+    return float(np.vdot(inverse, inverse) * gram.trace()) / length**2 * (1 - length / count)
 
 
-def look_white(tubes: Tubes, rows: Array, psd: bool) -> bool:
+def look_white(rows: Array, is_symmetric: bool) -> bool:
     """From as few of these folded rows as will tell."""
     few = rows[: _rows_for(_TO_TELL, rows.shape[1:])]
-    return _if_correlated(tubes, few, psd, roughly=True) is None
+    if not (size := norm(few)):
+        return True
+    few = np.divide(few, size, dtype=FLOAT64)
+    left, right, tubes = (_amplification(few, axis, is_symmetric) for axis in (1, 2, 3))
+    return max(left, right) * tubes <= _CORRELATED
+
+
+def _if_correlated(tubes: Tubes, rows: Array, psd: bool) -> Design | None:
+    # Rows count alike whatever their size, as they do once the descent has weighted them.
+    rows = np.stack([row / (norm(row) or 1) for row in rows])
+    design = Design.of_rows(tubes, rows, psd)
+    return design if design.amplification(rows.size / (1 + psd)) > _CORRELATED else None
 
 
 def _centred(rows: Array) -> Array:
@@ -64,11 +84,11 @@ def design_of(operator: NativeOperator, options: Options, probes: Probes) -> Des
         return None
     if probes.sample is None:
         first, all_ = (min(_rows_for(n, shape), _MOST_SUMS) for n in (FEWEST_VECTORS, _TO_WHITEN))
-        if not probes.has_dense_rows() or look_white(tubes, probes.random_sums(first), psd):
+        if not probes.has_dense_rows() or look_white(probes.random_sums(first), psd):
             return None
-        return _if_correlated(tubes, probes.random_sums(all_), psd, roughly=False)
-    if look_white(tubes, probes.sample.reshape(-1, *shape), psd):
+        return _if_correlated(tubes, probes.random_sums(all_), psd)
+    if look_white(probes.sample.reshape(-1, *shape), psd):
         return None
     rows = probes.rows(_MOST_ROWS)
     assert rows is not None
-    return _if_correlated(tubes, _centred(rows), psd, roughly=False)
+    return _if_correlated(tubes, _centred(rows), psd)

@@ -15,8 +15,8 @@ from .._checks import FLOAT64, Array
 from ..algebra.whitening import Whitening
 from ..tubes.spectra import Tubes
 
-_SWEEPS = 3  # on real patches, 2 left a quarter of the spread, and 6 gained nothing
-_LONGEST_SIDE = 1024  # its eigenvectors take a fifth of a second
+_SWEEPS = 3  # one is consistent, and the others lower its variance
+_LONGEST_SIDE = 1024  # beyond it, the eigenvectors take seconds
 FEWEST_VECTORS = 4  # for each dimension of a side. Chance alone then spreads the variances by 9
 _NULL = 1e-10  # of the mean variance: about what rounding leaves after the sweeps
 
@@ -99,24 +99,20 @@ class Design:
     scales: Array  # the slices' variances, of mean 1
 
     @classmethod
-    def of_rows(cls, tubes: Tubes, rows: Array, psd: bool, *, roughly: bool) -> Self:
-        """From folded rows of mean zero. `roughly` takes each axis's own covariance."""
+    def of_rows(cls, tubes: Tubes, rows: Array, psd: bool) -> Self:
+        """From folded rows of mean zero."""
         slices, is_complex = _slices(tubes, rows), tubes.tubing.is_complex
         sides = [Side.white(length) for length in rows.shape[1:3]]
         scales, views = np.ones(len(slices)), (slices, _adjoint(slices))
-        for sweep in range(1 if roughly else _SWEEPS):
-            found = list(sides)
+        for _ in range(_SWEEPS):
             for side, length in enumerate(rows.shape[1:3]):
-                if not can_estimate(length, rows.size / length / (1 + tubes.tubing.is_complex)):
-                    continue
-                own = views[side]
-                if sweep:
-                    own = _adjoint(_times(found[1 - side].power(-0.5), views[1 - side]))
+                if psd and side:
+                    sides[1] = sides[0]
+                elif can_estimate(length, rows.size / length / (1 + is_complex)):
+                    own = _adjoint(_times(sides[1 - side].power(-0.5), views[1 - side]))
                     own *= _power(scales, -0.5)[:, None, None, None]
-                found[side] = found[0] if psd and side else Side.of(_gram(own, is_complex))
-            sides, white = found, slices
-            if sweep:
-                white = _times(sides[1].power(-0.5), _adjoint(_times(sides[0].power(-0.5), slices)))
+                    sides[side] = Side.of(_gram(own, is_complex))
+            white = _times(sides[1].power(-0.5), _adjoint(_times(sides[0].power(-0.5), slices)))
             flat = white.reshape(len(white), -1)
             scales = _normalised(np.vecdot(flat, flat).real)
         return cls(tubes, (sides[0], sides[1]), scales)

@@ -55,7 +55,8 @@ def are_isotropic(vectors: Array) -> bool:
 
 def is_blind_to_the_mean(row: Array, axes: tuple[int, ...] | None = None) -> bool:
     """Whether a row, or a random sum of the rows, adds up to nothing along these axes anywhere."""
-    row = row.astype(FLOAT64, copy=False)
+    if axes is None:
+        return abs(float(row.sum(dtype=FLOAT64))) < _UNSEEN * norm(row)
     return bool(np.any(np.abs(row.sum(axes)) < _UNSEEN * np.sqrt(np.square(row).sum(axes))))
 
 
@@ -177,8 +178,8 @@ class Probes:
             return not (is_known and not axes) and is_blind_to_the_mean(
                 self.probe_back, axes or None
             )
-        rows = [row for row in self.sample if row.any()]
-        return bool(rows) and all(map(is_blind_to_the_mean, rows))
+        is_blind = (is_blind_to_the_mean(row) or not row.any() for row in self.sample)
+        return all(is_blind) and bool(self.sample.any())
 
     @cached_property
     def sees_only_symmetric_part(self) -> bool:

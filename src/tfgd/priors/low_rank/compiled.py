@@ -129,7 +129,7 @@ class CompiledDescent:
             and solve.gradient_energy <= limit * solve.energy
             and not (shared.has_rivals and solve.colour > BY_CHANCE / math.sqrt(size))
             and are_isotropic(sample_columns(self.rows.reshape(m, -1)))
-            and look_white(shared.tubes, self.rows.reshape(m, *shared.sides, -1), False)
+            and look_white(self.rows.reshape(m, *shared.sides, -1), False)
         )
 
     def _history(self) -> Array:

@@ -19,7 +19,7 @@ from ...problem.scaled import ScaledOperator
 from ...run.run import Run
 from .loss import Loss
 from .models import Fit, Request
-from .noise import CLEAR_GAP, error_edge, stands_clear
+from .noise import error_edge
 from .noise_model import ROUNDING, NoiseModel, exceeds_noise
 from .rules import RULES
 
@@ -99,28 +99,10 @@ class Descent:
         """Of the noise that the gradient shows in each entry."""
         return math.sqrt(self.fit.misfit.spread / max(self.scaled.m - self._unknowns, 1))
 
-    def stands_clear(self) -> bool:
-        """Whether every component is well above what noise would make."""
-        return stands_clear(self._factors, self._deviation())
-
-    def ends_clearly(self) -> bool:
-        """Whether one more component would have stood out, so that the rank truly ends here.
-
-        It lies as far below a slice's last as that lies below the one before, or at half its size.
-        """
-        factors = self._factors
-        values, ranks = (
-            factors.components().values[factors.ranks > 0],
-            factors.ranks[factors.ranks > 0],
-        )
-        last, before = (values[np.arange(len(ranks)), (ranks - k).clip(0)] for k in (1, 2))
-        falls = np.where(ranks > 1, last / before.clip(1e-300), 0).clip(0.5)
-        return bool((2 * falls * last > CLEAR_GAP * error_edge(factors, self._deviation())).all())
-
-    def clear_rank(self) -> int:
-        """That of the components which are."""
-        least = CLEAR_GAP * error_edge(self._factors, self._deviation())
-        return int((self._factors.components().values > least).sum(axis=1).max())
+    def strengths(self) -> Array:
+        """The singular values of each slice, over the largest that noise would make."""
+        edge = error_edge(self._factors, self._deviation()) or 1e-150
+        return self._factors.components().values / edge
 
     def gradient(self) -> Array:
         """Of the loss, by the tensor in the descent's coordinates."""

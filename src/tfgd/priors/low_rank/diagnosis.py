@@ -157,11 +157,10 @@ def _is_explained(run: Run, descent: Descent, passing: MessagePassing, has_rival
     is_open = is_overfit or is_smooth or _fits_other_tubes(run, verdict)
     note_scarcity(run)
     if not is_open and (shrunk := refine(passing, run, descent)):
-        verdict = shrunk
+        verdict, is_smooth = shrunk, has_rivals and _leaves_structure(run, shrunk)
         rank *= verdict.error >= _SURE or run.options.rank is not None
     if run.stop_reason == "callback" or retry(run, rank, verdict.score):
         return True
-    is_smooth = is_smooth or (has_rivals and _leaves_structure(run, verdict))
     run.update(is_rough=not is_smooth)
     if run.stop_reason == "max_iter" or is_overfit:
         return run.stop_reason == "max_iter" or _is_determined(run)

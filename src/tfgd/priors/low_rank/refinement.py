@@ -16,6 +16,7 @@ from ...run.run import Run, Stopped
 from .descent import Descent
 from .loss import Loss
 from .message_passing import Answer, MessagePassing
+from .noise import CLEAR_GAP
 from .rules import RULES
 from .solver import note_excess
 
@@ -49,14 +50,28 @@ def gradient_limit(size: int, m: int, unknowns: int, residual: float, is_as_aske
 def _verdict(
     run: Run, leftover: Array, freedom: float, is_clear: bool, is_aligned: bool
 ) -> Verdict:
-    error = relative(math.sqrt(run.found.posterior_error), run.factors.norm())
+    error = run.found.posterior_error and relative(
+        run.found.posterior_error**0.5, run.factors.norm()
+    )
     score = run.history[-1][0] / max(1 - freedom / run.problem.scaled.m, 1e-9)
     return Verdict(leftover, error, score, is_clear, is_aligned)
 
 
 def verdict_on(run: Run, descent: Descent) -> Verdict:
     leftover = np.zeros(()) if run.problem.scaled.acts_on_factors else -descent.gradient()
-    return _verdict(run, leftover, run.factors.dof, descent.stands_clear(), False)
+    strengths = descent.strengths()
+    is_clear = bool((strengths[strengths > 0] > CLEAR_GAP).all())
+    return _verdict(run, leftover, run.factors.dof, is_clear, False)
+
+
+def _ends_clearly(strengths: Array) -> bool:
+    """Whether one more component would have stood out, so that the rank truly ends here.
+
+    It lies as far below a slice's last as that lies below the one before, or at half its size.
+    """
+    slices = (own[own > 0] for own in strengths if own[0] > 0)
+    following = (own[-1] * max(own[-1] / own[-2] if own[1:].size else 0, 0.5) for own in slices)
+    return all(value > CLEAR_GAP / 2 for value in following)
 
 
 def _has_clear_rank(run: Run, descent: Descent) -> bool:
@@ -67,7 +82,9 @@ def _has_clear_rank(run: Run, descent: Descent) -> bool:
     is_as_asked = factors.rank == run.options.rank
     limit = gradient_limit(scaled.size, scaled.m, factors.dof, run.history[-1][0], is_as_asked)
     leaves_noise = norm(descent.gradient()) ** 2 <= limit * descent.fit.misfit.spread
-    return leaves_noise and (factors.ranks.min() == run.options.rank or descent.ends_clearly())
+    return leaves_noise and (
+        factors.ranks.min() == run.options.rank or _ends_clearly(descent.strengths())
+    )
 
 
 def _suits_least_squares(run: Run, descent: Descent) -> bool:
@@ -130,11 +147,10 @@ def refine(passing: MessagePassing, run: Run, descent: Descent) -> Verdict | Non
     )
     if not is_open or scaled.acts_on_factors or run.history[-1][0] <= RULES.fitted:
         return None
-    ranks = [descent.clear_rank(), factors.rank]
-    if is_clear := _has_clear_rank(run, descent):
-        if _suits_least_squares(run, descent):
-            return None
-        ranks = [factors.rank]
+    if (is_clear := _has_clear_rank(run, descent)) and _suits_least_squares(run, descent):
+        return None
+    clear_rank = int((descent.strengths() > CLEAR_GAP).sum(axis=1).max())
+    ranks = [factors.rank] if is_clear else [clear_rank, factors.rank]
     run.go_on(factors)
     try:
         found = _shrunk(passing, run, descent, ranks) if run.running else None
