@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import scipy.fft
 from scipy.linalg import lapack
 
 from .._checks import FLOAT64, Array
@@ -17,6 +18,7 @@ from .probes import SAMPLED_ROWS, Probes, are_isotropic
 # random sums. Each sum costs a read, while stored rows cost almost nothing.
 _TO_TELL, _TO_WHITEN = 16, 40
 _MOST_SUMS, _MOST_ROWS = 12, 256
+_OVERLAP = 0.25  # a cosine; Gaussian rows have 2 / pi, and an instrument's nearly 0
 _CORRELATED = 1.5  # a design's amplification, below which the white rows' error is within 1.22
 
 
@@ -50,10 +52,25 @@ def look_white(rows: Array, is_symmetric: bool) -> bool:
     return max(left, right) * tubes <= _CORRELATED
 
 
+def _are_draws(rows: Array) -> bool:
+    """Whether neighbours in this list look like draws from one distribution.
+
+    Their sizes then overlap both entry by entry and frequency by frequency. The rows of a blur or
+    a projection do not in the first way, and those of a Fourier transform not in the second.
+    """
+    if len(rows := _normalised(rows[rows.any(axis=(1, 2, 3))])) < 2:
+        return False
+    sizes = np.abs(rows), np.abs(scipy.fft.fftn(rows, axes=(1, 2, 3), norm="ortho"))
+    return all(np.vdot(each[1:], each[:-1]) > _OVERLAP * (len(rows) - 1) for each in sizes)
+
+
+def _normalised(rows: Array) -> Array:
+    """Rows count alike whatever their size, as they do once the descent has weighted them."""
+    return np.reshape([row / (norm(row) or 1) for row in rows], rows.shape)
+
+
 def _if_correlated(tubes: Tubes, rows: Array, psd: bool) -> Design | None:
-    # Rows count alike whatever their size, as they do once the descent has weighted them.
-    rows = np.stack([row / (norm(row) or 1) for row in rows])
-    design = Design.of_rows(tubes, rows, psd)
+    design = Design.of_rows(tubes, _normalised(rows), psd)
     return design if design.amplification(rows.size / (1 + psd)) > _CORRELATED else None
 
 
@@ -84,11 +101,12 @@ def design_of(operator: NativeOperator, options: Options, probes: Probes) -> Des
         return None
     if probes.sample is None:
         first, all_ = (min(_rows_for(n, shape), _MOST_SUMS) for n in (FEWEST_VECTORS, _TO_WHITEN))
-        if not probes.has_dense_rows() or look_white(probes.random_sums(first), psd):
+        if not _are_draws(probes.two_rows()) or look_white(probes.random_sums(first), psd):
             return None
         return _if_correlated(tubes, probes.random_sums(all_), psd)
-    if look_white(probes.sample.reshape(-1, *shape), psd):
+    sample = probes.sample.reshape(-1, *shape)
+    if look_white(sample, psd) or not _are_draws(sample):
         return None
     rows = probes.rows(_MOST_ROWS)
     assert rows is not None
-    return _if_correlated(tubes, _centred(rows), psd)
+    return _if_correlated(tubes, _centred(_normalised(rows)), psd)

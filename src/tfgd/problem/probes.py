@@ -23,7 +23,6 @@ _ROUNDINGS = 100  # of a long sum, at most
 _DIGIT = 1 << 12  # times a gain, float32 still tells such whole numbers apart
 _UNEVEN, _DEPENDENT = 5, 2  # ratios of energies; and of the dimensions to those in use
 _UNSEEN = 1e-5  # a sum over what random signs would give; float32 rounds to a tenth of it
-_DENSE = 0.05  # the share of its entries over which a row's energy is spread; a Gaussian's is 1/3
 _ORTHOGONAL = 1e-3  # the relative size of what M M* may hold off its diagonal
 
 
@@ -192,13 +191,11 @@ class Probes:
         is_symmetric = (norm(row - transposed(row)) <= _UNSEEN * norm(row) for row in rows)
         return all(is_symmetric) and int(np.count_nonzero(rows)) > 2 * len(rows)
 
-    def has_dense_rows(self) -> bool:
-        """As a regression has, and a blur or a projection has not. It takes a read."""
-        row = self._read(
-            self._operator._adjoint, np.eye(1, self._operator.m, self._operator.m // 2)[0]
-        )
-        squares = np.square(row / (norm(row) or 1))
-        return bool(0 < _DENSE * self._size * np.vdot(squares, squares) < 1)
+    def two_rows(self) -> Array:
+        """At places that no period of the rows joins. Each takes a read."""
+        m = self._operator.m
+        units = (np.eye(1, m, int(share * m))[0] for share in (2**-0.5, math.exp(-1)))
+        return self.as_seen(np.stack([self._read(self._operator._adjoint, unit) for unit in units]))
 
     def seen(self) -> Array:
         """Flags for the entries on which some measurement depends, in the operator's layout."""
