@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import scipy.sparse
 
 from .. import _core
 from .._checks import FLOAT64, Array, Shape
@@ -95,3 +96,79 @@ class EntryPattern:
 
     def adjoint_times(self, values: Array, left: Array) -> Array:
         return self._spectrum(self._kernel.adjoint_times(values, self._rows(left)))
+
+
+class WholePattern:
+    """As EntryPattern, by way of the whole tensor. That is faster for dense entries of long tubes."""
+
+    order = slice(None)
+
+    def __init__(self, shape: Shape, positions: Array, tubes: Tubes) -> None:
+        self._tubes, self._shape = tubes, tubes.tubing.folded_shape(shape)
+        self._places = moved_positions(shape, positions, tubes.tubing.order)
+
+    def _spectrum(self, values: Array) -> Array:
+        tensor = np.zeros(self._shape)
+        tensor.ravel()[self._places] = values
+        return self._tubes.forward(tensor)
+
+    def values(self, left: Array, right: Array) -> Array:
+        return self._tubes.expand(left, right).take(self._places)
+
+    def times(self, values: Array, right: Array) -> Array:
+        return self._tubes.multiply(self._spectrum(values), right)
+
+    def adjoint_times(self, values: Array, left: Array) -> Array:
+        return self._tubes.multiply(self._spectrum(values), left, adjoint_a=True)
+
+
+class Sampling:
+    """A set of entries, as either factor sees it. Side 0 is the rows, and side 1 the columns.
+
+    A factor is one stack of its slices, which is complex if any of them is. Values go in `order`.
+    """
+
+    def __init__(self, shape: Shape, positions: Array, tubes: Tubes) -> None:
+        self.tubes, self.sizes = tubes, tubes.tubing.folded_shape(shape)[:2]
+        self.dtype = np.dtype(float if tubes.n_real == tubes.n_slices else complex)
+        is_sparse = prefers_entries(len(positions) / math.prod(shape), tubes.n)
+        self._pattern = (EntryPattern if is_sparse else WholePattern)(shape, positions, tubes)
+        self.order, (n1, n2) = self._pattern.order, self.sizes
+        self.lines = [
+            entry_indices(shape, positions[self.order], tubes.tubing, side).astype(np.intp)
+            for side in (0, 1)
+        ]
+        self.counts = [np.bincount(self.lines[side], minlength=self.sizes[side]) for side in (0, 1)]
+        cells, self._cell = np.unique(self.lines[0] * n2 + self.lines[1], return_inverse=True)
+        self._layout = cells % n2, cells.searchsorted(n2 * np.arange(n1 + 1))
+
+    def spectrum(self, stack: Array) -> Array:
+        spectrum = np.empty((self.tubes.n, *stack.shape[1:]))
+        real, pairs = self.tubes.stacks(spectrum)
+        real[...], pairs[...] = stack[: len(real)].real, stack[len(real) :]
+        return spectrum
+
+    def values(self, side: int, own: Array, other: Array) -> Array:
+        """The entries of L * R^T, where `own` is the factor of this side."""
+        left, right = (other, own) if side else (own, other)
+        return self._pattern.values(self.spectrum(left), self.spectrum(right))
+
+    def times(self, side: int, values: Array, other: Array) -> Array:
+        """G * R for the rows, and G^T * L for the columns."""
+        product = self._pattern.adjoint_times if side else self._pattern.times
+        stacks = self.tubes.stacks(product(values, self.spectrum(other)))
+        return np.concatenate([stack for stack in stacks if len(stack)])
+
+    def totals(self, side: int, values: Array) -> Array:
+        """The sum over each line."""
+        return np.bincount(self.lines[side], values, self.sizes[side])
+
+    def tube_means(self, values: Array) -> scipy.sparse.csr_array:
+        """Rows by columns. An entry that is not in the set counts as zero."""
+        means = np.bincount(self._cell, values) / self.tubes.n
+        return scipy.sparse.csr_array((means, *self._layout), self.sizes)
+
+
+def prefers_entries(share: float, tube: int) -> bool:
+    """An entry costs about the tube's length times what it does within a whole tensor."""
+    return share * tube <= 4 or share < 0.1

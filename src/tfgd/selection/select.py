@@ -27,7 +27,7 @@ from .screening import screened
 from .splits import scattered
 from .tiled import Tiled
 from .tiles import BYTES_PER_ENTRY, FEWEST, Tiling, most_in_one_piece
-from .views import Readings, survey
+from .views import Readings, is_like_ratings, survey
 
 
 def _begin(run: Run) -> None:
@@ -143,6 +143,11 @@ def _chosen(run: Run, families: Sequence[Family], plan: Plan | None) -> Choice:
     size = run.problem.scaled.size
     if run.problem.positions is None:
         return _in_one_piece(run, _within_memory(run, families), plan)
+    if not plan and run.options.prior == ("auto",) and is_like_ratings(run.problem):
+        others = [family for family in families if not family.is_local]
+        choice = _on_the_whole(run, others, plan, scattered(run.problem), [])
+        reason = "not needed: the entries are sparse, and neighbours share only their offsets"
+        return replace(choice, scores=dict.fromkeys(map(str, families), reason) | choice.scores)
     if size <= FEWEST or size <= most_in_one_piece():
         return _in_one_piece(run, families, plan)
     return _in_tiles(run, families, plan)

@@ -18,6 +18,8 @@ from ..run.plan import View
 _FLOOR = 0.01  # under a logarithm, in standard deviations
 _SPIKE, _ORDINARY = 5, 0.99  # a spike's size over this quantile of sizes
 _GAIN, _JUMP = 1.5, 0.2  # in log-likelihood per entry: slices so unlike each other are no field's
+_PRIOR_COUNT = 4  # the variance within a slice over that of its offset, as in ratings
+_ENOUGH_TO_SURVEY, _SPARSE = 3000, 0.25
 
 
 @dataclass(frozen=True)
@@ -118,6 +120,30 @@ def survey(problem: Problem, is_rough: bool = False) -> list[View]:
         views.append(View(views[0].ordered))
     faults = _has_faults(problem, read(problem, replace(views[0], faults=True)))
     return [replace(view, faults=faults) for view in dict.fromkeys(views)]
+
+
+def _without_offsets(problem: Problem, variables: Variables) -> Array:
+    """Each value less the shrunken mean of the others in its slice."""
+    deviations, labels = problem.y - problem.y.mean(), variables.labels
+    others = np.bincount(labels, deviations)[labels] - deviations
+    return np.asarray(deviations - others / (variables.counts[labels] - 1 + _PRIOR_COUNT))
+
+
+def is_like_ratings(problem: Problem) -> bool:
+    """A sparse matrix in one unit, in which neighbours share no more than their lines' offsets.
+
+    Offsets and low rank are all that can be learned of it, and they need no whole tensor.
+    """
+    options, long, m = problem.options, long_axes(problem), len(problem.y)
+    is_matrix = len(long) == 2 and problem.scaled.size == math.prod(problem.shape[a] for a in long)
+    is_sparse = _ENOUGH_TO_SURVEY <= m <= _SPARSE * problem.scaled.size
+    if not (is_matrix and is_sparse) or options.layouts or options.times:
+        return False
+    sides = [Variables.along(problem, axis) for axis in long]
+    return not any(
+        own.are_uneven or own.are_skewed or axis in find_smooth_axes(problem, _without_offsets(problem, own))
+        for axis, own in zip(long, sides, strict=True)
+    )
 
 
 def _variants(reading: Reading, problem: Problem) -> Iterator[View]:

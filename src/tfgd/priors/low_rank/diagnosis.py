@@ -9,7 +9,6 @@ from ..._checks import FLOAT64, OWN_SEED, Array
 from ...algebra.norms import norm
 from ...run.run import Run
 from ..layout import MOST_CHANNELS
-from .cautious import descend_cautiously
 from .models import Fit
 from .noise import stands_clear
 from .rules import RULES
@@ -122,7 +121,7 @@ def _is_determined(run: Run, *, is_noisy: bool = False) -> bool:
 
     try:
         with again.watched(watch):
-            descend_cautiously([again])
+            descend([again])
     except _Returned:
         return True
     return False

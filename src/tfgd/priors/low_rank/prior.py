@@ -96,7 +96,6 @@ def _on_all(
     trial: Trial, attempt: Attempt, unit: float, fit: _Factored, final: Final, watch: Watch
 ) -> Fit:
     descents = Descents(trial.holdout, math.inf, lambda *_: watch(None))
-    attempt = descents.rescued(attempt)
     run = Run(trial.problem)
     run.count_on_from(final.history)
 
@@ -150,13 +149,15 @@ def _fit(
         error *= _HIDDEN if problem.loss.is_robust else 1
         if part := low_rank_part(problem, tensor, error):
             # With more unknowns than measurements, a fit owes its predictions to its start.
-            found = descents.cautiously(part)
+            found = descents.descended(part)
             attempts += [(found, start.as_start())] * (found.factors.dof <= problem.scaled.m)
     if (is_new or unexplained > _EXPLAINED) and not any(each.is_clear for each, _ in attempts):
-        attempts.append((descents.in_every_way(_given_start(trial)), ()))
+        attempts.append((descents.descended(_given_start(trial)), ()))
     if not attempts:
         return "dropped: it left structure in the measurements' residual"
     best, starts = min(attempts, key=lambda attempt: holdout.score(attempt[0].predicted))
+    if (found := descents.challenged(best)) is not best:
+        best, starts = found, ()
     if exact := descents.exactly(best, lambda: watch(None)):
         noise = exact[1] / math.sqrt(problem.scaled.m - exact[0].dof)
         fit = fit_of(exact[0], holdout.values, exact[1], 0.0)
@@ -165,7 +166,7 @@ def _fit(
         fit_of(best.factors, best.predicted, 0.0, 0.0),
         starts=starts,
         ending=Ending(),
-        handicap=1.0 if best.is_clear else _UNCLEAR,
+        handicap=1.0 if best.is_clear or best.learned else _UNCLEAR,
         is_conclusive=_is_conclusive(trial, best),
         descend=partial(_on_all, trial, best, unit),
     )
