@@ -1,4 +1,4 @@
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, overload
 
 import numpy as np
@@ -157,7 +157,6 @@ class Iteration:
         epsilon: float,
         seed: int,
         has_mask: bool,
-        screen: Callable[[_Array, _Array, _Array], _Array] | None,
     ) -> None: ...
     def move_to(self, factors: Any) -> None: ...
     def look_again(self) -> None: ...

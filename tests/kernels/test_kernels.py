@@ -247,9 +247,7 @@ def test_iteration(shape, psd, review, rng):
     G = (G + reference.ttranspose(G)) / 2 if psd else G
     energy, bound = 0.2, min(rank + 1, full)
     start = spectral_factors(tubes, X, rank, psd)
-    iteration = _core.Iteration(
-        RULES.compiled, tubes.kernel, start, m, bound, 0, 1e-16, 1, False, None
-    )
+    iteration = _core.Iteration(RULES.compiled, tubes.kernel, start, m, bound, 0, 1e-16, 1, False)
     misfit = SimpleNamespace(value=energy / 2, energy=energy, spread=energy)
     iteration.observe(SimpleNamespace(misfit=misfit, gradient=G))
     _core.plan([iteration])

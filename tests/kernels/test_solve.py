@@ -24,7 +24,7 @@ def solved(problems, rank, psd, rules=RULES):
     for each in problems:
         zero, m = Factors.zero(tubes, n1, n2, psd), len(each.y)
         iteration = _core.Iteration(
-            rules.compiled, tubes.kernel, zero, m, rank, None, np.finfo(dtype).eps, 1, False, None
+            rules.compiled, tubes.kernel, zero, m, rank, None, np.finfo(dtype).eps, 1, False
         )
         solves.append(_core.Solve(iteration, each.A, each.y.astype(float), 100, 24))
     _core.solve_all(solves)

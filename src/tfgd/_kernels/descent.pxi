@@ -50,15 +50,15 @@ cdef class Iteration(LoweredThreshold):
 
     def __init__(
         self, Rules rules not None, TubeKernel tubes, start, double m, rank, tol, double epsilon,
-        seed, has_mask, screen,
+        seed, has_mask,
     ):
-        """`epsilon` is the operator's. With a `screen`, ranks change only once steps die out."""
+        """`epsilon` is the operator's."""
         if not tubes.is_double:
             raise ValueError("a kernel got float32 tubes; expected float64")
         Spectra.__init__(self, tubes)
         self.stepper, self.kept = QuasiNewton(tubes), FactorAlgebra(tubes)
         self.held, self.owned_rules, self.rules = Spectra(tubes), rules, &rules.settings
-        self.m, self.seed, self.has_mask, self.screen = m, seed, has_mask, screen
+        self.m, self.seed, self.has_mask = m, seed, has_mask
         self.bound = rank or min(start.left.shape[1], start.right.shape[1])
         self.seeks_elbow, self.tol = rank is None, -1 if tol is None else tol
         self.drops = np.zeros((self.slices, self.bound + 1), np.intc)
@@ -161,7 +161,7 @@ cdef class Iteration(LoweredThreshold):
             self.last_fall * self.stiffness <= self.rules.settled_gain * self.energy
         )
         self.find_edges(self.point, self.spread, self.m, self.threshold_share())
-        if self.count >= self.next_review and self.screen is None:
+        if self.count >= self.next_review:
             self.review_under_mask(SETTLED if is_settled else MOVING, &revision)
             # Reviews thin out while they change nothing.
             self.review_gap = min(2 * self.review_gap, self.rules.longest_review_gap)

@@ -20,7 +20,6 @@ cdef class RankSearch(NoisyGradient):
 
     cdef readonly Py_ssize_t bound
     cdef public bint frozen  # leave the ranks as they are
-    cdef object screen  # from left, values and right of new components, flags for those wanted
     cdef bint seeks_elbow
     cdef double m, resolution, level
     cdef double stiffness
@@ -163,16 +162,8 @@ cdef class RankSearch(NoisyGradient):
         if not self.largest(taken):
             return NULL
         found.values, self.probes = sizes, NULL
-        if self.screen is not None:
-            self.apply_screen(found)
         found = self.balanced(found)
         return found if self.largest(found.ranks) else NULL
-
-    @cython.final
-    cdef int apply_screen(self, Pair *found) except -1 with gil:
-        values = np.asarray(<double[:self.slices, :found.left.width]>found.values)
-        values *= self.screen(self.to_array(found.left), values.copy(), self.to_array(found.right))
-        return 0
 
     @cython.final
     cdef inline double uniform(self) noexcept nogil:

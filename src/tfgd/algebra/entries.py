@@ -99,7 +99,7 @@ class EntryPattern:
 
 
 class WholePattern:
-    """As EntryPattern, by way of the whole tensor. That is faster for dense entries of long tubes."""
+    """As EntryPattern, by way of the whole tensor, which is faster where long tubes are dense."""
 
     order = slice(None)
 

@@ -141,7 +141,9 @@ def is_like_ratings(problem: Problem) -> bool:
         return False
     sides = [Variables.along(problem, axis) for axis in long]
     return not any(
-        own.are_uneven or own.are_skewed or axis in find_smooth_axes(problem, _without_offsets(problem, own))
+        own.are_uneven
+        or own.are_skewed
+        or axis in find_smooth_axes(problem, _without_offsets(problem, own))
         for axis, own in zip(long, sides, strict=True)
     )
 

@@ -141,7 +141,7 @@ def _of_entries(run: Run, factors: Factors) -> OnFirstUse:
     )
     assert positions is not None
     noise, weights = _entry_noise(run, factors)
-    covariance = Covariance.of_entries(problem, factors, noise, weights)
+    covariance = Covariance.of_entries(run, factors, noise, weights)
     unfitted, factor = noise * _signal_share(run, factors), np.ones(1)
     is_judged = run.stop_reason != "exact" and not problem.loss.is_likelihood
     if is_judged and found.expected_error is not None and found.holdout_size is not None:

@@ -1,7 +1,8 @@
 """The error of a low-rank fit, from the least-squares covariance of its factors.
 
 An error in row i of the left factor reaches entry (i, j) in proportion to column j's leverage, and
-likewise for the right factor. So four vectors give every entry's variance.
+likewise for the right factor. So four vectors give every entry's variance. A fit by empirical Bayes
+has a posterior of that form for each component.
 """
 
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from .._checks import Array
 from ..algebra.entries import entry_indices
 from ..algebra.factors import Factors
 from ..priors.low_rank.noise import error_edge, resolved
+from ..priors.low_rank.posterior import Shrunk
 from ..priors.low_rank.prior import LOW_RANK
 from ..problem.problem import Problem
 from ..problem.slices import chunks
@@ -35,9 +37,13 @@ def laid_out(matrix: Array, tubing: Tubing) -> Array:
     return tubing.moved_back(matrix.reshape(matrix.shape + (1,) * len(tubing.grid)))
 
 
+def _as_fitted(run: Run) -> Factors | None:
+    return run.estimate if isinstance(run.estimate, Factors) else run.found.other_factors
+
+
 def low_rank_fit(run: Run) -> Factors | None:
     """Under whichever tubes it was made. None if another prior made the answer."""
-    factors = run.estimate if isinstance(run.estimate, Factors) else run.found.other_factors
+    factors = _as_fitted(run)
     if factors is None or run.found.prior != LOW_RANK.name:
         return None
     return resolved(factors, run.found.noise_level)
@@ -84,17 +90,17 @@ def _line_variances(counts: Array, noise: Array, prior: float) -> Array:
 
 @dataclass(frozen=True)
 class Covariance:
-    """Entry (i, j) has the variance rows[i] leverages[1][j] + columns[j] leverages[0][i]."""
+    """Entry (i, j) has the variance rows[i] @ columns[j]."""
 
-    leverages: tuple[Array, Array]
     rows: Array
     columns: Array
 
     @classmethod
-    def of_entries(
-        cls, problem: Problem, factors: Factors, noise: float, weights: Array | None
-    ) -> Self:
+    def of_entries(cls, run: Run, factors: Factors, noise: float, weights: Array | None) -> Self:
         """`noise` is an entry's variance at weight 1."""
+        if isinstance(fit := _as_fitted(run), Shrunk):
+            return cls(*fit.variances())
+        problem = run.problem
         if weights is None:
             return cls._of_entries(problem, factors, noise, None, 0.0)
         # An entry is worth no more than the fit's own error lets it be, however large its weight.
@@ -143,19 +149,17 @@ class Covariance:
                 counts[side] / unknowns, noise * (1 / weight - error).clip(0) + other, power
             )
             scales[side] = np.minimum(own / seen, power / typical)
-        return cls(leverages, *scales)
+        return cls(np.c_[scales[0], leverages[0]], np.c_[leverages[1], scales[1]])
 
     def mean_observed(self, problem: Problem, factors: Factors) -> float:
         assert problem.positions is not None
-        (left, right), sample = self.leverages, problem.positions[:: len(problem.y) // _SAMPLE + 1]
+        sample = problem.positions[:: len(problem.y) // _SAMPLE + 1]
         i, j = (entry_indices(problem.shape, sample, factors.tubes.tubing, side) for side in (0, 1))
-        return float(np.mean(self.rows[i] * right[j] + self.columns[j] * left[i]))
+        return float(np.mean(np.vecdot(self.rows[i], self.columns[j])))
 
     def variances(self, m: int) -> Array:
         """Rows by columns. A map far larger than m measurements has only its more varied side."""
-        left, right = self.leverages
-        if can_map(len(left) * len(right), m):
-            return np.asarray(np.outer(self.rows, right) + np.outer(left, self.columns))
-        by_row = self.rows * right.mean() + left * self.columns.mean()
-        by_column = self.columns * left.mean() + right * self.rows.mean()
+        if can_map(len(self.rows) * len(self.columns), m):
+            return np.asarray(self.rows @ self.columns.T)
+        by_row, by_column = self.rows @ self.columns.mean(0), self.columns @ self.rows.mean(0)
         return np.asarray(by_row[:, None] if by_row.std() >= by_column.std() else by_column[None])

@@ -162,6 +162,8 @@ def undetermined(run: Run) -> Iterator[Undetermined]:
     if not set(found.smooth_axes) & set(tubing.order[:2]) and not problem.options.psd:
         yield from _unconnected(problem, positions, tubing)
     if factors is not None:
-        yield from _thin_lines(problem, positions, factors)
+        # Where entries are mostly noise, as ratings are, even a line's mean errs little more.
+        if (found.holdout_size or 0) < problem.y.std() / 2:
+            yield from _thin_lines(problem, positions, factors)
     elif len(found.smooth_axes) == 1:
         yield from _unseen_phases(problem, positions, found.smooth_axes[0])

@@ -83,7 +83,7 @@ class CompiledDescent:
         self._epsilon = float(np.finfo(rows.dtype).eps)
         iteration = _core.Iteration(
             *(RULES.compiled, shared.tubes.kernel, shared.zero, m, shared.options.rank, None),
-            *(self._epsilon, OWN_SEED, False, None),
+            *(self._epsilon, OWN_SEED, False),
         )
         self.solve = _core.Solve(iteration, rows, y, MAX_ITER, min(SAMPLED_ROWS, m))
 

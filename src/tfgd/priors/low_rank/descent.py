@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from ... import _core
-from ..._checks import Array
 from ...algebra.factors import Factors
 from ...algebra.norms import relative
 from ...problem.scaled import ScaledOperator
@@ -26,12 +25,9 @@ _REFIT_EVERY = 6  # iterations; a refit costs a read, and the steps' memory
 # A Request is answered with its Fit, and an Iteration with None once it is planned.
 Steps = Generator[Request | _core.Iteration, Any, None]
 Watch = Callable[[Run, Fit], bool]
-Screen = Callable[[Array, Array, Array], Array]
 
 
-def new_iteration(
-    scaled: ScaledOperator, start: Factors, screen: Screen | None = None
-) -> _core.Iteration:
+def new_iteration(scaled: ScaledOperator, start: Factors) -> _core.Iteration:
     options, epsilon = scaled.options, float(np.finfo(scaled.dtype).eps)
     seed, has_mask = int(options.rng.integers(2**63)), scaled.positions is not None
     return _core.Iteration(
@@ -44,7 +40,6 @@ def new_iteration(
         epsilon,
         seed,
         has_mask,
-        screen,
     )
 
 

@@ -19,8 +19,8 @@ from ...problem.problem import Problem
 
 _FREEDOM = 4  # of Student's t, as elsewhere in tfgd
 _BY_CHANCE = 3  # standard deviations of a line's level
-_FLOORS, _SAMPLE = 12, 20_000
-_DAMPING = 0.003
+_FLOORS, _SAMPLE = 12, 20_000  # that are tried, and the entries that judge them
+_DAMPING = 0.003  # as in descent; at 0.1, separable signs err 3% more
 _ROUNDING = 1e-24  # of the mean square
 _TINY = 1e-60  # a variance, where the data have a norm of 1
 
@@ -43,7 +43,10 @@ def _medians(sampling: Sampling, side: int, errors: Array, counts: Array) -> Arr
 
 
 def levels(sampling: Sampling, errors: Array, is_robust: bool, least: float = 0.0) -> list[Array]:
-    """How far each row's squares and each column's exceed a typical line's, beyond chance."""
+    """How far each row's squares and each column's exceed a typical line's, beyond chance.
+
+    A typical line's are taken to be at least `least`.
+    """
     found = []
     for side, counts in enumerate(sampling.counts):
         sizes = sampling.totals(side, errors) / counts.clip(1)
@@ -66,8 +69,19 @@ def _with_floor(variances: Array, errors: Array) -> Array:
     return np.asarray((variances + floor) / (1 + floor))
 
 
-def weighted(problem: Problem, sampling: Sampling, fitted: Array, absorbed: float, most: list[Array]) -> Weighted:
-    """`absorbed` is the part of the noise's variance that the fit has taken from the residual."""
+def weighted(
+    problem: Problem,
+    sampling: Sampling,
+    fitted: Array,
+    absorbed: float,
+    most: list[Array],
+    is_learned: bool,
+) -> Weighted:
+    """`absorbed` is the part of the noise's variance that the fit has taken from the residual.
+
+    The levels are those of the data, `most`, until they are to be learned. A large line's leverage
+    would hide its error from the residual, and the fit would crawl.
+    """
     gain, is_robust = problem.scaled.gain, problem.loss.is_robust
     targets, variances, least = problem.y, np.ones(len(fitted)), (problem.noise or 0.0) ** 2
     if problem.loss.is_likelihood:
@@ -79,7 +93,8 @@ def weighted(problem: Problem, sampling: Sampling, fitted: Array, absorbed: floa
     if problem.weights is not None:
         variances *= _with_floor(1 / problem.weights, errors / variances)
     if not problem.loss.is_likelihood and max(map(np.max, most)) > 1:
-        rows, columns = map(np.minimum, most, levels(sampling, errors / variances, is_robust, absorbed))
+        learned = levels(sampling, errors / variances, is_robust, absorbed) if is_learned else most
+        rows, columns = map(np.minimum, most, learned)
         variances *= rows[sampling.lines[0]] * columns[sampling.lines[1]]
     errors /= variances
     size = (is_robust and float(np.median(errors)) / NORMAL_MEDIAN**2) or float(errors.mean())

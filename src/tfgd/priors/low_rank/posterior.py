@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from ..._checks import Array
-from ...algebra.factors import batch_adjoint
+from ...algebra.factors import Factors, batch_adjoint
 
 OFFSETS = 2  # columns
 _ROUNDING = 1e-13  # of the largest singular value
@@ -62,7 +62,9 @@ class Side:
         mean, is_offset = self.mean + shifts, np.arange(shifts.shape[2]) < OFFSETS
         centre = self.centre + shifts * is_offset
         growth = self.average(squares(mean - centre) - squares(self.mean - self.centre))
-        return replace(self, mean=mean, centre=centre, prior=self.prior + growth.clip(0) * ~is_offset)
+        return replace(
+            self, mean=mean, centre=centre, prior=self.prior + growth.clip(0) * ~is_offset
+        )
 
     def widened(self, columns: Array) -> Self:
         """With more components, which are taken to be half resolved."""
@@ -85,6 +87,21 @@ class Side:
             self,
             **{name: np.dstack([getattr(self, name)[:, :, :OFFSETS], new[name]]) for name in new},
         )
+
+
+@dataclass(frozen=True)
+class Shrunk(Factors):
+    """The mean of a posterior, which it keeps for the error bar."""
+
+    sides: tuple[Side, Side]
+
+    def variances(self) -> tuple[Array, Array]:
+        """Two matrices. Entry (i, j) has the product of their rows i and j as its variance."""
+        (left, right), shares = self.sides, self.tubes.weights[:, None, None] / self.tubes.n
+        # Of a T-PSD tensor, both sides are estimates of one factor.
+        rows = shares / (1 + self.psd) * np.dstack([left.variance, squares(left.mean)])
+        columns = np.dstack([squares(right.mean) + right.variance, right.variance])
+        return np.concatenate(rows, axis=1), np.concatenate(columns, axis=1)
 
 
 def _root(side: Side, is_kept: Array) -> Array:

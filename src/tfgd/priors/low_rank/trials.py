@@ -82,7 +82,9 @@ class Descents:
             error, is_behind = self._holdout.error(predicted), self._is_behind(predicted)
             is_suspect = noise < _OVERFIT * self._as_noise(error, predicted)
             wanted = _BRISK_PROGRESS if is_suspect else _PROGRESS ** (1 + is_behind)
-            least_error, idle = (error, 0) if error < wanted * least_error else (least_error, idle + 1)
+            least_error, idle = (
+                (error, 0) if error < wanted * least_error else (least_error, idle + 1)
+            )
             if is_behind:
                 return idle >= _PATIENCE_BEHIND or factors.rank >= _RANK_BEHIND
             return idle >= _PATIENCE
@@ -164,7 +166,9 @@ class Descents:
         rejected = ~problem.loss.inliers(residual, self._holdout.harmless)
         for axis in order[:2]:
             index = axis_indices(problem.shape, positions[pattern.order], axis)
-            if (lines := np.flatnonzero(2 * np.bincount(index, rejected) > np.bincount(index))).size:
+            if (
+                lines := np.flatnonzero(2 * np.bincount(index, rejected) > np.bincount(index))
+            ).size:
                 run.note(
                     f"most entries of {describe_slices(lines, axis, order)} were taken for "
                     "outliers; do not rely on the values there"
