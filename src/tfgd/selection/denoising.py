@@ -16,6 +16,7 @@ from ..algebra.norms import rms
 from ..priors.base import Ending, Fit, Variance
 from ..priors.catalogue import filter_rounds, up_to_date
 from ..priors.filtering import FILTER, Filters, Noisy
+from ..priors.low_rank.prior import LOW_RANK
 from ..priors.noise.blind import Axes
 from ..priors.noise.entries import NoisyEntries, noisy_entries, pictures_for
 from ..problem.problem import Problem
@@ -66,12 +67,19 @@ def _with_gaps(own: Variance, fill: Findings, entries: NoisyEntries, problem: Pr
 def _stands(fit: Findings, entries: NoisyEntries, problem: Problem) -> bool:
     """Whether the earlier fit is the answer.
 
-    No fit predicts independent noise, so what this one predicts is signal. And under a robust loss
-    there may be nothing left to remove, once the spikes are gone.
+    No fit predicts independent noise, so what this one predicts is signal. Low rank with no order is
+    shrunk already, and blocks would take its signal for noise. And under a robust loss there may
+    be nothing left to remove, once the spikes are gone.
     """
     if entries.noise.spectrum or problem.noise or problem.weights is not None:
         return False
     if problem.loss.is_robust and entries.level < _FAINT * (fit.noise_level or 0):
+        return True
+    if (
+        fit.prior == LOW_RANK.name
+        and not fit.smooth_axes
+        and (fit.noise_level or 0) < entries.level
+    ):
         return True
     if fit.split is None or fit.holdout_residual is None or problem.positions is None:
         return False

@@ -14,12 +14,14 @@ from ..problem.problem import Problem
 from ..problem.smoothness import alike_in_roughness, find_smooth_axes
 from ..problem.variables import MOST_CHANNELS, Variables, columns_of, most_uneven
 from ..run.plan import View
+from .tiles import Tiling
 
 _FLOOR = 0.01  # under a logarithm, in standard deviations
 _SPIKE, _ORDINARY = 5, 0.99  # a spike's size over this quantile of sizes
 _GAIN, _JUMP = 1.5, 0.2  # in log-likelihood per entry: slices so unlike each other are no field's
 _PRIOR_COUNT = 4  # the variance within a slice over that of its offset, as in ratings
-_ENOUGH_TO_SURVEY, _SPARSE = 3000, 0.25
+_ENOUGH_TO_SURVEY, _AMPLE = 3000, 50_000  # entries: as for screening; and those of a sample
+_SPARSE = 0.25  # a share of the entries; at 0.3, the whole search takes about as long as the fit
 
 
 @dataclass(frozen=True)
@@ -139,6 +141,8 @@ def is_like_ratings(problem: Problem) -> bool:
     is_sparse = _ENOUGH_TO_SURVEY <= m <= _SPARSE * problem.scaled.size
     if not (is_matrix and is_sparse) or options.layouts or options.times:
         return False
+    if m > 2 * _AMPLE:
+        problem = Tiling(problem, View(), _AMPLE * problem.scaled.size // m).busiest()[0]
     sides = [Variables.along(problem, axis) for axis in long]
     return not any(
         own.are_uneven

@@ -24,7 +24,7 @@ from ..run.result import Result, warn
 from ..run.run import Run
 from ..tubes.spectra import tubes_for
 from ..tubes.tubing import Tubing
-from .covariance import Covariance, can_map, laid_out, low_rank_fit, signal_share
+from .covariance import Covariance, are_ratings, can_map, laid_out, low_rank_fit, signal_share
 from .simulation import simulated_energy, simulated_variances
 from .undetermined import Undetermined
 
@@ -142,7 +142,7 @@ def _of_entries(run: Run, factors: Factors) -> OnFirstUse:
     assert positions is not None
     noise, weights = _entry_noise(run, factors)
     covariance = Covariance.of_entries(run, factors, noise, weights)
-    unfitted, factor = noise * _signal_share(run, factors), np.ones(1)
+    unfitted, factor = noise * max(_signal_share(run, factors), are_ratings(run)), np.ones(1)
     is_judged = run.stop_reason != "exact" and not problem.loss.is_likelihood
     if is_judged and found.expected_error is not None and found.holdout_size is not None:
         due = noise + covariance.mean_observed(problem, factors)

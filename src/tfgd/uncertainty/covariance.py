@@ -23,6 +23,7 @@ from ..tubes.tubing import Tubing
 
 _FIRST_RATIO, _SLOWEST = 0.5, 0.99  # of a singular value to the one before it
 _STANDS_OUT = 1.5  # times the largest singular value of the noise
+_MOSTLY_NOISE = 0.5  # the held-out error over the data's spread; ratings have 0.7 to 0.9
 _SWEEPS = 30  # between the two factors; each costs a few operations a row
 _REWEIGHTINGS, _SAMPLE = 2, 20_000
 _SMALL_MAP, _PER_MEASUREMENT = 1 << 20, 10  # entries that a map may have
@@ -39,6 +40,13 @@ def laid_out(matrix: Array, tubing: Tubing) -> Array:
 
 def _as_fitted(run: Run) -> Factors | None:
     return run.estimate if isinstance(run.estimate, Factors) else run.found.other_factors
+
+
+def are_ratings(run: Run) -> bool:
+    """Offsets and much noise, kept as they came. What is wanted in a gap is then such an entry."""
+    has_offsets = isinstance(fit := _as_fitted(run), Shrunk) and fit.has_offsets
+    is_noisy = bool((run.found.holdout_size or 0) > _MOSTLY_NOISE * run.problem.y.std())
+    return has_offsets and is_noisy and run.keeps_observed and not run.problem.loss.is_likelihood
 
 
 def low_rank_fit(run: Run) -> Factors | None:

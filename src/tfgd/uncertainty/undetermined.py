@@ -19,7 +19,7 @@ from ..problem.slices import chunks, describe_slices, empty_slices
 from ..run.report import CUT_SHORT
 from ..run.run import Run
 from ..tubes.tubing import Tubing
-from .covariance import can_map, laid_out, low_rank_fit
+from .covariance import are_ratings, can_map, laid_out, low_rank_fit
 
 _LINKS = 20  # entries for each line, which nearly always connect what all entries do
 _UNSEEN = 1e-5  # a sum over what random signs would give; float32 rounds to a tenth of it
@@ -162,8 +162,7 @@ def undetermined(run: Run) -> Iterator[Undetermined]:
     if not set(found.smooth_axes) & set(tubing.order[:2]) and not problem.options.psd:
         yield from _unconnected(problem, positions, tubing)
     if factors is not None:
-        # Where entries are mostly noise, as ratings are, even a line's mean errs little more.
-        if (found.holdout_size or 0) < problem.y.std() / 2:
+        if not are_ratings(run):  # their bar allows for thin lines, and every data set has them
             yield from _thin_lines(problem, positions, factors)
     elif len(found.smooth_axes) == 1:
         yield from _unseen_phases(problem, positions, found.smooth_axes[0])

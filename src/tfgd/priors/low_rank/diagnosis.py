@@ -104,7 +104,7 @@ def _is_determined(run: Run, *, is_noisy: bool = False) -> bool:
         return False
     values, negated = factors.components().values, replace(factors, right=-factors.right)
     near = RULES.returned * values[values > 0].min()
-    problem = run.problem.with_options(callback=None, max_iter=run.n_iter)
+    problem = run.problem.with_options(callback=None, max_iter=run.n_iter, rank=factors.rank)
     if is_noisy:  # its own measurements, or the descent would stop at the noise
         problem = problem.with_options(max_iter=_PATIENCE, tol=0.0)
         problem = replace(problem, y=scaled.forward(factors.tensor()).astype(FLOAT64), noise=None)

@@ -42,6 +42,9 @@ _BRISK = 0.7  # of the noise's variance in a sweep: so unfinished a fit's error 
 _BLUR = 0.5
 _WITHERED = 0.003  # the resolved share; 0.001 does alike, and 0.01 loses sparse data's components
 _POWERS, _PROBES = 6, 4  # iterations, of which 3 to 12 do alike; and the fewest vectors
+# The edge of noise wavers by size^(-2/3) (Tracy-Widom). After well resolved components, one near
+# the edge is likelier to be noise, and must clear up to so many times more. 0 to 4 were tried.
+_MARGIN = 3
 _CHANCE = 1e-3  # of finding offsets in noise; 1e-5 to 0.05 do alike
 _TINY = 1e-300
 
@@ -103,6 +106,11 @@ class EmpiricalBayes:
     def _ranks(self) -> Array:
         """Of each slice, without the offsets."""
         return np.asarray(np.count_nonzero(self._sides[0].prior[:, 0, OFFSETS:], axis=1))
+
+    @property
+    def _resolved(self) -> Array:
+        """Of each component, the share of its prior variance that the data have explained."""
+        return np.asarray(self._sides[0].resolved * self._sides[1].resolved)[:, :, OFFSETS:]
 
     @property
     def _is_exact(self) -> bool:
@@ -248,7 +256,8 @@ class EmpiricalBayes:
         sizes, vectors = self._leading(values, width)
         signs = self._rng.choice([-1.0, 1.0], len(values))
         edge = self._leading(values * signs, min(_PROBES, full))[0].max()
-        edge *= 1 + sum(sampling.sizes) ** (-2 / 3)  # by which it wavers (Tracy-Widom)
+        weakest = min(self._resolved[self._resolved > 0], default=0.0)
+        edge *= 1 + (1 + _MARGIN * weakest**2) * sum(sampling.sizes) ** (-2 / 3)
         is_new = (sizes > edge) & (np.arange(width) < room[:, None])
         if not is_new.any():
             return False
@@ -264,8 +273,7 @@ class EmpiricalBayes:
 
     def _rotate(self) -> None:
         left, right = self._sides
-        is_kept = (left.resolved * right.resolved)[:, :, OFFSETS:] > _WITHERED
-        self._sides = rotated(left, right, is_kept)
+        self._sides = rotated(left, right, self._resolved > _WITHERED)
         self._predict()
 
     def _review(self) -> bool:

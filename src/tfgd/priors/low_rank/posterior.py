@@ -95,6 +95,10 @@ class Shrunk(Factors):
 
     sides: tuple[Side, Side]
 
+    @property
+    def has_offsets(self) -> bool:
+        return any(side.prior[:, :, :OFFSETS].any() for side in self.sides)
+
     def variances(self) -> tuple[Array, Array]:
         """Two matrices. Entry (i, j) has the product of their rows i and j as its variance."""
         (left, right), shares = self.sides, self.tubes.weights[:, None, None] / self.tubes.n

@@ -27,6 +27,7 @@ _ENOUGH_TO_TELL = 100  # held-out measurements, to take a noisy fit unchallenged
 _EXPLAINED, _NEARLY_ALL = 0.6, 0.9  # held-out errors over that of the mean
 _HIDDEN = 4  # a robust held-out error leaves out a start's largest errors with the outliers
 _UNCLEAR = 1.05  # a handicap: some components may be noise, which a last descent fits further
+_SHRUNK = 1.02  # one that leaves a tie to the stack, which has an error bar for each variable
 _NEAR_NOISE = 2  # a held-out error over the given noise, which leaves rivals little to gain
 _BYTES_PER_ENTRY, _SPARSE = 64, 0.01  # below this share of the entries, no tensor is formed
 
@@ -96,7 +97,7 @@ def _on_all(
     trial: Trial, attempt: Attempt, unit: float, fit: _Factored, final: Final, watch: Watch
 ) -> Fit:
     descents = Descents(trial.holdout, math.inf, lambda *_: watch(None))
-    run = Run(trial.problem)
+    run = Run(trial.problem.with_options(rank=attempt.bound) if attempt.bound else trial.problem)
     run.count_on_from(final.history)
 
     def so_far() -> _Factored:
@@ -156,17 +157,16 @@ def _fit(
     if not attempts:
         return "dropped: it left structure in the measurements' residual"
     best, starts = min(attempts, key=lambda attempt: holdout.score(attempt[0].predicted))
-    if (found := descents.challenged(best)) is not best:
-        best, starts = found, ()
+    best = descents.challenged(best)
     if exact := descents.exactly(best, lambda: watch(None)):
         noise = exact[1] / math.sqrt(problem.scaled.m - exact[0].dof)
         fit = fit_of(exact[0], holdout.values, exact[1], 0.0)
         return replace(fit, noise=noise, ending=Ending(), is_conclusive=True, is_judged=False)
     return replace(
         fit_of(best.factors, best.predicted, 0.0, 0.0),
-        starts=starts,
+        starts=() if best.learned else starts,
         ending=Ending(),
-        handicap=1.0 if best.is_clear or best.learned else _UNCLEAR,
+        handicap=1.0 if best.is_clear else _SHRUNK if best.learned else _UNCLEAR,
         is_conclusive=_is_conclusive(trial, best),
         descend=partial(_on_all, trial, best, unit),
     )

@@ -34,7 +34,7 @@ def _of_slices(field: Field) -> Array:
         is_tall = stack.shape[1] > stack.shape[2]
         wide = batch_adjoint(stack) if is_tall else stack
         (_, short, long), (squares, basis) = wide.shape, np.linalg.eigh(wide @ batch_adjoint(wide))
-        gains = _gains(squares / (long * tubes.gain * (1 + tubing.is_complex)), short / long)
+        gains = _gains(squares / (long * tubes.gain), short / long)
         wide = (basis * gains[:, None]) @ (batch_adjoint(basis) @ wide)
         return (batch_adjoint(wide) if is_tall else wide,)
 

@@ -29,6 +29,8 @@ _MAX_ITER, _RANK_BEHIND = 500, 8  # an iteration costs as much as the rank
 _PROGRESS = 0.9  # the held-out error must fall to this share within the patience
 _BRISK_PROGRESS = 0.3  # spare components slow a descent to a crawl
 _FAR_BEHIND = 1.3  # a held-out score, over the rival's
+# A held-out error over that of the mean. Ratings have 0.7 to 0.9, and their mean stands clear; from
+# 0.1 to 0.5, shrinkage gained under 1% on clear components.
 _CLEAN = 1 / 3
 _OVERFIT = 0.2  # the noise level that the fit claims, over the held-out error
 _ENOUGH = 4  # entries for each unknown, with which descent does as well as Gauss-Newton
@@ -46,9 +48,11 @@ class Attempt:
     factors: Factors  # in the units of the run on all entries
     predicted: Array  # at the held-out entries
     error: float
-    is_clear: bool  # all components stand well above that error
+    sound_rank: int  # of the components that stand well above that error
+    is_clear: bool  # all do
     gave_up: bool
     learned: Learned | None = None  # if it was made by empirical Bayes
+    bound: int | None = None  # on its rank, if that is not the user's
 
 
 class Descents:
@@ -91,18 +95,19 @@ class Descents:
 
         return is_spent
 
-    def _judged(self, factors: Factors, gave_up: bool, learned: Learned | None = None) -> Attempt:
+    def _judged(self, factors: Factors, gave_up: bool) -> Attempt:
         predicted, values = self._holdout.predicted(factors), factors.components().values
         error = self._holdout.error(predicted)
         doubt = max(self._as_noise(error, predicted), self._holdout.harmless)
-        count = np.count_nonzero(values > CLEAR_GAP * error_edge(factors, doubt))
-        is_clear = bool(0 < count == factors.ranks.sum())
-        return Attempt(factors, predicted, error, is_clear, gave_up, learned)
+        sound = np.count_nonzero(values > CLEAR_GAP * error_edge(factors, doubt), axis=1)
+        is_clear = bool(0 < sound.sum() == factors.ranks.sum())
+        return Attempt(factors, predicted, error, int(sound.max()), is_clear, gave_up)
 
-    def descended(self, start: Factors | None) -> Attempt:
+    def descended(self, start: Factors | None, bound: int | None = None) -> Attempt:
         problem, scaled, is_spent = self._problem, self._problem.scaled, self._watch()
         limits = {"callback": None, "tol": problem.options.tol or None, "max_iter": _MAX_ITER}
-        training = Run(problem.without(self._holdout.indices, problem.y, **limits))
+        rank = bound or problem.options.rank
+        training = Run(problem.without(self._holdout.indices, problem.y, rank=rank, **limits))
         zero = Factors.zero(scaled.tubes(FLOAT64), *scaled.shape[:2], problem.options.psd)
         training.start_from(start or zero, 1 / scaled.gain)
         root = math.sqrt(training.problem.unit * scaled.gain)
@@ -117,7 +122,7 @@ class Descents:
 
         with suppress(_NoProgress), training.watched(watch):
             descend([training])
-        return self._judged(latest(), training.running)
+        return replace(self._judged(latest(), training.running), bound=bound)
 
     def _shrunk(self) -> Attempt:
         rows = np.delete(np.arange(len(self._problem.y)), self._holdout.indices)
@@ -126,18 +131,34 @@ class Descents:
             reason = fit.sweep()
             if is_spent(fit.factors(), math.inf, fit.residual, fit.change) or reason:
                 break
-        return self._judged(fit.factors(), not reason, fit.learned)
+        return replace(self._judged(fit.factors(), not reason), learned=fit.learned)
+
+    def _pruned(self, attempt: Attempt) -> Attempt:
+        """From its sound components, with the bound on the rank raised for as long as that helps."""
+        best, last = attempt, None
+        for rank in range(max(attempt.sound_rank, 1), attempt.factors.rank):
+            found = self.descended((last or attempt).factors.truncated(rank), rank)
+            if last and found.error > _PROGRESS * last.error:
+                break
+            best, last = min(best, found, key=lambda each: each.error), found
+            if self._holdout.is_exact(found.error):
+                break
+        return best
 
     def challenged(self, attempt: Attempt) -> Attempt:
-        """This descent, or else empirical Bayes. Shrinkage gains nothing on clear components, but
-        Huber's loss can leave a few rows behind, which a robust held-out error would not show."""
-        is_sound = attempt.is_clear and not attempt.gave_up and not self._is_robust
-        is_sound = is_sound and self._holdout.unexplained(attempt.predicted) < _CLEAN
-        if is_sound or self._problem.positions is None:
+        """This descent, or a better fit. Shrinkage gains nothing on clean data, but Huber's loss
+        can leave a few rows behind, which a robust held-out error would not show."""
+        holdout = self._holdout
+        if self._is_behind(attempt.predicted):
             return attempt
-        shrunk, score = self._shrunk(), self._holdout.score
-        floor = max(score(attempt.predicted), self._holdout.harmless * self._holdout.weights.max())
-        return shrunk if _PROGRESS * score(shrunk.predicted) <= floor else attempt
+        if self._problem.positions is None:  # where rows repeat, noise's edge is set too low
+            return attempt if attempt.is_clear else self._pruned(attempt)
+        is_clean = attempt.is_clear and holdout.unexplained(attempt.predicted) < _CLEAN
+        if is_clean and not (attempt.gave_up or self._is_robust):
+            return attempt
+        shrunk = self._shrunk()
+        rival = max(holdout.score(attempt.predicted), holdout.harmless * holdout.weights.max())
+        return shrunk if _PROGRESS * holdout.score(shrunk.predicted) <= rival else attempt
 
     def exactly(self, attempt: Attempt, keep: Callable[[], None]) -> tuple[Factors, float] | None:
         """Gauss-Newton's fit and residual, on barely enough entries, where descent has failed.
