@@ -51,6 +51,7 @@ bench-all: bench
 	$(BIN)/python -m bench.denoising $(DATA)
 	$(if $(DATA),$(BIN)/python -m bench.cover $(DATA))
 	$(BIN)/python -m bench.completion $(DATA)
+	$(BIN)/python -m bench.ratings
 	$(BIN)/python -m bench.groups
 	$(BIN)/python -m bench.search
 	$(BIN)/python -m bench.gaps $(DATA)
