@@ -45,6 +45,9 @@ _POWERS, _PROBES = 6, 4  # iterations, of which 3 to 12 do alike; and the fewest
 # The edge of noise wavers by size^(-2/3) (Tracy-Widom). After well resolved components, one near
 # the edge is likelier to be noise, and must clear up to so many times more. 0 to 4 were tried.
 _MARGIN = 3
+# Components that fit noise lower the edge that the residual shows, so each would let in more. Once
+# one is resolved so little, the edge rises by this share of the unknowns for each entry (of 0 to 0.5).
+_WEAK, _ABSORBED = 0.1, 0.25
 _CHANCE = 1e-3  # of finding offsets in noise; 1e-5 to 0.05 do alike
 _TINY = 1e-300
 
@@ -258,6 +261,7 @@ class EmpiricalBayes:
         edge = self._leading(values * signs, min(_PROBES, full))[0].max()
         weakest = min(self._resolved[self._resolved > 0], default=0.0)
         edge *= 1 + (1 + _MARGIN * weakest**2) * sum(sampling.sizes) ** (-2 / 3)
+        edge *= 1 + _ABSORBED * sum(self._unknowns) / len(values) * (weakest < _WEAK)
         is_new = (sizes > edge) & (np.arange(width) < room[:, None])
         if not is_new.any():
             return False

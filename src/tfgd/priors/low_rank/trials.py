@@ -157,8 +157,11 @@ class Descents:
         if is_clean and not (attempt.gave_up or self._is_robust):
             return attempt
         shrunk = self._shrunk()
+        # It can miss a component on very few lines, or take sparse signal for outliers.
+        has_missed = shrunk.factors.rank < max(attempt.sound_rank, 1)
+        handicap = _FAR_BEHIND if has_missed else _PROGRESS
         rival = max(holdout.score(attempt.predicted), holdout.harmless * holdout.weights.max())
-        return shrunk if _PROGRESS * holdout.score(shrunk.predicted) <= rival else attempt
+        return shrunk if handicap * holdout.score(shrunk.predicted) <= rival else attempt
 
     def exactly(self, attempt: Attempt, keep: Callable[[], None]) -> tuple[Factors, float] | None:
         """Gauss-Newton's fit and residual, on barely enough entries, where descent has failed.
