@@ -137,7 +137,7 @@ class Trial:
     keeps_observed: bool = False  # the observed entries will override the fit
     required: frozenset[str] = frozenset()  # the priors that the user named
     handicap: float = 1.0  # that of its fits
-    is_plain: bool = False  # no axis is ordered, all values share a unit, and gaps are scattered
+    is_plain: bool = False  # no axis is ordered, and all values share a unit
     init: Start = "spectral"
     was_fitted_exactly: bool = False  # by a first look, which was doubted
 

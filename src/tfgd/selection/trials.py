@@ -52,7 +52,9 @@ class Trials:
         # The first prior gives the others their start, so nothing can put it behind.
         self._required = frozenset(names_of(run.options.prior)) - {f.name for f in families[:1]}
         self._parts = list(dict.fromkeys(view.only for view in views if view.only))
-        self._is_plain = not (lead.view.ordered or lead.variables.are_uneven or split.gap_axes)
+        # With no order, a wide gap among entries is only uneven sampling.
+        has_lines = run.problem.positions is None and split.gap_axes
+        self._is_plain = not (lead.view.ordered or lead.variables.are_uneven or has_lines)
         self.holdout, regions = Holdout(run.problem, split, lead.variables, lead.counted), None
         if any(family.is_local for family in families):
             regions = Regions.of(run.problem, split, lead, self._parts, run.keeps_observed)

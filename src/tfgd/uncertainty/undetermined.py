@@ -61,7 +61,9 @@ def _unconnected(problem: Problem, positions: Array, tubing: Tubing) -> Iterator
         )
 
 
-def _thin_lines(problem: Problem, positions: Array, factors: Factors) -> Iterator[Undetermined]:
+def _thin_lines(
+    problem: Problem, positions: Array, factors: Factors, spare: int
+) -> Iterator[Undetermined]:
     tubing, unknowns = factors.tubes.tubing, int(factors.tubes.planes @ factors.ranks)
     counts = [np.zeros(length, int) for length in tubing.folded_shape(problem.shape)[:2]]
     for chunk in chunks(len(positions)):
@@ -69,7 +71,7 @@ def _thin_lines(problem: Problem, positions: Array, factors: Factors) -> Iterato
             lines = entry_indices(problem.shape, positions[chunk], tubing, side)
             own += np.bincount(lines, minlength=len(own))
     for side, own in enumerate([counts[0] + counts[1]] if factors.psd else counts):
-        if (thin := np.flatnonzero((own > 0) & (own < unknowns))).size:
+        if (thin := np.flatnonzero((own > 0) & (own < unknowns + spare))).size:
             slices = describe_slices(thin, tubing.order[side], tubing.order)
             yield Undetermined(
                 f"too few entries are observed in {slices}: "
@@ -163,6 +165,7 @@ def undetermined(run: Run) -> Iterator[Undetermined]:
         yield from _unconnected(problem, positions, tubing)
     if factors is not None:
         if not are_ratings(run):  # their bar allows for thin lines, and every data set has them
-            yield from _thin_lines(problem, positions, factors)
+            # With no entry to spare, a line fits its noise exactly, and can err without bound.
+            yield from _thin_lines(problem, positions, factors, run.stop_reason != "exact")
     elif len(found.smooth_axes) == 1:
         yield from _unseen_phases(problem, positions, found.smooth_axes[0])

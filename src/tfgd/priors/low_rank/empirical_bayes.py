@@ -37,6 +37,7 @@ _MOST_STEPS, _SOLVED = 8, 0.01  # the share of the squared gradient to leave; 0.
 # Settling at 0.03 costs up to 20% of the accuracy, and 0.0003 gains nothing.
 _REVIEW, _SETTLED = 0.1, 0.003
 _BRISK = 0.7  # of the noise's variance in a sweep: so unfinished a fit's error passes for signal
+_STEADY = 0.99  # likewise; on barely enough exact entries it falls by only a few percent
 # The share of the other factor's variance in a precision. Variational Bayes has 1, which loses weak
 # components of very sparse data, and message passing has 0, which errs up to 4% more elsewhere.
 _BLUR = 0.5
@@ -312,4 +313,5 @@ class EmpiricalBayes:
             self._due = _REVIEW
             return None
         had_settled, self._has_settled, self._due = self._has_settled, True, _SETTLED
-        return "noise" if had_settled and move <= _SETTLED else None
+        is_steady = move <= _SETTLED and self._variance > _STEADY * variance
+        return "noise" if had_settled and is_steady else None

@@ -32,6 +32,7 @@ _FAR_BEHIND = 1.3  # a held-out score, over the rival's
 # A held-out error over that of the mean. Ratings have 0.7 to 0.9, and their mean stands clear; from
 # 0.1 to 0.5, shrinkage gained under 1% on clear components.
 _CLEAN = 1 / 3
+_THIN = 3  # a line's entries for each unknown; between 2 and 3, descent still erred 5% more
 _OVERFIT = 0.2  # the noise level that the fit claims, over the held-out error
 _ENOUGH = 4  # entries for each unknown, with which descent does as well as Gauss-Newton
 
@@ -53,6 +54,16 @@ class Attempt:
     gave_up: bool
     learned: Learned | None = None  # if it was made by empirical Bayes
     bound: int | None = None  # on its rank, if that is not the user's
+
+
+def _is_local(factors: Factors) -> bool:
+    """Whether a component lies mostly on one row or column. Under a mask, spare ones do."""
+    parts = factors.components()
+    left, right = (
+        np.concatenate([np.abs(stack).max(axis=1) for stack in factors.tubes.stacks(side)])
+        for side in (parts.left, parts.right)
+    )
+    return bool((np.maximum(left, right)[parts.values > 0] ** 2 > 0.5).any())
 
 
 class Descents:
@@ -145,18 +156,32 @@ class Descents:
                 break
         return best
 
+    def _is_clean(self, attempt: Attempt, positions: Array) -> bool:
+        """Whether empirical Bayes can gain nothing. Held-out entries seldom show a fault of one
+        line, and a robust error would not show a row that Huber's loss has left behind."""
+        holdout, factors = self._holdout, attempt.factors
+        if attempt.gave_up or self._is_robust or not attempt.is_clear or _is_local(factors):
+            return False
+        if holdout.is_exact(attempt.error):
+            return True
+        axes = factors.tubes.tubing.order[:2]
+        counts = (np.bincount(axis_indices(self._problem.shape, positions, a)) for a in axes)
+        fewest = min(each[each > 0].min() for each in counts)
+        is_ample = fewest >= _THIN * (factors.tubes.planes @ factors.ranks)
+        return bool(is_ample) and holdout.unexplained(attempt.predicted) < _CLEAN
+
     def challenged(self, attempt: Attempt) -> Attempt:
-        """This descent, or a better fit. Shrinkage gains nothing on clean data, but Huber's loss
-        can leave a few rows behind, which a robust held-out error would not show."""
+        """This descent, or a better fit."""
         holdout = self._holdout
         if self._is_behind(attempt.predicted):
             return attempt
         if self._problem.positions is None:  # where rows repeat, noise's edge is set too low
             return attempt if attempt.is_clear else self._pruned(attempt)
-        is_clean = attempt.is_clear and holdout.unexplained(attempt.predicted) < _CLEAN
-        if is_clean and not (attempt.gave_up or self._is_robust):
+        if self._is_clean(attempt, self._problem.positions):
             return attempt
         shrunk = self._shrunk()
+        if holdout.is_exact(shrunk.error) and not self._is_robust:
+            return shrunk
         # It can miss a component on very few lines, or take sparse signal for outliers.
         has_missed = shrunk.factors.rank < max(attempt.sound_rank, 1)
         handicap = _FAR_BEHIND if has_missed else _PROGRESS
