@@ -12,7 +12,7 @@ import scipy.fft
 
 import tfgd
 from tfgd import _core, reference
-from tfgd.algebra.entries import EntryPattern
+from tfgd.algebra.entries import EntryPattern, WholePattern
 from tfgd.priors.low_rank.rules import RULES
 from tfgd.run.start import spectral_factors
 from tfgd.tubes.spectra import dct_all, tubes_for
@@ -189,7 +189,8 @@ def test_mask_operator(shape, dtype, rng):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-def test_entry_kernels(shape, rng):
+@pytest.mark.parametrize("kind", [EntryPattern, WholePattern])
+def test_entry_kernels(shape, kind, rng):
     n1, n2, n3 = shape
     L, R = rng.standard_normal((n1, 3, n3)), rng.standard_normal((n2, 3, n3))
     G = rng.standard_normal(shape) * (rng.random(shape) < 0.6)
@@ -197,7 +198,7 @@ def test_entry_kernels(shape, rng):
     for transform, matrix in transforms(n3):
         flip = reference.ttranspose if matrix is None else lambda t: t.swapaxes(0, 1)
         tubes, positions = tubes_for(Tubing((n3,), transform), FLOAT64), np.flatnonzero(G)
-        pattern = EntryPattern(shape, positions, tubes)
+        pattern = kind(shape, positions, tubes)
         positions = positions[pattern.order]
         left, right, values = tubes.forward(L), tubes.forward(R), G.take(positions)
         assert_close(

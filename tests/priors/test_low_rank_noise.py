@@ -173,7 +173,7 @@ def test_counts_of_entries(rng):
     data = holed(rng.poisson(rates), rng)
     result = complete(data, loss="poisson")
     assert result.rank == 3 and result.tensor.min() >= 0
-    assert error(result, rates) < 0.9 * error(complete(data), rates)
+    assert error(result, rates) < min(0.12, error(complete(data), rates))
 
 
 def test_counts_under_an_operator(rng):

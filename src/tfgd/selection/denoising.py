@@ -12,11 +12,11 @@ from typing import Self
 import numpy as np
 
 from .._checks import Array
+from ..algebra.factors import Factors
 from ..algebra.norms import rms
 from ..priors.base import Ending, Fit, Variance
 from ..priors.catalogue import filter_rounds, up_to_date
 from ..priors.filtering import FILTER, Filters, Noisy
-from ..priors.low_rank.prior import LOW_RANK
 from ..priors.noise.blind import Axes
 from ..priors.noise.entries import NoisyEntries, noisy_entries, pictures_for
 from ..problem.problem import Problem
@@ -64,22 +64,20 @@ def _with_gaps(own: Variance, fill: Findings, entries: NoisyEntries, problem: Pr
     return np.where(entries.seen, variances, np.maximum(variances, beyond_noise))
 
 
-def _stands(fit: Findings, entries: NoisyEntries, problem: Problem) -> bool:
+def _stands(run: Run, tensor: Array, entries: NoisyEntries) -> bool:
     """Whether the earlier fit is the answer.
 
-    No fit predicts independent noise, so what this one predicts is signal. Low rank with no order is
-    shrunk already, and blocks would take its signal for noise. And under a robust loss there may
-    be nothing left to remove, once the spikes are gone.
+    No fit predicts independent noise, so what this one predicts is signal. Factors are shrunk
+    already, and blocks take their signal for noise where it has no order. And under a robust loss
+    there may be nothing left to remove, once the spikes are gone.
     """
+    fit, problem = run.found, run.problem
     if entries.noise.spectrum or problem.noise or problem.weights is not None:
         return False
     if problem.loss.is_robust and entries.level < _FAINT * (fit.noise_level or 0):
         return True
-    if (
-        fit.prior == LOW_RANK.name
-        and not fit.smooth_axes
-        and (fit.noise_level or 0) < entries.level
-    ):
+    has_factors = isinstance(run.estimate, Factors) or fit.other_factors is not None
+    if has_factors and (fit.noise_level or 0) < entries.level and not ordered_axes(tensor):
         return True
     if fit.split is None or fit.holdout_residual is None or problem.positions is None:
         return False
@@ -207,7 +205,7 @@ class Denoising:
             ):
                 run.note(_UNLEARNED)
             return False
-        if earlier_fit is not None and _stands(earlier, entries, problem):
+        if earlier_fit is not None and _stands(run, earlier_fit, entries):
             return False
         assert run.estimate is not None
         run.go_on(run.estimate)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array
+from ..algebra.entries import axis_indices
 from ..problem.arrangement import Arrangement
 from ..problem.problem import Problem
 from ..problem.smoothness import alike_in_roughness, find_smooth_axes
@@ -21,7 +22,9 @@ _SPIKE, _ORDINARY = 5, 0.99  # a spike's size over this quantile of sizes
 _GAIN, _JUMP = 1.5, 0.2  # in log-likelihood per entry: slices so unlike each other are no field's
 _PRIOR_COUNT = 4  # the variance within a slice over that of its offset, as in ratings
 _ENOUGH_TO_SURVEY, _AMPLE = 3000, 50_000  # entries: as for screening; and those of a sample
-_SPARSE = 0.25  # a share of the entries; at 0.3, the whole search takes about as long as the fit
+# Entries in a block; and the variance of its mean over chance's, when blocks explain 0.3 / 16 = 2%.
+_IN_BLOCK, _PATCHY = 16, 1.3
+_SPARSE = 0.25  # a share of the entries; at 0.3, the search adds only 60% to the fit's time
 
 
 @dataclass(frozen=True)
@@ -124,11 +127,28 @@ def survey(problem: Problem, is_rough: bool = False) -> list[View]:
     return [replace(view, faults=faults) for view in dict.fromkeys(views)]
 
 
-def _without_offsets(problem: Problem, variables: Variables) -> Array:
-    """Each value less the shrunken mean of the others in its slice."""
-    deviations, labels = problem.y - problem.y.mean(), variables.labels
+def _has_more_than_offsets(problem: Problem, axis: int) -> bool:
+    """Whether the slices along this axis have units of their own, or resemble their neighbours."""
+    assert problem.positions is not None
+    labels = axis_indices(problem.shape, problem.positions, axis)
+    deviations = problem.y - problem.y.mean()
+    # An entry's own share of its slice's mean would hide the order where slices are thin.
     others = np.bincount(labels, deviations)[labels] - deviations
-    return np.asarray(deviations - others / (variables.counts[labels] - 1 + _PRIOR_COUNT))
+    rest = deviations - others / (np.bincount(labels)[labels] - 1 + _PRIOR_COUNT)
+    slices = Variables.along(replace(problem, y=rest), axis)
+    return slices.are_uneven or slices.are_skewed or axis in find_smooth_axes(problem, rest)
+
+
+def _has_patches(problem: Problem, axes: Sequence[int]) -> bool:
+    """Whether blocks differ by more than their offsets. This sees a field under heavy noise."""
+    assert problem.positions is not None
+    lines = [axis_indices(problem.shape, problem.positions, axis).astype(int) for axis in axes]
+    rest, side = problem.y, math.isqrt(_IN_BLOCK * problem.scaled.size // len(problem.y))
+    for labels in 2 * lines:
+        rest = rest - (np.bincount(labels, rest) / np.bincount(labels).clip(1))[labels]
+    blocks = lines[0] // side * (problem.shape[axes[1]] // side + 1) + lines[1] // side
+    counts, sums = np.bincount(blocks), np.bincount(blocks, rest)
+    return bool(np.mean(sums[counts > 0] ** 2 / counts[counts > 0]) > _PATCHY * np.mean(rest**2))
 
 
 def is_like_ratings(problem: Problem) -> bool:
@@ -143,13 +163,8 @@ def is_like_ratings(problem: Problem) -> bool:
         return False
     if m > 2 * _AMPLE:
         problem = Tiling(problem, View(), _AMPLE * problem.scaled.size // m).busiest()[0]
-    sides = [Variables.along(problem, axis) for axis in long]
-    return not any(
-        own.are_uneven
-        or own.are_skewed
-        or axis in find_smooth_axes(problem, _without_offsets(problem, own))
-        for axis, own in zip(long, sides, strict=True)
-    )
+    has_more = any(_has_more_than_offsets(problem, axis) for axis in long)
+    return not (has_more or _has_patches(problem, long))
 
 
 def _variants(reading: Reading, problem: Problem) -> Iterator[View]:

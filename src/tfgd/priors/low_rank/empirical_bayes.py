@@ -3,7 +3,7 @@
     y = a 1^T + 1 b^T + L R^H + noise in each slice,    L_ic ~ N(0, s_c),    R_jc ~ N(0, t_c)
 
 This is probabilistic matrix factorisation with automatic relevance determination, fitted by
-variational Bayes with a diagonal posterior (Raiko, Ilin and Karhunen, 2007). A sweep solves a ridge
+variational Bayes with a diagonal posterior (Ilin and Raiko, 2010). A sweep solves a ridge
 regression for each row and then for each column, and MacKay's rule updates s and t. On a whole
 matrix, the singular values shrink nearly as Gavish and Donoho (2017) found best.
 
@@ -36,8 +36,10 @@ _MOST_STEPS, _SOLVED = 8, 0.01  # the share of the squared gradient to leave; 0.
 # A sweep's squared move over the squared statistical error. Reviews do alike from 0.03 to 1.
 # Settling at 0.03 costs up to 20% of the accuracy, and 0.0003 gains nothing.
 _REVIEW, _SETTLED = 0.1, 0.003
-_BRISK = 0.7  # of the noise's variance in a sweep: so unfinished a fit's error passes for signal
-_STEADY = 0.99  # likewise; on barely enough exact entries it falls by only a few percent
+# The share of the noise's variance that a sweep leaves. Below it, the fit's own error would pass
+# for a component; 0.5 to 0.85 do alike.
+_BRISK = 0.7
+_STEADY = 0.99  # likewise, to stop; on barely enough exact entries it falls by only a few percent
 # The share of the other factor's variance in a precision. Variational Bayes has 1, which loses weak
 # components of very sparse data, and message passing has 0, which errs up to 4% more elsewhere.
 _BLUR = 0.5
@@ -47,7 +49,7 @@ _POWERS, _PROBES = 6, 4  # iterations, of which 3 to 12 do alike; and the fewest
 # the edge is likelier to be noise, and must clear up to so many times more. 0 to 4 were tried.
 _MARGIN = 3
 # Components that fit noise lower the edge that the residual shows, so each would let in more. Once
-# one is resolved so little, the edge rises by this share of the unknowns for each entry (of 0 to 0.5).
+# one is resolved so little, the edge rises by this times the unknowns per entry; of 0 to 0.5.
 _WEAK, _ABSORBED = 0.1, 0.25
 _CHANCE = 1e-3  # of finding offsets in noise; 1e-5 to 0.05 do alike
 _TINY = 1e-300

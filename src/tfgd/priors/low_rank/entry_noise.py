@@ -18,7 +18,7 @@ from ...problem.losses import NORMAL_MEDIAN
 from ...problem.problem import Problem
 
 _FREEDOM = 4  # of Student's t, as elsewhere in tfgd
-_BY_CHANCE = 3  # standard deviations of a line's level
+_BY_CHANCE = 3  # standard deviations of a line's level; 2 to 4 do alike
 _FLOORS, _SAMPLE = 12, 20_000  # that are tried, and the entries that judge them
 _DAMPING = 0.003  # as in descent; at 0.1, separable signs err 3% more
 _ROUNDING = 1e-24  # of the mean square

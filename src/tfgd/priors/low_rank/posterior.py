@@ -49,7 +49,12 @@ class Side:
 
     def with_column(self, column: int, slices: Array, mean: Array, prior: Array | float) -> Self:
         """In the flagged slices, the column is set to this mean, which is also its centre."""
-        fields = {"mean": mean, "variance": 0.0, "centre": mean, "prior": prior}
+        fields: dict[str, Array | float] = {
+            "mean": mean,
+            "variance": 0.0,
+            "centre": mean,
+            "prior": prior,
+        }
         changed = {name: getattr(self, name).copy() for name in fields}
         for name, value in fields.items():
             own = changed[name][:, :, column]

@@ -145,7 +145,7 @@ class Descents:
         return replace(self._judged(fit.factors(), not reason), learned=fit.learned)
 
     def _pruned(self, attempt: Attempt) -> Attempt:
-        """From its sound components, with the bound on the rank raised for as long as that helps."""
+        """From its sound components, under a bound on the rank that rises while that helps."""
         best, last = attempt, None
         for rank in range(max(attempt.sound_rank, 1), attempt.factors.rank):
             found = self.descended((last or attempt).factors.truncated(rank), rank)
