@@ -97,7 +97,7 @@ def compared():
         def error(predict, places=places, stars=stars):
             return f"{np.sqrt(np.mean((predict(*places) - stars) ** 2)):.4f}"
 
-        row = {"set": name, "shape": "×".join(map(str, known.shape)), "ratings": known.nnz}
+        row = {"set": name, "shape": "x".join(map(str, known.shape)), "ratings": known.nnz}
         for label, fit in {"tfgd": with_tfgd, "cmfrec": with_cmfrec, "offsets": offsets}.items():
             seconds, predict = median_time(partial(fit, known), repeats=3)
             row |= {f"{label} error": error(predict), f"{label} seconds": seconds}
