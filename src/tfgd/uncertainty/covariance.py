@@ -13,8 +13,8 @@ import numpy as np
 from .._checks import Array
 from ..algebra.entries import entry_indices
 from ..algebra.factors import Factors
+from ..algebra.posterior import Shrunk
 from ..priors.low_rank.noise import error_edge, resolved
-from ..priors.low_rank.posterior import Shrunk
 from ..priors.low_rank.prior import LOW_RANK
 from ..problem.problem import Problem
 from ..problem.slices import chunks

@@ -24,11 +24,11 @@ from ..._checks import FLOAT64, OWN_SEED, Array
 from ...algebra.entries import Sampling
 from ...algebra.factors import Components, Factors, batch_adjoint, on_stacks
 from ...algebra.norms import norm
+from ...algebra.posterior import OFFSETS, Shrunk, Side, rotated, squares
 from ...problem.problem import Problem
 from ...problem.weights import winsorised_weights
-from .entry_noise import levels, weighted
+from ..noise.residual import levels, weighted
 from .noise import CLEAR_GAP, resolved
-from .posterior import OFFSETS, Shrunk, Side, rotated, squares
 from .rules import RULES
 
 # The ranges were tried on ratings, heavy noise, and singular values that fall as 1/k and 2^-k.

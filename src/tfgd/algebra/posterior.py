@@ -9,8 +9,8 @@ from typing import Self
 
 import numpy as np
 
-from ..._checks import Array
-from ...algebra.factors import Factors, batch_adjoint
+from .._checks import Array
+from .factors import Factors, batch_adjoint
 
 OFFSETS = 2  # columns
 _ROUNDING = 1e-13  # of the largest singular value
