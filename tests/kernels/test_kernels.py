@@ -12,7 +12,7 @@ import scipy.fft
 
 import tfgd
 from tfgd import _core, reference
-from tfgd.algebra.entries import EntryPattern
+from tfgd.algebra.entries import EntryPattern, WholePattern
 from tfgd.algebra.factors import Factors
 from tfgd.methods.scaled import ScaledStep
 from tfgd.priors.low_rank.rules import RULES
@@ -191,7 +191,8 @@ def test_mask_operator(shape, dtype, rng):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-def test_entry_kernels(shape, rng):
+@pytest.mark.parametrize("kind", [EntryPattern, WholePattern])
+def test_entry_kernels(shape, kind, rng):
     n1, n2, n3 = shape
     L, R = rng.standard_normal((n1, 3, n3)), rng.standard_normal((n2, 3, n3))
     G = rng.standard_normal(shape) * (rng.random(shape) < 0.6)
@@ -199,7 +200,7 @@ def test_entry_kernels(shape, rng):
     for transform, matrix in transforms(n3):
         flip = reference.ttranspose if matrix is None else lambda t: t.swapaxes(0, 1)
         tubes, positions = tubes_for(Tubing((n3,), transform), FLOAT64), np.flatnonzero(G)
-        pattern = EntryPattern(shape, positions, tubes)
+        pattern = kind(shape, positions, tubes)
         positions = positions[pattern.order]
         left, right, values = tubes.forward(L), tubes.forward(R), G.take(positions)
         assert_close(
@@ -271,9 +272,7 @@ def test_iteration(shape, psd, review, rng):
     G = (G + reference.ttranspose(G)) / 2 if psd else G
     energy, bound = 0.2, min(rank + 1, full)
     start = spectral_factors(tubes, X, rank, psd)
-    iteration = _core.Iteration(
-        RULES.compiled, tubes.kernel, start, m, bound, 0, 1e-16, 1, False, None
-    )
+    iteration = _core.Iteration(RULES.compiled, tubes.kernel, start, m, bound, 0, 1e-16, 1, False)
     misfit = SimpleNamespace(value=energy / 2, energy=energy, spread=energy)
     iteration.observe(SimpleNamespace(misfit=misfit, gradient=G))
     _core.plan([iteration])

@@ -19,7 +19,7 @@ from ..problem.slices import chunks, describe_slices, empty_slices
 from ..run.report import CUT_SHORT
 from ..run.run import Run
 from ..tubes.tubing import Tubing
-from .covariance import can_map, laid_out, low_rank_fit
+from .covariance import are_ratings, can_map, laid_out, low_rank_fit
 
 _LINKS = 20  # entries for each line, which nearly always connect what all entries do
 _FEWEST_CYCLES, _SHORTEST_RUN = 3, 2
@@ -60,7 +60,9 @@ def _unconnected(problem: Problem, positions: Array, tubing: Tubing) -> Iterator
         )
 
 
-def _thin_lines(problem: Problem, positions: Array, factors: Factors) -> Iterator[Undetermined]:
+def _thin_lines(
+    problem: Problem, positions: Array, factors: Factors, spare: int
+) -> Iterator[Undetermined]:
     tubing, unknowns = factors.tubes.tubing, int(factors.tubes.planes @ factors.ranks)
     counts = [np.zeros(length, int) for length in tubing.folded_shape(problem.shape)[:2]]
     for chunk in chunks(len(positions)):
@@ -68,7 +70,7 @@ def _thin_lines(problem: Problem, positions: Array, factors: Factors) -> Iterato
             lines = entry_indices(problem.shape, positions[chunk], tubing, side)
             own += np.bincount(lines, minlength=len(own))
     for side, own in enumerate([counts[0] + counts[1]] if factors.psd else counts):
-        if (thin := np.flatnonzero((own > 0) & (own < unknowns))).size:
+        if (thin := np.flatnonzero((own > 0) & (own < unknowns + spare))).size:
             slices = describe_slices(thin, tubing.order[side], tubing.order)
             yield Undetermined(
                 f"too few entries are observed in {slices}: "
@@ -174,6 +176,8 @@ def undetermined(run: Run) -> Iterator[Undetermined]:
     if not set(found.smooth_axes) & set(tubing.order[:2]) and not problem.options.psd:
         yield from _unconnected(problem, positions, tubing)
     if factors is not None:
-        yield from _thin_lines(problem, positions, factors)
+        if not are_ratings(run):  # their bar allows for thin lines, and every data set has them
+            # With no entry to spare, a line fits its noise exactly, and can err without bound.
+            yield from _thin_lines(problem, positions, factors, run.stop_reason != "exact")
     elif len(found.smooth_axes) == 1:
         yield from _unseen_phases(problem, positions, found.smooth_axes[0])

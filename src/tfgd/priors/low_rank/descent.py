@@ -29,12 +29,9 @@ _REFIT_EVERY = 6  # iterations; a refit costs a read, and the steps' memory
 # A Request is answered with its Fit, and an Iteration with None once it is planned.
 Steps = Generator[Request | _core.Iteration, Any, None]
 Watch = Callable[[Run, "Descent"], bool]
-Screen = Callable[[Array, Array, Array], Array]
 
 
-def new_iteration(
-    scaled: ScaledOperator, start: Factors, screen: Screen | None = None
-) -> _core.Iteration:
+def new_iteration(scaled: ScaledOperator, start: Factors) -> _core.Iteration:
     options, epsilon = scaled.options, float(np.finfo(scaled.dtype).eps)
     seed, has_mask = int(options.rng.integers(2**63)), scaled.positions is not None
     return _core.Iteration(
@@ -47,7 +44,6 @@ def new_iteration(
         epsilon,
         seed,
         has_mask,
-        screen,
     )
 
 
