@@ -33,6 +33,7 @@ _FAR_BEHIND = 1.3  # a held-out score, over the rival's
 # 0.1 to 0.5, shrinkage gained under 1% on clear components.
 _CLEAN = 1 / 3
 _THIN = 3  # a line's entries for each unknown; between 2 and 3, descent still erred 5% more
+_FEWEST = 100  # entries, to learn variances from; with 8 to 60, descent often erred far less
 _OVERFIT = 0.2  # the noise level that the fit claims, over the held-out error
 _ENOUGH = 4  # entries for each unknown, with which descent does as well as Gauss-Newton
 
@@ -177,7 +178,7 @@ class Descents:
             return attempt
         if self._problem.positions is None:  # where rows repeat, noise's edge is set too low
             return attempt if attempt.is_clear else self._pruned(attempt)
-        if self._is_clean(attempt, self._problem.positions):
+        if len(self._problem.y) < _FEWEST or self._is_clean(attempt, self._problem.positions):
             return attempt
         shrunk = self._shrunk()
         if holdout.is_exact(shrunk.error) and not self._is_robust:
