@@ -1,4 +1,4 @@
-"""Tensor regression: error and time against the covariates' correlation, beside other regressors."""
+"""Tensor regression: error and time against the correlation, beside other regressors."""
 
 import itertools
 import warnings

@@ -2,10 +2,10 @@
 Tensor regression on real covariates
 ====================================
 
-Each of 900 responses is a weighted sum of a 16 by 16 by 4 patch of a hyperspectral scene, plus noise.
-Neighbouring pixels and bands are nearly alike, which makes the weights hard to tell apart. The
-patches are real, and the weights are simulated so that the error can be known. They are of tubal
-rank 2, which is the model that tfgd looks for, and ridge regression assumes nothing of the kind.
+Each of 900 responses is a weighted sum of a 16 by 16 by 4 patch of a hyperspectral scene, plus
+noise. Neighbouring pixels and bands are nearly alike, which makes the weights hard to tell apart.
+The patches are real, and the weights are simulated so that the error can be known. They are of
+tubal rank 2, which is the model that tfgd looks for, and ridge regression assumes no such thing.
 The scene is AVIRIS Indian Pines (Baumgardner, Biehl and Landgrebe, Purdue University, 2015;
 CC BY 3.0), from TensorLy.
 """

@@ -27,6 +27,10 @@ class Ending(NamedTuple):
     reason: str = "noise"  # as Result.stop_reason
     advice: str = ""
     notes: tuple[str, ...] = ()
+    # Of low rank under an operator, as in Findings.
+    posterior_error: float = 0.0
+    unseen_error: float = 0.0
+    is_shrunk: bool = False
 
 
 class NoiseFloor(NamedTuple):

@@ -88,6 +88,13 @@ class ScaledOperator:
         """Whether least squares errs as it does under a Gaussian matrix."""
         return self.probes.is_isotropic and self.design is None
 
+    @property
+    def are_covariates(self) -> bool:
+        """Whether its rows are known to be like draws from one distribution."""
+        return self.design is not None or (
+            self.operator._has_covariates and self.probes.is_isotropic
+        )
+
     def rows(self) -> Array:
         """All of them, folded and in float64. With no matrix, each takes a read."""
         if (rows := self.operator._all_rows()) is None:

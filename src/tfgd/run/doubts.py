@@ -3,7 +3,10 @@
 import math
 from collections.abc import Iterator
 
-from ..algebra.factors import Factors, dof
+import numpy as np
+
+from ..algebra.factors import dof
+from ..algebra.norms import norm
 from ..problem.slices import describe_slices, empty_slices
 from .report import CONVERGED, least_squares_error
 from .run import Run
@@ -22,18 +25,27 @@ def too_few(run: Run) -> Iterator[str]:
         )
 
 
+def _error_and_size(run: Run) -> tuple[float, float]:
+    """The norms of the error and of the answer. Zeros where only a costly bar could tell."""
+    found, scaled, factors = run.found, run.problem.scaled, run.fitted_factors
+    if factors is not None and found.prior == "low_rank":
+        plain = least_squares_error(found.noise_level or 0, factors.dof, scaled.m, 1)
+        is_plain = scaled.is_white and not found.is_shrunk
+        return plain if is_plain else math.sqrt(found.posterior_error), factors.norm()
+    # Held-out rows do not show the error of another prior under correlated covariates.
+    if scaled.design is None or (errors := (result := run.result()).expected_error) is None:
+        return 0.0, 0.0
+    return norm(np.broadcast_to(errors, result.shape)), norm(result.tensor)
+
+
 def large_error(run: Run) -> Iterator[str]:
-    """Of low rank under an operator, if nothing else has been said."""
-    found, scaled = run.found, run.problem.scaled
-    if scaled.positions is not None or run.stop_reason not in CONVERGED or found.notes:
+    """Under an operator, if nothing else has been said."""
+    scaled = run.problem.scaled
+    is_judged = run.options.method == "auto" and run.stop_reason in CONVERGED
+    if scaled.positions is not None or run.found.notes or not is_judged:
         return
-    if run.options.method != "auto" or not isinstance(run.estimate, Factors):
-        return
-    error = math.sqrt(found.posterior_error)
-    if not found.is_shrunk:
-        plain = least_squares_error(found.noise_level or 0, run.factors.dof, scaled.m, 1)
-        error = max(error, plain if scaled.is_white else 0)
-    if error > DOUBTFUL_ERROR * (size := math.hypot(run.factors.norm(), error)):
+    error, size = _error_and_size(run)
+    if error > DOUBTFUL_ERROR * (size := math.hypot(size, error)):
         yield (
             f"the relative error may be {error / size:.2g} or more: too little of the tensor "
             f"stands out of the noise in {scaled.m} measurements, or too few of them are "

@@ -119,6 +119,11 @@ class Run(Report):
         return self.estimate
 
     @property
+    def fitted_factors(self) -> Factors | None:
+        """Those of a low-rank answer, under whichever tubes it was made."""
+        return self.estimate if isinstance(self.estimate, Factors) else self.found.other_factors
+
+    @property
     def keeps_observed(self) -> bool:
         return self.given.kept is not None or self.given.is_part
 

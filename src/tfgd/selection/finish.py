@@ -113,8 +113,10 @@ def finish(run: Run, fit: Fit, calibration: float) -> Fit:
     run.update(noise_level=fit.noise, variance=_calibrated(fit.variance(), calibration))
     run.update(other_factors=None if shown is fit.factors else fit.factors)
     if fit.ending:
-        run.update(notes=run.found.notes + fit.ending.notes)
-        run.stop(fit.ending.reason, fit.ending.advice)
+        findings = fit.ending._asdict()
+        findings["notes"] = run.found.notes + findings["notes"]
+        run.stop(findings.pop("reason"))
+        run.update(**findings)
     return fit
 
 

@@ -230,7 +230,7 @@ def _of_fit(run: Run, source: Source | None) -> OnFirstUse | None:
             return None
         simulate = partial(_of_whole_tensor, _later(run, source), found, current_threads())
         return _while_unchanged(run, simulate)
-    factors = run.factors if found.is_shrunk else low_rank_fit(run)
+    factors = run.fitted_factors if found.is_shrunk else low_rank_fit(run)
     if factors is None or found.noise_level is None or found.smooth_axes:
         return None
     if is_of_entries and factors.norm():

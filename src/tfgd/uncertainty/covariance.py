@@ -38,20 +38,16 @@ def laid_out(matrix: Array, tubing: Tubing) -> Array:
     return tubing.moved_back(matrix.reshape(matrix.shape + (1,) * len(tubing.grid)))
 
 
-def _as_fitted(run: Run) -> Factors | None:
-    return run.estimate if isinstance(run.estimate, Factors) else run.found.other_factors
-
-
 def are_ratings(run: Run) -> bool:
     """Offsets and much noise, kept as they came. What is wanted in a gap is then such an entry."""
-    has_offsets = isinstance(fit := _as_fitted(run), Shrunk) and fit.has_offsets
+    has_offsets = isinstance(fit := run.fitted_factors, Shrunk) and fit.has_offsets
     is_noisy = bool((run.found.holdout_size or 0) > _MOSTLY_NOISE * run.problem.y.std())
     return has_offsets and is_noisy and run.keeps_observed and not run.problem.loss.is_likelihood
 
 
 def low_rank_fit(run: Run) -> Factors | None:
     """Under whichever tubes it was made. None if another prior made the answer."""
-    factors = _as_fitted(run)
+    factors = run.fitted_factors
     if factors is None or run.found.prior != LOW_RANK.name:
         return None
     return resolved(factors, run.found.noise_level)
@@ -106,7 +102,7 @@ class Covariance:
     @classmethod
     def of_entries(cls, run: Run, factors: Factors, noise: float, weights: Array | None) -> Self:
         """`noise` is an entry's variance at weight 1."""
-        if isinstance(fit := _as_fitted(run), Shrunk):
+        if isinstance(fit := run.fitted_factors, Shrunk):
             return cls(*fit.variances())
         problem = run.problem
         if weights is None:

@@ -147,6 +147,16 @@ def _fits_other_tubes(run: Run, verdict: Verdict) -> bool:
     return bool(better_tubings(run.problem, run.factors.tensor() + verdict.leftover))
 
 
+def descend_and_shrink(run: Run) -> None:
+    """For an operator, with no thought of other priors."""
+    scaled = run.problem.scaled
+    (descent,) = descend([run], None if scaled.design is None else _is_converging)
+    if run.n_iter:
+        refine(MessagePassing(scaled), run, descent)
+    if run.running:
+        run.stop("stalled", "its steps have slowed to a crawl")
+
+
 def _is_explained(run: Run, descent: Descent, passing: MessagePassing, has_rivals: bool) -> bool:
     """By the descent, or by what takes over from it."""
     verdict = verdict_on(run, descent)
@@ -156,8 +166,11 @@ def _is_explained(run: Run, descent: Descent, passing: MessagePassing, has_rival
     is_overfit = _may_be_overfit(run)
     is_open = is_overfit or is_smooth or _fits_other_tubes(run, verdict)
     note_scarcity(run)
-    if not is_open and (shrunk := refine(passing, run, descent)):
+    # Under correlated rows, only message passing tells whether the tensor is smooth.
+    may_refine = not (is_overfit if run.problem.scaled.design else is_open)
+    if may_refine and (shrunk := refine(passing, run, descent)):
         verdict, is_smooth = shrunk, has_rivals and _leaves_structure(run, shrunk)
+        is_open = is_open and verdict.error >= _SURE
         rank *= verdict.error >= _SURE or run.options.rank is not None
     if run.stop_reason == "callback" or retry(run, rank, verdict.score):
         return True

@@ -26,7 +26,7 @@ from ...algebra.factors import Factors
 from ...algebra.norms import norm, relative
 from ...algebra.shrinkage import NoisyTensor, Shrinker, ShrinkerChoice, shrinkers
 from ...problem.evidence import Evidence
-from ...problem.posterior import POWERS, posterior
+from ...problem.posterior import POWERS, Posterior, posterior
 from ...problem.ridge import Decomposition, Regress, Subspace, can_decompose
 from ...problem.scaled import ScaledOperator
 
@@ -139,14 +139,26 @@ class _Loop:
             factors, has_tail, error, energy, freedom, noisy - tensor, scaled.forward(ridge)
         )
 
-    def error(self, target: Target, answer: Answer) -> float:
-        """Under uneven rows that are decomposed, by measuring the answer and fitting it again.
+    def _posterior(self, answer: Answer, inflation: float) -> Posterior:
+        """Under the design's model, with the noise's variance raised by this factor."""
+        scaled, whitening = self._given, self._given.whitened()[1]
+        if whitening is None or scaled.design is None or answer.has_tail:
+            return Posterior(answer.factors, 0.0, 0.0)
+        spare = max(1 - answer.freedom / scaled.m, 1e-9)
+        variance = inflation * answer.noise / spare / np.mean(self._roots**2)
+        white = whitening.inverse().of_factors(answer.factors)
+        powers = POWERS if answer.is_aligned else POWERS[:1]  # shrinkage alone would raise it
+        return posterior(scaled.design, whitening, white, math.sqrt(variance), powers)
+
+    def with_error(self, target: Target, answer: Answer) -> Answer:
+        """Under uneven rows that are decomposed, the answer is measured and fitted again.
 
         That shows what state evolution misses in a few weak directions. It lacks the components
         that the answer lacks, which state evolution finds in the real fit beyond the copy.
         """
+        _, modelled, unseen = self._posterior(answer, 1)
         if self._given.is_white or self._decomposition is None:
-            return answer.error + answer.unseen
+            return answer._replace(error=answer.error + unseen, unseen=unseen)
         rng, truth = np.random.default_rng(OWN_SEED), answer.factors
         clean, real, evolved = self._given.forward(truth.tensor()), 0.0, 0.0
         for _ in range(_COPIES):
@@ -155,7 +167,10 @@ class _Loop:
             real += copy.factors.distance(truth) ** 2 / _COPIES
             evolved += copy.error / _COPIES
         real *= 1 + min(relative(real, truth.norm() ** 2), 1)  # the tensor is that much larger
-        return max(real + max(answer.error - evolved, answer.unseen), answer.error)
+        if real > modelled - unseen > 0:  # the rows see less than a Kronecker product would
+            unseen = self._posterior(answer, real / (modelled - unseen)).unseen
+        error = max(real + max(answer.error - evolved, unseen), answer.error)
+        return answer._replace(error=error, unseen=unseen)
 
 
 class MessagePassing:
@@ -174,20 +189,10 @@ class MessagePassing:
             self._loops[power] = weights, _Loop(self._scaled, self._rows, weights, power)
         return self._loops[power][1]
 
-    def _unseen(self, answer: Answer, weights: Array | None) -> float:
-        scaled, whitening = self._scaled, self._scaled.whitened()[1]
-        if whitening is None or scaled.design is None or answer.has_tail:
-            return 0.0
-        variance = answer.noise / max(1 - answer.freedom / scaled.m, 1e-9)
-        variance /= 1 if weights is None else weights.mean()
-        white = whitening.inverse().of_factors(answer.factors)
-        powers = POWERS if answer.is_aligned else POWERS[:1]  # shrinkage alone would raise it
-        return posterior(scaled.design, whitening, white, math.sqrt(variance), powers).unseen
-
     def fit(
         self, y: Array, weights: Array | None, noise: float | None, ranks: list[int], tick: Tick
-    ) -> tuple[Answer, Callable[[], float]]:
-        """With a function for the expected squared norm of its error.
+    ) -> tuple[Answer, Callable[[], Answer]]:
+        """With a function that gives it a better `error` than state evolution's.
 
         `ranks` are the likely ones. If there is only one, it is taken as certain.
         """
@@ -208,5 +213,4 @@ class MessagePassing:
             more = [min(k * (max(ranks) + 1), bound) for k in (1, 2) if ranks[1:]]
             target = target._replace(shrinkers=[*map(Shrinker, sorted({*ranks, *more} - {0}))])
             answer = (loop := self._loop(weights, _HALF)).run(target, tick)
-        answer = answer._replace(unseen=self._unseen(answer, weights))
-        return answer, partial(loop.error, target, answer)
+        return answer, partial(loop.with_error, target, answer)

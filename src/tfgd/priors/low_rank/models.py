@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._cached import cached_property
 from ..._checks import FLOAT64, Array
-from ...algebra.entries import EntryPattern
+from ...algebra.entries import EntryPattern, prefers_entries
 from ...algebra.factors import Factors
 from ...problem.scaled import ScaledOperator
 from .loss import Loss, Misfit
@@ -218,7 +218,6 @@ def make_model(scaled: ScaledOperator, n_rhs: int) -> Model:
     if scaled.acts_on_factors:
         return FactorModel(scaled)
     positions, share = scaled.positions, scaled.m / scaled.size
-    # An entry costs about n3 times what it does within a whole tensor.
-    if positions is not None and (share * scaled.shape[2] <= 4 or share < 0.1):
+    if positions is not None and prefers_entries(share, scaled.shape[2]):
         return EntryModel(scaled, positions)
     return TensorModel(scaled, n_rhs)

@@ -28,6 +28,7 @@ _EXPLAINED, _NEARLY_ALL = 0.6, 0.9  # held-out errors over that of the mean
 _HIDDEN = 4  # a robust held-out error leaves out a start's largest errors with the outliers
 _UNCLEAR = 1.05  # a handicap: some components may be noise, which a last descent fits further
 _SHRUNK = 1.02  # one that leaves a tie to the stack, which has an error bar for each variable
+_RIDGE = 0.01  # of the covariates' mean variance, in a rough estimate
 _NEAR_NOISE = 2  # a held-out error over the given noise, which leaves rivals little to gain
 _BYTES_PER_ENTRY, _SPARSE = 64, 0.01  # below this share of the entries, no tensor is formed
 
@@ -113,7 +114,10 @@ def _on_all(
 
     with run.watched(lambda _: watch(so_far())):
         descents.finish(attempt, run, trial.was_fitted_exactly)
-    return replace(so_far(), ending=Ending(run.stop_reason, run.found.advice, run.found.notes))
+    found = run.found
+    errors = unit**2 * found.posterior_error, unit**2 * found.unseen_error
+    ending = Ending(run.stop_reason, found.advice, found.notes, *errors, found.is_shrunk)
+    return replace(so_far(), ending=ending)
 
 
 def _unexplained(trial: Trial, start: Fit | None) -> float:
@@ -144,7 +148,9 @@ def _fit(
     rival = math.inf if start is None else holdout.score(start.predicted)
     descents = Descents(holdout, rival, lambda *state: watch(fit_of(*state)))
     attempts = []
-    if start is not None and start.can_start:
+    # Held-out rows cannot show what a descent gets wrong in the weak directions of covariates.
+    is_correlated = problem.scaled.design is not None
+    if start is not None and start.can_start and not is_correlated:
         tensor = problem.options.tubing.folded(start.predict()) / unit
         error = holdout.error(start.predicted) * math.sqrt(problem.scaled.m)
         error *= _HIDDEN if problem.loss.is_robust else 1
@@ -152,8 +158,10 @@ def _fit(
             # With more unknowns than measurements, a fit owes its predictions to its start.
             found = descents.descended(part)
             attempts += [(found, start.as_start())] * (found.factors.dof <= problem.scaled.m)
-    if (is_new or unexplained > _EXPLAINED) and not any(each.is_clear for each, _ in attempts):
-        attempts.append((descents.descended(_given_start(trial)), ()))
+    is_open = is_new or unexplained > _EXPLAINED or is_correlated
+    if is_open and not any(each.is_clear for each, _ in attempts):
+        is_passed = problem.scaled.are_covariates and not trial.was_fitted_exactly
+        attempts.append((descents.descended(_given_start(trial), is_passed=is_passed), ()))
     if not attempts:
         return "dropped: it left structure in the measurements' residual"
     best, starts = min(attempts, key=lambda attempt: holdout.score(attempt[0].predicted))
@@ -166,7 +174,7 @@ def _fit(
         fit_of(best.factors, best.predicted, 0.0, 0.0),
         starts=() if best.learned else starts,
         ending=Ending(),
-        handicap=1.0 if best.is_clear else _SHRUNK if best.learned else _UNCLEAR,
+        handicap=1.0 if best.is_clear or best.is_passed else _SHRUNK if best.learned else _UNCLEAR,
         is_conclusive=_is_conclusive(trial, best),
         descend=partial(_on_all, trial, best, unit),
     )
@@ -187,7 +195,8 @@ def _rough_estimate(trial: Trial, start: Fit | None) -> Array:
     if start is not None and start.can_start and _unexplained(trial, start) < _NEARLY_ALL:
         return problem.options.tubing.folded(start.predict())
     y = problem.y if problem.weights is None else problem.y * problem.weights
-    return problem.scaled.adjoint(y)
+    back, design = problem.scaled.adjoint(y), problem.scaled.design
+    return back if design is None else design.solve(back, 1, _RIDGE)
 
 
 def _candidates(

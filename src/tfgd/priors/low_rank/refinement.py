@@ -25,6 +25,7 @@ SIZEABLE = 0.15  # a relative residual
 _REPEATED, _UNEVEN = 2, 1.2  # how much larger than white noise's the gradient may be
 _AMPLE = 1.5  # independent rows for each unknown
 _AS_GOOD = 1.3  # a squared error by cross-validation, over the descent's; equals differ by 1.2
+_DROWNED = 0.25  # a relative error, at which weak directions may hide whole components
 _ROUNDS = 3  # of reweighting
 
 
@@ -79,6 +80,8 @@ def _has_clear_rank(run: Run, descent: Descent) -> bool:
     scaled, factors = run.problem.scaled, run.factors
     if run.stop_reason not in ("noise", "running") or not factors.rank:
         return False
+    if run.found.posterior_error > (_DROWNED * factors.norm()) ** 2:
+        return False
     is_as_asked = factors.rank == run.options.rank
     limit = gradient_limit(scaled.size, scaled.m, factors.dof, run.history[-1][0], is_as_asked)
     leaves_noise = norm(descent.gradient()) ** 2 <= limit * descent.fit.misfit.spread
@@ -127,7 +130,7 @@ def _shrunk(
         roots = 1 if weights is None else np.sqrt(weights)
         unit = relative(loss.noise_norm(residual), norm(roots * loss.shed(residual))) or 1.0
         known = None if run.problem.noise is None else (run.problem.noise / unit) ** 2
-        answer, error = passing.fit(loss.y, weights, known, ranks, tick)
+        answer, with_error = passing.fit(loss.y, weights, known, ranks, tick)
         fitted = answer.fitted
         better = noise.refit(loss, fitted - loss.y, round(answer.freedom))
         better = better or (loss if loss.robust else None)
@@ -136,7 +139,7 @@ def _shrunk(
     if answer.energy > _AS_GOOD * (to_beat * (scaled.m - answer.freedom)) ** 2:
         return None
     left = noise.relative_residual(loss, fitted - loss.y)
-    return answer._replace(energy=unit**2 * answer.energy, error=error()), left
+    return with_error()._replace(energy=unit**2 * answer.energy), left
 
 
 def refine(passing: MessagePassing, run: Run, descent: Descent) -> Verdict | None:

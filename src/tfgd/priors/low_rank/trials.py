@@ -17,7 +17,7 @@ from ...algebra.factors import Factors, dof
 from ...problem.holdout import Holdout
 from ...problem.slices import describe_slices
 from ...run.run import Run
-from .diagnosis import stop_if_undetermined
+from .diagnosis import descend_and_shrink, stop_if_undetermined
 from .empirical_bayes import EmpiricalBayes, Learned
 from .noise import CLEAR_GAP, error_edge
 from .scarcity import note_scarcity
@@ -55,6 +55,7 @@ class Attempt:
     gave_up: bool
     learned: Learned | None = None  # if it was made by empirical Bayes
     bound: int | None = None  # on its rank, if that is not the user's
+    is_passed: bool = False  # message passing followed its descent
 
 
 def _is_local(factors: Factors) -> bool:
@@ -115,7 +116,10 @@ class Descents:
         is_clear = bool(0 < sound.sum() == factors.ranks.sum())
         return Attempt(factors, predicted, error, int(sound.max()), is_clear, gave_up)
 
-    def descended(self, start: Factors | None, bound: int | None = None) -> Attempt:
+    def descended(
+        self, start: Factors | None, bound: int | None = None, *, is_passed: bool = False
+    ) -> Attempt:
+        """With `is_passed`, it runs to its end, and message passing follows."""
         problem, scaled, is_spent = self._problem, self._problem.scaled, self._watch()
         limits = {"callback": None, "tol": problem.options.tol or None, "max_iter": _MAX_ITER}
         rank = bound or problem.options.rank
@@ -127,14 +131,20 @@ class Descents:
         def latest() -> Factors:
             return training.factors.mapped(lambda spectrum: root * spectrum)
 
+        def may_give_up() -> bool:
+            return training.running and not is_passed
+
         def watch(_: Run) -> None:
             noise = (training.found.noise_level or 0) * training.problem.y_unit
-            if is_spent(latest(), noise, *training.history[-1][:2]) and training.running:
+            if is_spent(latest(), noise, *training.history[-1][:2]) and may_give_up():
                 raise _NoProgress
 
         with suppress(_NoProgress), training.watched(watch):
-            descend([training])
-        return replace(self._judged(latest(), training.running), bound=bound)
+            if is_passed:
+                descend_and_shrink(training)
+            else:
+                descend([training])
+        return replace(self._judged(latest(), training.running), bound=bound, is_passed=is_passed)
 
     def _shrunk(self) -> Attempt:
         rows = np.delete(np.arange(len(self._problem.y)), self._holdout.indices)
@@ -174,7 +184,7 @@ class Descents:
     def challenged(self, attempt: Attempt) -> Attempt:
         """This descent, or a better fit."""
         holdout = self._holdout
-        if self._is_behind(attempt.predicted):
+        if attempt.is_passed or self._is_behind(attempt.predicted):
             return attempt
         if self._problem.positions is None:  # where rows repeat, noise's edge is set too low
             return attempt if attempt.is_clear else self._pruned(attempt)
@@ -227,7 +237,9 @@ class Descents:
     def finish(self, attempt: Attempt, run: Run, was_exact: bool) -> None:
         """`run` is of all the measurements."""
         run.judged(self._holdout, attempt.predicted)
-        if attempt.learned is None:
+        if attempt.is_passed:
+            descend_and_shrink(run)
+        elif attempt.learned is None:
             run.start_from(attempt.factors, run.problem.unit)
             descend([run])
         else:
@@ -236,7 +248,8 @@ class Descents:
             self._note_rejections(run, run.problem.positions)
         if was_exact:
             stop_if_undetermined(run)
-        note_scarcity(run)
+        if not run.found.is_shrunk:
+            note_scarcity(run)
 
 
 def _sweep(run: Run, start: Factors, learned: Learned) -> None:
