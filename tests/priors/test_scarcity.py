@@ -36,7 +36,7 @@ def test_a_little_noise_and_no_matrix():
 
 def test_a_false_minimum_warns(monkeypatch):
     monkeypatch.setattr(jacobians, "_MOST_WORK", 0)
-    problem, (data, _) = scarce(1.15, rng=0), scarce_entries((150, 150, 1), 5, 1.3, 10, seed=0)
+    problem, (data, _) = scarce(1.02, rng=0), scarce_entries((150, 150, 1), 5, 1.3, 10, seed=0)
     with pytest.warns(tfgd.RecoveryWarning):
         assert error(tfgd.recover(problem.A, problem.y, 2), problem.X) > 0.1
     with pytest.warns(tfgd.RecoveryWarning):

@@ -25,7 +25,7 @@ from .factors import Components, dof
 _SECANT = 0.05  # the slope at the edge is infinite, so it is taken over this share of a value
 _TAILS = 0.5, 1, 2, 4, 9, 30, 100
 # The risk that a tail t must save. A noise variance that is short by t saves t^2 / (1 + t).
-_FOR_A_TAIL = 0.03
+_FOR_A_TAIL = 0.08  # 0.03 let false tails in
 _UNSETTLED = 12  # tensors
 
 

@@ -91,9 +91,7 @@ class ScaledOperator:
     @property
     def are_covariates(self) -> bool:
         """Whether its rows are known to be like draws from one distribution."""
-        return self.design is not None or (
-            self.operator._has_covariates and self.probes.is_isotropic
-        )
+        return self.design is not None or self.probes.is_isotropic
 
     def rows(self) -> Array:
         """All of them, folded and in float64. With no matrix, each takes a read."""

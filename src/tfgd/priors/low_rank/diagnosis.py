@@ -59,6 +59,8 @@ def _leaves_structure(run: Run, verdict: Verdict) -> bool:
         return verdict.is_aligned
     is_smooth = _is_smooth(run.factors.tensor().reshape(scaled.grid), verdict.error)
     is_doubtful = verdict.error > DOUBTFUL_ERROR
+    if is_doubtful and not all(isinstance(prior, str) for prior in run.options.prior):
+        return True  # there is no test for the structure that a prior of the user's would find
     if not (is_smooth or is_doubtful) and residual < MOSTLY_UNFITTED:
         return False
     # Where low rank has little to offer, a hint of order is worth the search.

@@ -29,6 +29,7 @@ from ...problem.evidence import Evidence
 from ...problem.posterior import POWERS, Posterior, posterior
 from ...problem.ridge import Decomposition, Regress, Subspace, can_decompose
 from ...problem.scaled import ScaledOperator
+from ...run.start import spectral_factors
 
 _HALF = 0.5
 _MOST_SHARE = 0.7  # of the way to the next prior mean; 1 did no better
@@ -38,6 +39,7 @@ _MOST_ITERATIONS = 80
 _PATIENCE = 24  # iterations, before a stall or the lack of a tail is believed
 # The share of the squared error that a higher rank must save. SURE takes coloured noise for signal.
 _WORTH_IT, _IF_COLOURED = 0.02, 0.25
+_TIE = 0.92  # of two scores, in favour of whitening, which serves the weak directions better
 _COPIES = 3  # in a simulation, since the error may lie in a few weak directions
 _TUNINGS = 8  # with which a weight can cross 12 decades
 _ALIGNED = 5  # standard deviations; tensors with no preferred directions had 3.4, and pictures 18
@@ -67,6 +69,15 @@ class Answer(NamedTuple):
         """The variance of a weighted measurement."""
         return self.energy / max(len(self.fitted) - self.freedom, 1e-9)
 
+    @property
+    def score(self) -> float:
+        """Its squared error on new measurements, by generalised cross-validation."""
+        return self.noise / max(1 - self.freedom / len(self.fitted), 1e-9)
+
+
+# With a function that gives it a better `error` than state evolution's.
+Fitted = tuple[Answer, Callable[[], Answer]]
+
 
 class _Loop:
     """For one operator, one set of weights and one power of the whitening."""
@@ -94,15 +105,25 @@ class _Loop:
             return self._decomposition.for_measurements(y), evidence
         return Subspace(scaled, self._roots, y, self._precondition).regress, evidence
 
-    def is_aligned(self, target: Target) -> bool:
-        """Only a decomposition tells."""
+    def ridge(self, target: Target) -> Answer | None:
+        """Plain ridge regression, whose error needs no simulation. It needs a decomposition."""
         if self._decomposition is None:
-            return False
-        regress, evidence = self._start(target)
-        regression, weight = regress(np.zeros(self._scaled.shape), evidence.tune)
+            return None
+        scaled, (regress, evidence) = self._scaled, self._start(target)
+        regression, weight = regress(zero := np.zeros(scaled.shape), evidence.tune)
         for _ in range(_TUNINGS):
             weight = evidence.tune(regression)
-        return regression.alignment(weight) > _ALIGNED
+        tensor, freedom = regression.move(weight), regression.freedom(weight)
+        return Answer(
+            spectral_factors(scaled.tubes(FLOAT64), tensor, min(scaled.shape[:2]), False),
+            True,
+            evidence.prior * (scaled.dimension - freedom),
+            regression.energies(weight)[1],
+            freedom,
+            zero,
+            scaled.forward(tensor),
+            is_aligned=regression.alignment(weight) > _ALIGNED,
+        )
 
     def run(self, target: Target, tick: Tick, *, seeks_tail: bool = False) -> Answer:
         """The error is that of state evolution. If it only `seeks_tail`, it may give up early."""
@@ -189,28 +210,39 @@ class MessagePassing:
             self._loops[power] = weights, _Loop(self._scaled, self._rows, weights, power)
         return self._loops[power][1]
 
+    def _under_correlation(
+        self, target: Target, weights: Array | None, ranks: list[int], tick: Tick
+    ) -> Fitted:
+        """Ridge regression and the loop without whitening, and unless either suits, with half."""
+        scaled, plain = self._scaled, self._loop(weights, 0.0)
+        ridge = plain.ridge(target)
+        is_aligned = ridge is not None and ridge.is_aligned
+        answer = plain.run(target, tick, seeks_tail=not is_aligned)._replace(is_aligned=is_aligned)
+        rivals: list[tuple[float, Answer, Callable[[], Answer]]]
+        rivals = [(answer.score, answer, partial(plain.with_error, target, answer))]
+        if ridge and target.shrinkers[-1].tail and not scaled.options.psd:
+            rivals.append((ridge.score, ridge, lambda: ridge))
+        if not (answer.has_tail or is_aligned):
+            # Coloured noise passes for further components, so few more are allowed.
+            bound = scaled.options.rank or min(scaled.shape[:2])
+            more = (min(k * (max(ranks) + 1), bound) for k in (1, 2))
+            target = target._replace(shrinkers=[*map(Shrinker, sorted({*ranks, *more} - {0}))])
+            answer, with_error = self._fitted(target, weights, _HALF, tick)
+            rivals.append((_TIE * answer.score, answer, with_error))
+        return min(rivals, key=lambda rival: rival[0])[1:]
+
+    def _fitted(self, target: Target, weights: Array | None, power: float, tick: Tick) -> Fitted:
+        loop = self._loop(weights, power)
+        return (answer := loop.run(target, tick)), partial(loop.with_error, target, answer)
+
     def fit(
         self, y: Array, weights: Array | None, noise: float | None, ranks: list[int], tick: Tick
-    ) -> tuple[Answer, Callable[[], Answer]]:
-        """With a function that gives it a better `error` than state evolution's.
-
-        `ranks` are the likely ones. If there is only one, it is taken as certain.
-        """
-        scaled, full = self._scaled, min(self._scaled.shape[:2])
-        bound, is_correlated = scaled.options.rank or full, scaled.design is not None
-        target, is_done = Target(y, noise, [Shrinker(ranks[0])]), False
-        if ranks[1:] or not is_correlated:
-            loop = self._loop(weights, 0.0)
-            target = (
-                target._replace(shrinkers=shrinkers(ranks, bound, full)) if ranks[1:] else target
-            )
-            is_aligned = is_correlated and loop.is_aligned(target)
-            answer = loop.run(target, tick, seeks_tail=is_correlated and not is_aligned)
-            answer = answer._replace(is_aligned=is_aligned)
-            is_done = answer.has_tail or is_aligned or not is_correlated
-        if not is_done:
-            # Coloured noise passes for further components, so few more are allowed.
-            more = [min(k * (max(ranks) + 1), bound) for k in (1, 2) if ranks[1:]]
-            target = target._replace(shrinkers=[*map(Shrinker, sorted({*ranks, *more} - {0}))])
-            answer = (loop := self._loop(weights, _HALF)).run(target, tick)
-        return answer, partial(loop.with_error, target, answer)
+    ) -> Fitted:
+        """`ranks` are the likely ones. If there is only one, it is taken as certain."""
+        if len(ranks) == 1:
+            return self._fitted(Target(y, noise, [Shrinker(ranks[0])]), weights, _HALF, tick)
+        full = min(self._scaled.shape[:2])
+        target = Target(y, noise, shrinkers(ranks, self._scaled.options.rank or full, full))
+        if self._scaled.design is None:
+            return self._fitted(target, weights, _HALF, tick)  # there is nothing to whiten
+        return self._under_correlation(target, weights, ranks, tick)
