@@ -6,9 +6,9 @@ import pytest
 import tfgd
 from tfgd import reference
 from tfgd.algebra.shrinkage import NoisyTensor, Shrinker
-from tfgd.algebra.whitening import Whitening
+from tfgd.algebra.whitening import SeparableMap
 from tfgd.api.options import checked_options
-from tfgd.problem.ridge import Decomposition, Subspace
+from tfgd.problem.ridge import Decomposition, KrylovSpace
 from tfgd.problem.scaled import ScaledOperator
 from tfgd.tubes.spectra import tubes_for
 from tfgd.tubes.tubing import Tubing
@@ -34,7 +34,7 @@ def test_whitening(shape, dtype, rng):
     by_slice = np.empty(tubes.n_slices)
     by_slice[tubes.slice_of_frequency[: len(scales)]] = scales
     tensors = rng.standard_normal((3, *shape))
-    found = Whitening(tubes, (P, Q), by_slice)(tensors)
+    found = SeparableMap(tubes, (P, Q), by_slice)(tensors)
     assert found.dtype == dtype
     assert_close(found, np.stack([reference.whiten(X, P, Q, scales) for X in tensors]))
 
@@ -78,7 +78,9 @@ def test_the_ridge_step(m, shape, is_decomposed, dtype, rng):
     if is_decomposed:
         regress = Decomposition(scaled.rows(), roots).for_measurements(y)
     else:
-        regress = Subspace(scaled, roots, y, lambda tensor, weight: tensor / (1 + weight)).regress
+        regress = KrylovSpace(
+            scaled, roots, y, lambda tensor, weight: tensor / (1 + weight)
+        ).regress
     for _ in range(3):
         regression, _ = regress(mean, lambda _: 0.7)
     A = scaled.rows().reshape(m, -1) * roots[:, None]

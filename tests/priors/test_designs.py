@@ -297,3 +297,28 @@ def test_tiny_psd_problems_are_solved_or_warn():
         assert is_right or caught, seed
         solved += is_right
     assert solved >= 36
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_more_exact_measurements_than_entries_solve_any_tensor(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((8, 7, 3))
+    A = rng.standard_normal((340, *X.shape)) * np.exp(rng.standard_normal(X.shape))
+    assert error(tfgd.recover(A, measure(A, X)), X) < 1e-6
+
+
+@pytest.mark.parametrize("tol", [None, 1e-6])
+def test_blurred_covariates_do_no_worse_than_ridge(tol, rng):
+    A = scipy.ndimage.gaussian_filter(rng.standard_normal((600, 10, 9, 4)), (0, 1.2, 1.2, 1.2))
+    X = decaying(lambda k: 2**-k, rng, A.shape[1:])
+    y = noisy(measure(A, X), 0.1, rng)
+    with pytest.warns(tfgd.RecoveryWarning):
+        result = tfgd.recover(A, y, tol=tol)
+    assert error(result, X) < 1.05 * relative_error(ridge(A, y), X)
+
+
+def test_a_common_mean_alone_needs_no_decomposition(monkeypatch, rng):
+    monkeypatch.delattr(ridge_step.Decomposition, "for_measurements")
+    problem = correlated(0)
+    A = problem.A > 0
+    assert error(tfgd.recover(A, noisy(measure(A, problem.X), 0.02, rng)), problem.X) < 0.03

@@ -40,7 +40,7 @@ class Shrinker(NamedTuple):
     tail: float = 0.0  # its variance over the noise's
 
 
-class Shrunk(NamedTuple):
+class Shrinkage(NamedTuple):
     parts: Components
     divergence: float  # the mean derivative of an entry by itself
     risk: float  # SURE for an entry, over the noise's variance
@@ -79,13 +79,13 @@ class NoisyTensor:
         slopes = (shrunk[:, :, None] - shrunk[:, None]) / np.where(gaps, gaps, np.inf)
         return float(total + planes @ slopes.sum(axis=(1, 2)) / 2) / self._size
 
-    def shrunk(self, shrinker: Shrinker) -> Shrunk:
+    def shrunk(self, shrinker: Shrinker) -> Shrinkage:
         values, tubes = self._parts.values, self._parts.tubes
         shrunk = self._shrunk(values, shrinker)
         divergence = self._divergence(shrunk, shrinker)
         moved = tubes.weights @ np.square(values - shrunk).sum(axis=1) / self._size
         risk = float(moved) / self._variance + 2 * divergence - 1
-        return Shrunk(self._parts.with_values(shrunk), divergence, risk)
+        return Shrinkage(self._parts.with_values(shrunk), divergence, risk)
 
 
 class ShrinkerChoice:
@@ -103,7 +103,7 @@ class ShrinkerChoice:
     def latest(self) -> Shrinker:
         return self.shrinkers[self._index]
 
-    def shrunk(self, noisy: NoisyTensor) -> Shrunk:
+    def shrunk(self, noisy: NoisyTensor) -> Shrinkage:
         last = self._index
         found = {last: noisy.shrunk(self.latest)}
         margin = self._worth * found[last].divergence  # an ideal shrinker's risk is its divergence

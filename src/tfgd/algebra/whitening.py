@@ -10,7 +10,7 @@ from .factors import Factors
 
 
 @dataclass(frozen=True)
-class Whitening:
+class SeparableMap:
     """Slice s becomes scales[s] P X Q, for Hermitian sides P and Q. So it is its own adjoint.
 
     A side that is None is the identity.
@@ -27,9 +27,9 @@ class Whitening:
         ]
         return float(np.mean(sides) * np.average(self.scales**2, weights=self.tubes.planes))
 
-    def inverse(self) -> "Whitening":
+    def inverse(self) -> "SeparableMap":
         left, right = (None if side is None else np.linalg.inv(side) for side in self.sides)
-        return Whitening(self.tubes, (left, right), 1 / self.scales)
+        return SeparableMap(self.tubes, (left, right), 1 / self.scales)
 
     def of_factor(self, spectrum: Array, side: int) -> Array:
         """Each factor takes its own side, and the root of the scales."""

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._cached import cached_property
 from .._checks import Array, Shape
-from ..algebra.whitening import Whitening
+from ..algebra.whitening import SeparableMap
 from ..host.threads import ThreadScope
 from .public import Operator
 
@@ -170,7 +170,7 @@ class NativeOperator(Operator):
         """If its rows are a b^H: those vectors' transforms, as (frequency, row, entry)."""
         return None
 
-    def _with_vectors_whitened(self, whitening: Whitening) -> "NativeOperator":
+    def _with_vectors_whitened(self, whitening: SeparableMap) -> "NativeOperator":
         raise NotImplementedError
 
     def _solve_normal(self, b: Array, ridge: float) -> Array | None:

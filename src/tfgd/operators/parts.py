@@ -5,7 +5,7 @@ import numpy as np
 from .. import _checks
 from .._cached import cached_property
 from .._checks import Array, Shape
-from ..algebra.whitening import Whitening
+from ..algebra.whitening import SeparableMap
 from .base import NativeOperator, Part, stacked
 from .subset import RowSubset
 
@@ -84,7 +84,7 @@ class InParts(NativeOperator):
     def _vectors(self) -> tuple[Array, Array] | None:
         return self._whole._vectors()
 
-    def _with_vectors_whitened(self, whitening: Whitening) -> NativeOperator:
+    def _with_vectors_whitened(self, whitening: SeparableMap) -> NativeOperator:
         return InParts(self._whole._with_vectors_whitened(whitening), not self.has_parts)
 
     def gram_diagonal(self) -> Array | None:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .. import _checks, _core
 from .._cached import cached_property
 from .._checks import Array
-from ..algebra.whitening import Whitening
+from ..algebra.whitening import SeparableMap
 from ..host.threads import current_threads
 from .base import NativeOperator
 
@@ -139,7 +139,7 @@ class RankOneOperator(NativeOperator):
     def _vectors(self) -> tuple[Array, Array]:
         return self._a.slices, self._b.slices
 
-    def _with_vectors_whitened(self, whitening: Whitening) -> NativeOperator:
+    def _with_vectors_whitened(self, whitening: SeparableMap) -> NativeOperator:
         roots = np.sqrt(whitening.scales[whitening.tubes.slice_of_frequency])
         a = self._a.times(whitening.sides[0], roots)
         b = a if self._is_hermitian else self._b.times(whitening.sides[1], roots)

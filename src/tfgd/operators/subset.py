@@ -5,7 +5,7 @@ import copy
 import numpy as np
 
 from .._checks import Array
-from ..algebra.whitening import Whitening
+from ..algebra.whitening import SeparableMap
 from .base import NativeOperator, Part
 
 
@@ -48,7 +48,7 @@ class RowSubset(NativeOperator):
     def _vectors(self) -> tuple[Array, Array] | None:
         return self._whole._vectors()
 
-    def _with_vectors_whitened(self, whitening: Whitening) -> NativeOperator:
+    def _with_vectors_whitened(self, whitening: SeparableMap) -> NativeOperator:
         other = copy.copy(self)
         vars(other)["_whole"] = self._whole._with_vectors_whitened(whitening)
         return other

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._checks import FLOAT64, Array
-from ..algebra.whitening import Whitening
+from ..algebra.whitening import SeparableMap
 from .base import NativeOperator, Part
 
 _HELD_ENTRIES = 1 << 24  # of the rows, up to which they may all be whitened at once
@@ -12,7 +12,7 @@ _HELD_ENTRIES = 1 << 24  # of the rows, up to which they may all be whitened at 
 class Whitened(NativeOperator):
     """Z -> M(whitening(Z)). Only tensors are whitened, so the rows may lie anywhere."""
 
-    def __init__(self, whole: NativeOperator, whitening: Whitening) -> None:
+    def __init__(self, whole: NativeOperator, whitening: SeparableMap) -> None:
         self._whole, self._whitening, self._tubing = whole, whitening, whitening.tubes.tubing
         self.shape, self.m, self.dtype = whole.shape, whole.m, whole.dtype
         self.has_parts, self.symmetric = whole.has_parts, whole.symmetric

@@ -79,6 +79,22 @@ def _centred(rows: Array) -> Array:
     return np.concatenate([half - half.mean(axis=0) for half in np.array_split(rows, 2)])
 
 
+def are_covariates(operator: NativeOperator, probes: Probes) -> bool:
+    """Whether its rows are data, as in a regression, and not an instrument's."""
+    if probes.acts_on_factors or not operator._has_covariates or operator.m < FEWEST_VECTORS:
+        return False
+    return _are_draws(probes.two_rows if probes.sample is None else probes.sample_tensors)
+
+
+def are_white_once_evened(probes: Probes) -> bool:
+    """Whether stored rows differ from white ones only by their sizes and a common mean."""
+    if probes.sample is None:
+        return False
+    rows = _normalised(probes.sample)
+    pairs = len(rows) // 2
+    return pairs > 1 and are_isotropic((rows[:pairs] - rows[pairs : 2 * pairs]).T)
+
+
 def design_of(operator: NativeOperator, options: Options, probes: Probes) -> Design | None:
     """None if the rows look white along every axis, or are an instrument's.
 
@@ -101,11 +117,10 @@ def design_of(operator: NativeOperator, options: Options, probes: Probes) -> Des
         return None
     if probes.sample is None:
         first, all_ = (min(_rows_for(n, shape), _MOST_SUMS) for n in (FEWEST_VECTORS, _TO_WHITEN))
-        if not _are_draws(probes.two_rows()) or look_white(probes.random_sums(first), psd):
+        if not are_covariates(operator, probes) or look_white(probes.random_sums(first), psd):
             return None
         return _if_correlated(tubes, probes.random_sums(all_), psd)
-    sample = probes.sample.reshape(-1, *shape)
-    if look_white(sample, psd) or not _are_draws(sample):
+    if look_white(probes.sample_tensors, psd) or not are_covariates(operator, probes):
         return None
     rows = probes.rows(_MOST_ROWS)
     assert rows is not None

@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from .._checks import FLOAT64, Array
-from ..algebra.whitening import Whitening
+from ..algebra.whitening import SeparableMap
 from ..tubes.spectra import Tubes
 
 _SWEEPS = 3  # one is consistent, and the others lower its variance
@@ -21,7 +21,7 @@ FEWEST_VECTORS = 4  # for each dimension of a side. Chance alone then spreads th
 _NULL = 1e-10  # of the mean variance: about what rounding leaves after the sweeps
 
 
-class Side(NamedTuple):
+class AxisCovariance(NamedTuple):
     """A covariance by its eigenvectors, which are None if it is taken for the identity."""
 
     basis: Array | None
@@ -95,14 +95,14 @@ def _adjoint(slices: Array) -> Array:
 @dataclass(frozen=True)
 class Design:
     tubes: Tubes
-    sides: tuple[Side, Side]
+    sides: tuple[AxisCovariance, AxisCovariance]
     scales: Array  # the slices' variances, of mean 1
 
     @classmethod
     def of_rows(cls, tubes: Tubes, rows: Array, psd: bool) -> Self:
         """From folded rows of mean zero."""
         slices, is_complex = _slices(tubes, rows), tubes.tubing.is_complex
-        sides = [Side.white(length) for length in rows.shape[1:3]]
+        sides = [AxisCovariance.white(length) for length in rows.shape[1:3]]
         scales, views = np.ones(len(slices)), (slices, _adjoint(slices))
         for _ in range(_SWEEPS):
             for side, length in enumerate(rows.shape[1:3]):
@@ -111,7 +111,7 @@ class Design:
                 elif can_estimate(length, rows.size / length / (1 + is_complex)):
                     own = _adjoint(_times(sides[1 - side].power(-0.5), views[1 - side]))
                     own *= _power(scales, -0.5)[:, None, None, None]
-                    sides[side] = Side.of(_gram(own, is_complex))
+                    sides[side] = AxisCovariance.of(_gram(own, is_complex))
             white = _times(sides[1].power(-0.5), _adjoint(_times(sides[0].power(-0.5), slices)))
             flat = white.reshape(len(white), -1)
             scales = _normalised(np.vecdot(flat, flat).real)
@@ -120,16 +120,18 @@ class Design:
     @classmethod
     def of_vectors(cls, tubes: Tubes, left: Array, right: Array) -> Self:
         """For rows a b^H, from those vectors as (frequency, row, entry)."""
-        sides, energies = list[Side](), np.ones(len(left))
+        sides, energies = list[AxisCovariance](), np.ones(len(left))
         for vectors in (left, right):
             energies *= np.vecdot(vectors, vectors).real.sum(axis=1)
             if vectors is left and sides:
                 sides.append(sides[0])
             elif can_estimate(length := vectors.shape[2], vectors.size / length):
                 covariance = (vectors.mT @ vectors.conj()).sum(axis=0, dtype=np.complex128)
-                sides.append(Side.of(covariance if tubes.tubing.is_complex else covariance.real))
+                sides.append(
+                    AxisCovariance.of(covariance if tubes.tubing.is_complex else covariance.real)
+                )
             else:
-                sides.append(Side.white(length))
+                sides.append(AxisCovariance.white(length))
         own = tubes.slice_of_frequency
         return cls(
             tubes, (sides[0], sides[1]), _normalised(np.bincount(own, energies) / np.bincount(own))
@@ -151,11 +153,11 @@ class Design:
         )
         return max(sides) * of(self.scales)
 
-    def whitening(self, power: float) -> Whitening:
+    def whitening(self, power: float) -> SeparableMap:
         """The covariance to minus half this power."""
         left = self.sides[0].power(-power / 2)
         right = left if self.sides[1] is self.sides[0] else self.sides[1].power(-power / 2)
-        return Whitening(self.tubes, (left, right), _power(self.scales, -power / 2))
+        return SeparableMap(self.tubes, (left, right), _power(self.scales, -power / 2))
 
     def unmeasured(self, total: Array) -> int:
         """How many directions have no variance, and are also absent from a sum of all rows."""

@@ -10,7 +10,7 @@ from functools import partial
 
 import scipy.optimize
 
-from .ridge import Regression
+from .ridge import RidgePath
 
 # What the expected variance counts for, in degrees of freedom, where it is the lower one and where
 # it is the higher. With 2 for both it collapsed under drowned rows; with 16, bars were narrow.
@@ -19,7 +19,7 @@ _REACH = math.log(30)  # of the weight in one tuning, since a subspace knows onl
 _LEAST_WEIGHT, _TINY = 1e-14, 1e-300
 
 
-class Evidence:
+class MarginalLikelihood:
     def __init__(self, m: int, noise: float | None, expected: float) -> None:
         """`noise` is a variance, if it is known."""
         self._m, self._noise, self._expected = m, noise, expected
@@ -28,7 +28,7 @@ class Evidence:
     def expect(self, variance: float) -> None:
         self._expected = variance
 
-    def _mismatch(self, regression: Regression, log_weight: float) -> float:
+    def _mismatch(self, regression: RidgePath, log_weight: float) -> float:
         self._weight = math.exp(log_weight)
         moved, left = regression.energies(self._weight)
         freedom = min(max(regression.freedom(self._weight), 0), self._m * (1 - 1e-12))
@@ -36,7 +36,7 @@ class Evidence:
         noise = left / (self._m - freedom) if self._noise is None else self._noise
         return math.log(noise / self.prior + _TINY) - log_weight
 
-    def tune(self, regression: Regression) -> float:
+    def tune(self, regression: RidgePath) -> float:
         """The weight, which also sets `prior`."""
         mismatch, start = partial(self._mismatch, regression), math.log(self._weight)
         first = mismatch(start)

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._checks import Array
 from ..algebra.factors import Factors
-from ..algebra.whitening import Whitening
+from ..algebra.whitening import SeparableMap
 from .design import Design, rotated
 
 POWERS = np.array([1, 1.5, 2, 3])
@@ -46,7 +46,11 @@ def _signal_ratios(
 
 
 def posterior(
-    design: Design, whitening: Whitening, white: Factors, deviation: float, powers: Array = POWERS
+    design: Design,
+    whitening: SeparableMap,
+    white: Factors,
+    deviation: float,
+    powers: Array = POWERS,
 ) -> Posterior:
     """`deviation` is that of the noise in each entry of the whitened tensor; `powers` are for b."""
     tubes, error, unseen = white.tubes, 0.0, 0.0

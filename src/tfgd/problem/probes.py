@@ -94,6 +94,11 @@ class Probes:
         rows = self.rows(SAMPLED_ROWS)
         return None if rows is None else rows.reshape(len(rows), -1)
 
+    @property
+    def sample_tensors(self) -> Array:
+        assert self.sample is not None
+        return self.sample.reshape(-1, *self._shape)
+
     def random_sums(self, count: int) -> Array:
         """Of all rows, less their mean. They have the rows' covariance, and each takes a read."""
         while len(self._sums) < count:
@@ -187,10 +192,11 @@ class Probes:
             return False
         if self.acts_on_factors or self.sample is None:
             return self._operator._is_hermitian
-        rows, transposed = self.sample.reshape(-1, *self._shape), self._options.tubing.transposed
+        rows, transposed = self.sample_tensors, self._options.tubing.transposed
         is_symmetric = (norm(row - transposed(row)) <= _UNSEEN * norm(row) for row in rows)
         return all(is_symmetric) and int(np.count_nonzero(rows)) > 2 * len(rows)
 
+    @cached_property
     def two_rows(self) -> Array:
         """At places that no period of the rows joins. Each takes a read."""
         m = self._operator.m

@@ -18,18 +18,17 @@ from .._checks import FLOAT64, OWN_SEED, Array
 from ..algebra.norms import norm
 from ..host.memory import fits_in_memory
 from ..host.threads import current_threads, host_blas
-from .scaled import ScaledOperator
+from .scaled import FAR_FROM_WHITE, ScaledOperator
 
 # The shorter side of a matrix, up to which its decomposition takes about as long as the hundred
-# reads of a subspace. Correlated rows take several times as many.
-_DECOMPOSED, _IF_CORRELATED = 1024, 3072
-_MOST_READS, _FAR_FROM_WHITE = 1500, 0.25
+# reads of a subspace. Uneven covariates take several times as many.
+_DECOMPOSED, _IF_UNEVEN = 1024, 3072
 _MOST_ENTRIES = 1 << 27
-_SOLVED = 3e-4  # the share of its least value that the objective may still lose; see Subspace
+_SOLVED = 3e-4  # the share of its least value that the objective may still lose; see KrylovSpace
 _MOST_STEPS, _FIRST_STEPS, _MOST_VECTORS = 3, 12, 40
 
 
-class Regression(NamedTuple):
+class RidgePath(NamedTuple):
     """Of one residual."""
 
     squares: Array  # of the singular values
@@ -62,19 +61,22 @@ class Regression(NamedTuple):
         return float(trend @ (sizes / (sizes.mean() or 1) - 1)) / (math.sqrt(2) * norm(trend) or 1)
 
 
-Tuner = Callable[[Regression], float]  # chooses the weight
-Regress = Callable[[Array, Tuner], tuple[Regression, float]]  # of a tensor's residual
+Tuner = Callable[[RidgePath], float]  # chooses the weight
+Regress = Callable[[Array, Tuner], tuple[RidgePath, float]]  # of a tensor's residual
 
 
 def can_decompose(scaled: ScaledOperator) -> bool:
-    entries, most = scaled.m * scaled.size, _DECOMPOSED if scaled.design is None else _IF_CORRELATED
+    entries, most = (
+        scaled.m * scaled.size,
+        _IF_UNEVEN if scaled.has_uneven_covariates else _DECOMPOSED,
+    )
     is_small = min(scaled.m, scaled.size) <= most and entries <= _MOST_ENTRIES
     if scaled.acts_on_factors or not (is_small and fits_in_memory(40 * entries)):
         return False
     if scaled.probes.sample is not None:
         return True
     # With no matrix, each row takes a read. A subspace takes more only if they are far from white.
-    return scaled.m <= _MOST_READS and scaled.probes.effective_rows() < _FAR_FROM_WHITE * scaled.m
+    return scaled.m <= most and scaled.probes.effective_rows() < FAR_FROM_WHITE * scaled.m
 
 
 class Decomposition:
@@ -106,18 +108,18 @@ class Decomposition:
         coefficients, values = self._left @ (y := self._roots * y), np.sqrt(self._squares)
         outside = norm(y - coefficients @ self._left) ** 2
 
-        def regress(tensor: Array, tune: Tuner) -> tuple[Regression, float]:
+        def regress(tensor: Array, tune: Tuner) -> tuple[RidgePath, float]:
             along = np.empty((1, len(values)))
             flat = tensor.reshape(1, -1)
             _core.read_rows(self._right, 0, flat, None, None, along, None, current_threads())
             residual = coefficients - values * along[0]
-            found = Regression(self._squares, residual, outside, self._freedom, self._combine)
+            found = RidgePath(self._squares, residual, outside, self._freedom, self._combine)
             return found, tune(found)
 
         return regress
 
 
-class Subspace:
+class KrylovSpace:
     """It is kept from one residual to the next, so that each needs only a few reads.
 
     `precondition` is near the inverse of M* M plus a weight. The random vector is in the smaller of
@@ -182,7 +184,7 @@ class Subspace:
         is_open = np.vecdot(steps, gradients) > _SOLVED * least
         return np.asarray(steps[is_open] / np.linalg.norm(steps[is_open], axis=1, keepdims=True))
 
-    def _regression(self, residual: Array) -> Regression:
+    def _regression(self, residual: Array) -> RidgePath:
         left, values, rotation = np.linalg.svd(self._images.T, full_matrices=False)
         squares, basis, coefficients = values**2, self._basis, residual @ left
         probed, dimension = np.square(rotation @ (basis @ self._probe)), self._scaled.dimension
@@ -192,11 +194,11 @@ class Subspace:
             return dimension - weight * trace if self._is_tall else trace
 
         outside, shape = norm(residual - left @ coefficients) ** 2, self._scaled.shape
-        return Regression(
+        return RidgePath(
             squares, coefficients, outside, freedom, lambda c: (c @ rotation @ basis).reshape(shape)
         )
 
-    def regress(self, tensor: Array, tune: Tuner) -> tuple[Regression, float]:
+    def regress(self, tensor: Array, tune: Tuner) -> tuple[RidgePath, float]:
         residual, back = self._read(tensor[None], self._y)
         sides, residual = np.stack([-back[0], self._probe]), -residual[0]
         energies = np.array([residual @ residual, 0 if self._is_tall else self._scaled.m])

@@ -10,16 +10,18 @@ from .. import _checks
 from .._cached import cached_property
 from .._checks import FLOAT64, Array
 from ..algebra.factors import dof
-from ..algebra.whitening import Whitening
+from ..algebra.whitening import SeparableMap
 from ..host.memory import require_memory
 from ..operators.base import NativeOperator, Part
 from ..operators.mask import MaskOperator
 from ..operators.whitened import Whitened
 from ..tubes.spectra import Tubes, tubes_for
-from .covariates import design_of
+from .covariates import are_covariates, are_white_once_evened, design_of
 from .design import Design
 from .options import Options
 from .probes import Probes, Reads, symmetrised
+
+FAR_FROM_WHITE = 0.25  # the share of independent rows; see Probes.effective_rows
 
 
 @dataclass(frozen=True)
@@ -88,10 +90,16 @@ class ScaledOperator:
         """Whether least squares errs as it does under a Gaussian matrix."""
         return self.probes.is_isotropic and self.design is None
 
-    @property
-    def are_covariates(self) -> bool:
-        """Whether its rows are known to be like draws from one distribution."""
-        return self.design is not None or self.probes.is_isotropic
+    @cached_property
+    def has_uneven_covariates(self) -> bool:
+        """Then a fit can predict well and still be far off, and a slow descent means little."""
+        if self.design is not None:
+            return True
+        if self.is_white or not are_covariates(self.operator, self.probes):
+            return False
+        if self.probes.sample is None:
+            return self.probes.effective_rows() < FAR_FROM_WHITE * min(self.m, self.size)
+        return not are_white_once_evened(self.probes) or self.probes.n_distinct < self.m / 2
 
     def rows(self) -> Array:
         """All of them, folded and in float64. With no matrix, each takes a read."""
@@ -102,7 +110,7 @@ class ScaledOperator:
         self.reads.add()
         return np.divide(self.tubing.folded(rows), self.gain, dtype=FLOAT64)
 
-    def whitened(self, power: float = 1.0) -> tuple["ScaledOperator", Whitening | None]:
+    def whitened(self, power: float = 1.0) -> tuple["ScaledOperator", SeparableMap | None]:
         """The operator on Z, and the map from Z to this one's tensor if they differ.
 
         At power 1 its rows are white. At 0 they are as they were.

@@ -32,8 +32,10 @@ def _error_and_size(run: Run) -> tuple[float, float]:
         plain = least_squares_error(found.noise_level or 0, factors.dof, scaled.m, 1)
         is_plain = scaled.is_white and not found.is_shrunk
         return plain if is_plain else math.sqrt(found.posterior_error), factors.norm()
-    # Held-out rows do not show the error of another prior under correlated covariates.
-    if scaled.design is None or (errors := (result := run.result()).expected_error) is None:
+    # Held-out rows do not show the error of another prior under uneven covariates.
+    if not scaled.has_uneven_covariates:
+        return 0.0, 0.0
+    if (errors := (result := run.result()).expected_error) is None:
         return 0.0, 0.0
     return norm(np.broadcast_to(errors, result.shape)), norm(result.tensor)
 

@@ -196,6 +196,7 @@ class Report:
                 return None
             noise, unknowns = self.found.noise_level, self.estimate.dof
             error = least_squares_error(noise, unknowns, scaled.m, scaled.size)
+            error = max(error, math.sqrt(self.found.posterior_error / scaled.size))
             errors = np.full((1,) * len(scaled.grid), error)
         ndim, tubing = len(scaled.options.given_shape), scaled.tubing
         return shown_errors(

@@ -142,8 +142,8 @@ def _within_memory(run: Run, families: Sequence[Family]) -> Sequence[Family]:
 def _chosen(run: Run, families: Sequence[Family], plan: Plan | None) -> Choice:
     size = run.problem.scaled.size
     if run.problem.positions is None:
-        if run.found.is_rough and run.problem.scaled.design is not None:
-            # A smooth fit would predict correlated rows well, however wrong it was.
+        if run.found.is_rough and run.problem.scaled.has_uneven_covariates:
+            # A smooth fit would predict such rows well, however wrong it was.
             families = [each for each in families if not each.is_local] or families
         return _in_one_piece(run, _within_memory(run, families), plan)
     if not plan and run.options.prior == ("auto",) and is_like_ratings(run.problem):

@@ -13,7 +13,7 @@ from ... import _core
 from ..._checks import Array
 from ...algebra.factors import Factors
 from ...algebra.norms import relative
-from ...algebra.whitening import Whitening
+from ...algebra.whitening import SeparableMap
 from ...problem.posterior import posterior
 from ...problem.scaled import ScaledOperator
 from ...run.run import Run
@@ -55,7 +55,7 @@ class Descent:
         noise: NoiseModel,
         iteration: _core.Iteration,
         start: Factors,
-        white: tuple[ScaledOperator, Whitening | None] | None = None,
+        white: tuple[ScaledOperator, SeparableMap | None] | None = None,
     ) -> None:
         """With a `white` operator, the factors are in its coordinates, and the run's are not."""
         self.scaled, self._whitening = white or (run.problem.scaled, None)

@@ -35,11 +35,15 @@ def _long_axes(field: Array) -> list[int]:
     return [axis for axis, length in enumerate(field.shape) if length > MOST_CHANNELS]
 
 
-def _is_smooth(estimate: Array, error: float) -> bool:
-    """Its relative `error` counts as white, since shrinkage under smooth rows smooths anything."""
+def _is_smooth(run: Run, error: float) -> bool:
+    """Beyond what smooth rows would make of any estimate. Its relative `error` counts as white."""
+    scaled = run.problem.scaled
+    estimate, row = run.factors.tensor().reshape(scaled.grid), np.zeros(scaled.grid)
+    if scaled.design is not None:
+        row = scaled.probes.as_seen(scaled.probes.probe_back).reshape(scaled.grid)
     return any(
         _neighbour_correlation(estimate - estimate.mean(axis, keepdims=True), axis)
-        > _SMOOTH * (1 + error**2)
+        > _SMOOTH * (1 + error**2) + _neighbour_correlation(row, axis)
         for axis in _long_axes(estimate)
     )
 
@@ -55,9 +59,7 @@ def _leaves_structure(run: Run, verdict: Verdict) -> bool:
     scaled, residual = run.problem.scaled, run.history[-1][0]
     if run.stop_reason == "exact" and not _may_be_overfit(run):
         return False
-    if scaled.design is not None and can_decompose(scaled):  # they make any estimate smooth
-        return verdict.is_aligned
-    is_smooth = _is_smooth(run.factors.tensor().reshape(scaled.grid), verdict.error)
+    is_smooth = verdict.is_aligned or _is_smooth(run, verdict.error)
     is_doubtful = verdict.error > DOUBTFUL_ERROR
     if is_doubtful and not all(isinstance(prior, str) for prior in run.options.prior):
         return True  # there is no test for the structure that a prior of the user's would find
@@ -65,7 +67,7 @@ def _leaves_structure(run: Run, verdict: Verdict) -> bool:
         return False
     # Where low rank has little to offer, a hint of order is worth the search.
     deviations = _HINT if is_doubtful or residual > _UNFITTED else BY_CHANCE
-    is_white = scaled.design is None
+    is_white = not scaled.has_uneven_covariates
     if is_white and _coloured_axes(verdict.leftover.reshape(scaled.grid), deviations):
         return True
     return is_smooth and (run.stop_reason == "exact" or not verdict.is_clear)
@@ -80,7 +82,7 @@ def _is_worth_going_on(run: Run, descent: Descent) -> bool:
 
 
 def _is_converging(run: Run, _: Descent) -> bool:
-    """Under correlated rows an unfinished descent is smooth, whatever the tensor. So it gives way
+    """Under uneven covariates an unfinished descent is smooth, whatever the tensor. So it gives way
     only once it crawls, and then to message passing."""
     if run.n_iter <= 2 * _CRAWL_WINDOW or run.options.tol is not None:
         return True
@@ -152,7 +154,7 @@ def _fits_other_tubes(run: Run, verdict: Verdict) -> bool:
 def descend_and_shrink(run: Run) -> None:
     """For an operator, with no thought of other priors."""
     scaled = run.problem.scaled
-    (descent,) = descend([run], None if scaled.design is None else _is_converging)
+    (descent,) = descend([run], _is_converging if scaled.has_uneven_covariates else None)
     if run.n_iter:
         refine(MessagePassing(scaled), run, descent)
     if run.running:
@@ -161,15 +163,15 @@ def descend_and_shrink(run: Run) -> None:
 
 def _is_explained(run: Run, descent: Descent, passing: MessagePassing, has_rivals: bool) -> bool:
     """By the descent, or by what takes over from it."""
-    verdict = verdict_on(run, descent)
-    is_smooth = has_rivals and run.problem.scaled.design is None and _leaves_structure(run, verdict)
+    verdict, is_uneven = verdict_on(run, descent), run.problem.scaled.has_uneven_covariates
+    is_smooth = has_rivals and not is_uneven and _leaves_structure(run, verdict)
     rank = rank_to_retry(run) if run.options.rank or not is_smooth or run.factors.rank <= 1 else 0
     run.update(was_fitted_exactly=any(row[0] <= RULES.fitted for row in run.history))
     is_overfit = _may_be_overfit(run)
     is_open = is_overfit or is_smooth or _fits_other_tubes(run, verdict)
     note_scarcity(run)
-    # Under correlated rows, only message passing tells whether the tensor is smooth.
-    may_refine = not (is_overfit if run.problem.scaled.design else is_open)
+    # Under uneven covariates, only message passing tells whether the tensor is smooth.
+    may_refine = not (is_overfit if is_uneven else is_open)
     if may_refine and (shrunk := refine(passing, run, descent)):
         verdict, is_smooth = shrunk, has_rivals and _leaves_structure(run, shrunk)
         is_open = is_open and verdict.error >= _SURE
@@ -188,7 +190,7 @@ def explain(runs: list[Run], has_rivals: bool) -> None:
     scaled = runs[0].problem.scaled
     has_rivals = has_rivals and not scaled.acts_on_factors  # they form tensors
     goes_on: Watch | None = _is_worth_going_on if has_rivals else None
-    if scaled.design is not None:
+    if scaled.has_uneven_covariates:
         goes_on = _is_converging
     passing = MessagePassing(scaled)
     for run, descent in zip(runs, descend(runs, goes_on), strict=True):

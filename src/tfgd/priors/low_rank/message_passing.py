@@ -11,6 +11,7 @@ whitening by half erred 0.45 to 1 times as much as none, and 0.3 to 1.15 times a
 in full. A tensor with a tail, or one that favours the rows' strong directions, is best left alone.
 """
 
+import itertools
 import math
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -25,9 +26,9 @@ from ...algebra.anderson import Anderson
 from ...algebra.factors import Factors
 from ...algebra.norms import norm, relative
 from ...algebra.shrinkage import NoisyTensor, Shrinker, ShrinkerChoice, shrinkers
-from ...problem.evidence import Evidence
+from ...problem.evidence import MarginalLikelihood
 from ...problem.posterior import POWERS, Posterior, posterior
-from ...problem.ridge import Decomposition, Regress, Subspace, can_decompose
+from ...problem.ridge import Decomposition, KrylovSpace, Regress, can_decompose
 from ...problem.scaled import ScaledOperator
 from ...run.start import spectral_factors
 
@@ -35,16 +36,18 @@ _HALF = 0.5
 _MOST_SHARE = 0.7  # of the way to the next prior mean; 1 did no better
 _MOST_KEPT = 0.95  # a mean derivative; at 1 the correction is infinite
 _SETTLED, _WINDOW = 0.03, 3  # a move over the prior mean's own error, and in so many iterations
-_MOST_ITERATIONS = 80
+_MOST_ITERATIONS = 60  # in which the prior mean's variance must halve
+_ROUNDING = 1e-12  # of a tensor whose norm is about 1
 _PATIENCE = 24  # iterations, before a stall or the lack of a tail is believed
 # The share of the squared error that a higher rank must save. SURE takes coloured noise for signal.
 _WORTH_IT, _IF_COLOURED = 0.02, 0.25
 _TIE = 0.92  # of two scores, in favour of whitening, which serves the weak directions better
+_TICK_EVERY = 4  # iterations, so that those of several loops stay within a run's limit
 _COPIES = 3  # in a simulation, since the error may lie in a few weak directions
 _TUNINGS = 8  # with which a weight can cross 12 decades
 _ALIGNED = 5  # standard deviations; tensors with no preferred directions had 3.4, and pictures 18
 
-Tick = Callable[[], None]  # is told of each iteration
+Tick = Callable[[], None]  # lets the caller stop it
 
 
 class Target(NamedTuple):
@@ -53,11 +56,11 @@ class Target(NamedTuple):
     shrinkers: Sequence[Shrinker]
 
 
-class Answer(NamedTuple):
+class Estimate(NamedTuple):
     factors: Factors
     has_tail: bool
     error: float  # its expected squared norm
-    energy: float  # of the weighted residual
+    energy: float  # of the ridge's weighted residual
     freedom: float  # the effective number of unknowns
     leftover: Array  # what shrinkage removed
     fitted: Array  # the ridge's measurements, which are the answer's once the two steps agree
@@ -65,18 +68,23 @@ class Answer(NamedTuple):
     is_aligned: bool = False  # the tensor favours the rows' strong directions
 
     @property
+    def spare(self) -> float:
+        """The share of the measurements that the unknowns leave. Only rounding keeps it above 0."""
+        return max(1 - self.freedom / len(self.fitted), 1e-15)
+
+    @property
     def noise(self) -> float:
         """The variance of a weighted measurement."""
-        return self.energy / max(len(self.fitted) - self.freedom, 1e-9)
+        return self.energy / len(self.fitted) / self.spare
 
     @property
     def score(self) -> float:
         """Its squared error on new measurements, by generalised cross-validation."""
-        return self.noise / max(1 - self.freedom / len(self.fitted), 1e-9)
+        return self.noise / self.spare
 
 
 # With a function that gives it a better `error` than state evolution's.
-Fitted = tuple[Answer, Callable[[], Answer]]
+Fitted = tuple[Estimate, Callable[[], Estimate]]
 
 
 class _Loop:
@@ -98,14 +106,16 @@ class _Loop:
             return tensor / (1 + weight)
         return design.solve(tensor, 1 - self._power, weight)
 
-    def _start(self, target: Target) -> tuple[Regress, Evidence]:
+    def _start(self, target: Target) -> tuple[Regress, MarginalLikelihood]:
         scaled, y = self._scaled, target.y
-        evidence = Evidence(scaled.m, target.noise, norm(self._roots * y) ** 2 / scaled.dimension)
+        evidence = MarginalLikelihood(
+            scaled.m, target.noise, norm(self._roots * y) ** 2 / scaled.dimension
+        )
         if self._decomposition is not None:
             return self._decomposition.for_measurements(y), evidence
-        return Subspace(scaled, self._roots, y, self._precondition).regress, evidence
+        return KrylovSpace(scaled, self._roots, y, self._precondition).regress, evidence
 
-    def ridge(self, target: Target) -> Answer | None:
+    def ridge(self, target: Target) -> Estimate | None:
         """Plain ridge regression, whose error needs no simulation. It needs a decomposition."""
         if self._decomposition is None:
             return None
@@ -114,7 +124,7 @@ class _Loop:
         for _ in range(_TUNINGS):
             weight = evidence.tune(regression)
         tensor, freedom = regression.move(weight), regression.freedom(weight)
-        return Answer(
+        return Estimate(
             spectral_factors(scaled.tubes(FLOAT64), tensor, min(scaled.shape[:2]), False),
             True,
             evidence.prior * (scaled.dimension - freedom),
@@ -125,13 +135,14 @@ class _Loop:
             is_aligned=regression.alignment(weight) > _ALIGNED,
         )
 
-    def run(self, target: Target, tick: Tick, *, seeks_tail: bool = False) -> Answer:
+    def run(self, target: Target, tick: Tick, *, seeks_tail: bool = False) -> Estimate:
         """The error is that of state evolution. If it only `seeks_tail`, it may give up early."""
         scaled, whitening, (regress, evidence) = self._scaled, self._whitening, self._start(target)
         size, tubes, psd = scaled.dimension, scaled.tubes(FLOAT64), scaled.options.psd
         choice = ShrinkerChoice(target.shrinkers, _IF_COLOURED if whitening else _WORTH_IT)
         mean, anderson, recent = np.zeros(scaled.shape), Anderson(), deque[Array](maxlen=_WINDOW)
-        for count in range(_MOST_ITERATIONS):
+        deadline, to_halve = _MOST_ITERATIONS, math.inf
+        for count in itertools.count():
             regression, weight = regress(mean, evidence.tune)
             freedom = min(max(regression.freedom(weight), 1e-9), size * (1 - 1e-9))
             ridge = mean + (move := regression.move(weight))
@@ -140,7 +151,9 @@ class _Loop:
             factors, kept = shrunk.parts.factors(), min(max(shrunk.divergence, 0), _MOST_KEPT)
             image = ((tensor := factors.tensor()) - kept * noisy) / (1 - kept)
             least = _SETTLED * math.sqrt(size * evidence.prior)
-            if count and norm(image - mean) <= least:
+            if evidence.prior < to_halve:  # on exact data it falls until rounding ends it
+                deadline, to_halve = count + _MOST_ITERATIONS, evidence.prior / 2
+            if count == deadline or (count and norm(image - mean) <= max(least, _ROUNDING)):
                 break
             if count >= _PATIENCE and (
                 max(norm(tensor - each) for each in recent) <= least
@@ -151,27 +164,33 @@ class _Loop:
             mean = anderson.next(mean, image, min(_MOST_SHARE, 2 * freedom / size))
             evidence.expect(variance * max(kept, 1 / size) / (1 - kept))  # of an ideal shrinker
             recent.append(tensor)
-            tick()
+            if count % _TICK_EVERY == 0:
+                tick()
         error = size * ((1 - kept) ** 2 * evidence.prior + kept**2 * variance)
         if whitening is not None:
             factors, error = whitening.of_factors(factors), error * whitening.amplification()
         energy, has_tail = regression.energies(weight)[1], bool(choice.latest.tail)
-        return Answer(
-            factors, has_tail, error, energy, freedom, noisy - tensor, scaled.forward(ridge)
+        return Estimate(
+            factors,
+            has_tail,
+            error,
+            energy,
+            freedom,
+            noisy - tensor,
+            scaled.forward(ridge),
         )
 
-    def _posterior(self, answer: Answer, inflation: float) -> Posterior:
+    def _posterior(self, answer: Estimate, inflation: float) -> Posterior:
         """Under the design's model, with the noise's variance raised by this factor."""
         scaled, whitening = self._given, self._given.whitened()[1]
         if whitening is None or scaled.design is None or answer.has_tail:
             return Posterior(answer.factors, 0.0, 0.0)
-        spare = max(1 - answer.freedom / scaled.m, 1e-9)
-        variance = inflation * answer.noise / spare / np.mean(self._roots**2)
+        variance = inflation * answer.score / np.mean(self._roots**2)
         white = whitening.inverse().of_factors(answer.factors)
         powers = POWERS if answer.is_aligned else POWERS[:1]  # shrinkage alone would raise it
         return posterior(scaled.design, whitening, white, math.sqrt(variance), powers)
 
-    def with_error(self, target: Target, answer: Answer) -> Answer:
+    def with_error(self, target: Target, answer: Estimate) -> Estimate:
         """Under uneven rows that are decomposed, the answer is measured and fitted again.
 
         That shows what state evolution misses in a few weak directions. It lacks the components
@@ -210,26 +229,35 @@ class MessagePassing:
             self._loops[power] = weights, _Loop(self._scaled, self._rows, weights, power)
         return self._loops[power][1]
 
-    def _under_correlation(
+    def _under_covariates(
         self, target: Target, weights: Array | None, ranks: list[int], tick: Tick
     ) -> Fitted:
         """Ridge regression and the loop without whitening, and unless either suits, with half."""
         scaled, plain = self._scaled, self._loop(weights, 0.0)
         ridge = plain.ridge(target)
         is_aligned = ridge is not None and ridge.is_aligned
-        answer = plain.run(target, tick, seeks_tail=not is_aligned)._replace(is_aligned=is_aligned)
-        rivals: list[tuple[float, Answer, Callable[[], Answer]]]
+        may_whiten = scaled.design is not None and not is_aligned
+        answer = plain.run(target, tick, seeks_tail=may_whiten)._replace(is_aligned=is_aligned)
+        rivals: list[tuple[float, Estimate, Callable[[], Estimate]]]
         rivals = [(answer.score, answer, partial(plain.with_error, target, answer))]
-        if ridge and target.shrinkers[-1].tail and not scaled.options.psd:
+        ridge = ridge if target.shrinkers[-1].tail and not scaled.options.psd else None
+        if ridge:
             rivals.append((ridge.score, ridge, lambda: ridge))
-        if not (answer.has_tail or is_aligned):
+        if may_whiten and not answer.has_tail:
             # Coloured noise passes for further components, so few more are allowed.
             bound = scaled.options.rank or min(scaled.shape[:2])
             more = (min(k * (max(ranks) + 1), bound) for k in (1, 2))
             target = target._replace(shrinkers=[*map(Shrinker, sorted({*ranks, *more} - {0}))])
             answer, with_error = self._fitted(target, weights, _HALF, tick)
             rivals.append((_TIE * answer.score, answer, with_error))
-        return min(rivals, key=lambda rival: rival[0])[1:]
+        _, answer, with_error = min(rivals, key=lambda rival: rival[0])
+
+        def safest() -> Estimate:
+            """Scores cannot show an error in directions that the rows hardly see."""
+            found = with_error()
+            return ridge if ridge and ridge.error < found.error else found
+
+        return answer, safest
 
     def _fitted(self, target: Target, weights: Array | None, power: float, tick: Tick) -> Fitted:
         loop = self._loop(weights, power)
@@ -238,11 +266,9 @@ class MessagePassing:
     def fit(
         self, y: Array, weights: Array | None, noise: float | None, ranks: list[int], tick: Tick
     ) -> Fitted:
-        """`ranks` are the likely ones. If there is only one, it is taken as certain."""
-        if len(ranks) == 1:
-            return self._fitted(Target(y, noise, [Shrinker(ranks[0])]), weights, _HALF, tick)
+        """`ranks` are the likely ones."""
         full = min(self._scaled.shape[:2])
         target = Target(y, noise, shrinkers(ranks, self._scaled.options.rank or full, full))
-        if self._scaled.design is None:
-            return self._fitted(target, weights, _HALF, tick)  # there is nothing to whiten
-        return self._under_correlation(target, weights, ranks, tick)
+        if not self._scaled.has_uneven_covariates:
+            return self._fitted(target, weights, 0.0, tick)
+        return self._under_covariates(target, weights, ranks, tick)

@@ -149,8 +149,8 @@ def _fit(
     descents = Descents(holdout, rival, lambda *state: watch(fit_of(*state)))
     attempts = []
     # Held-out rows cannot show what a descent gets wrong in the weak directions of covariates.
-    is_correlated = problem.scaled.design is not None
-    if start is not None and start.can_start and not is_correlated:
+    is_uneven = problem.scaled.has_uneven_covariates
+    if start is not None and start.can_start and not is_uneven:
         tensor = problem.options.tubing.folded(start.predict()) / unit
         error = holdout.error(start.predicted) * math.sqrt(problem.scaled.m)
         error *= _HIDDEN if problem.loss.is_robust else 1
@@ -158,9 +158,9 @@ def _fit(
             # With more unknowns than measurements, a fit owes its predictions to its start.
             found = descents.descended(part)
             attempts += [(found, start.as_start())] * (found.factors.dof <= problem.scaled.m)
-    is_open = is_new or unexplained > _EXPLAINED or is_correlated
+    is_open = is_new or unexplained > _EXPLAINED or is_uneven
     if is_open and not any(each.is_clear for each, _ in attempts):
-        is_passed = problem.scaled.are_covariates and not trial.was_fitted_exactly
+        is_passed = (is_uneven or problem.scaled.is_white) and not trial.was_fitted_exactly
         attempts.append((descents.descended(_given_start(trial), is_passed=is_passed), ()))
     if not attempts:
         return "dropped: it left structure in the measurements' residual"

@@ -11,12 +11,13 @@ import numpy as np
 
 from ..._checks import Array
 from ...algebra.norms import norm, relative
+from ...problem.covariates import are_white_once_evened
 from ...problem.ridge import can_decompose
 from ...run.run import Run, Stopped
 from .descent import Descent
 from .loss import Loss
-from .message_passing import Answer, MessagePassing
-from .noise import CLEAR_GAP
+from .message_passing import Estimate, MessagePassing
+from .noise import CLEAR_GAP, resolved
 from .rules import RULES
 from .solver import note_excess
 
@@ -78,7 +79,7 @@ def _ends_clearly(strengths: Array) -> bool:
 def _has_clear_rank(run: Run, descent: Descent) -> bool:
     """Signal makes a larger gradient than noise of the same size, and more so where rows repeat."""
     scaled, factors = run.problem.scaled, run.factors
-    if run.stop_reason not in ("noise", "running") or not factors.rank:
+    if run.stop_reason not in ("noise", "tol", "running") or not factors.rank:
         return False
     if run.found.posterior_error > (_DROWNED * factors.norm()) ** 2:
         return False
@@ -92,18 +93,17 @@ def _has_clear_rank(run: Run, descent: Descent) -> bool:
 
 def _suits_least_squares(run: Run, descent: Descent) -> bool:
     """Where shrinkage would take many reads, only too few independent rows call for it."""
-    if run.problem.scaled.is_white:
-        return True
-    if run.running or (
-        run.problem.scaled.probes.sample is not None and can_decompose(run.problem.scaled)
-    ):
+    scaled = run.problem.scaled
+    if scaled.is_white or (scaled.probes.sample is not None and not scaled.has_uneven_covariates):
+        return scaled.is_white or are_white_once_evened(scaled.probes)
+    if run.running or (scaled.probes.sample is not None and can_decompose(scaled)):
         return False
     return descent.scaled.probes.effective_rows() > _AMPLE * run.factors.dof
 
 
 def _shrunk(
     passing: MessagePassing, run: Run, descent: Descent, ranks: list[int]
-) -> tuple[Answer, float] | None:
+) -> tuple[Estimate, float] | None:
     """With its noise level and its relative residual. None if the descent predicts clearly better.
 
     The descent's weights may reflect signal that it left, so they start again from those given.
@@ -135,17 +135,20 @@ def _shrunk(
         better = noise.refit(loss, fitted - loss.y, round(answer.freedom))
         better = better or (loss if loss.robust else None)
         loss.fit_unknowns(round(answer.freedom))
-    to_beat = norm(roots * (first - loss.y)) / max(scaled.m - factors.dof, 1)
-    if answer.energy > _AS_GOOD * (to_beat * (scaled.m - answer.freedom)) ** 2:
+    # Under uneven covariates a descent can predict well and be far off, so there it has no say.
+    to_beat = norm(roots * (first - loss.y)) ** 2 * scaled.m / max(scaled.m - factors.dof, 1) ** 2
+    is_trusted = scaled.has_uneven_covariates and can_decompose(scaled)
+    if not is_trusted and answer.score > _AS_GOOD * to_beat:
         return None
-    left = noise.relative_residual(loss, fitted - loss.y)
-    return with_error()._replace(energy=unit**2 * answer.energy), left
+    answer = with_error()
+    left = noise.relative_residual(loss, answer.fitted - loss.y)
+    return answer._replace(energy=unit**2 * answer.energy), left
 
 
 def refine(passing: MessagePassing, run: Run, descent: Descent) -> Verdict | None:
     """None if the descent's answer stands. The run shows that until the other is ready."""
     scaled, factors, reason = run.problem.scaled, run.factors, run.stop_reason
-    is_open = reason in ("noise", "stalled", "running") or (
+    is_open = reason in ("noise", "tol", "stalled", "running") or (
         reason == "max_iter" and run.options.max_iter is None
     )
     if not is_open or scaled.acts_on_factors or run.history[-1][0] <= RULES.fitted:
@@ -153,7 +156,7 @@ def refine(passing: MessagePassing, run: Run, descent: Descent) -> Verdict | Non
     if (is_clear := _has_clear_rank(run, descent)) and _suits_least_squares(run, descent):
         return None
     clear_rank = int((descent.strengths() > CLEAR_GAP).sum(axis=1).max())
-    ranks = [factors.rank] if is_clear else [clear_rank, factors.rank]
+    ranks = [clear_rank, factors.rank]
     run.go_on(factors)
     try:
         found = _shrunk(passing, run, descent, ranks) if run.running else None
@@ -166,7 +169,10 @@ def refine(passing: MessagePassing, run: Run, descent: Descent) -> Verdict | Non
     run.update(noise_level=math.sqrt(answer.noise), advice="", notes=(), is_shrunk=True)
     run.update(posterior_error=answer.error, unseen_error=answer.unseen)
     is_exact = max(left, math.sqrt(answer.error)) <= RULES.fitted
+    if is_exact:  # components as small as its error are no more than that
+        answer = answer._replace(factors=resolved(answer.factors, CLEAR_GAP * answer.error**0.5))
     change = relative(factors.distance(answer.factors), factors.norm())
     run.record(answer.factors, left, change, reason="exact" if is_exact else "noise")
     note_excess(run)
+    is_clear = is_clear and answer.factors.rank <= factors.rank
     return _verdict(run, answer.leftover, answer.freedom, is_clear, answer.is_aligned)

@@ -92,6 +92,7 @@ def _note_doubts(run: Run) -> None:
         return
     more = dof(factors.tubes, n1, n2, min(factors.rank + 1, n1, n2), factors.psd)
     if run.history[-1][0] > 0.9:
+        run.update(posterior_error=run.history[-1][0] ** 2)  # the residual may all be signal
         run.note(
             f"little or nothing stands out of the noise in {m} measurements, against {more} "
             "degrees of freedom; the tensor may not be of low tubal rank, or need more of them"
