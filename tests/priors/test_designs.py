@@ -137,14 +137,14 @@ def test_a_large_correlated_operator_takes_few_reads(undecomposed):
     assert_honest(result, problem.X)
 
 
-def test_right_hand_sides_share_one_decomposition(monkeypatch, rng):
+def test_right_hand_sides_share_the_plain_and_the_whitened_decomposition(monkeypatch, rng):
     made, build = [], ridge_step.Decomposition.__init__
     monkeypatch.setattr(
         ridge_step.Decomposition, "__init__", lambda *given: made.append(build(*given))
     )
     A, truths = correlated().A, [low_rank_tensor(SHAPE, 2, rng=seed) for seed in range(3)]
     results = tfgd.recover(A, noisy(np.column_stack([measure(A, X) for X in truths]), 0.01, rng))
-    assert len(made) == 1 and max(map(error, results, truths)) < 0.06
+    assert len(made) == 2 and max(map(error, results, truths)) < 0.06
 
 
 @pytest.mark.parametrize("is_decomposed", [True, False])
