@@ -72,7 +72,7 @@ def row(name, correlation, X, cp_ranks, tucker_ranks):
 
 
 def correlations():
-    with warnings.catch_warnings(action="ignore", category=tfgd.RecoveryWarning):
+    with warnings.catch_warnings(action="ignore"):  # TensorLy divides by zero at some settings
         for (name, *truth), correlation in itertools.product(truths(), (0, 0.5, 0.8, 0.9)):
             yield row(name, correlation, *truth)
 

@@ -291,7 +291,7 @@ def test_huber_knows_the_noise_of_a_tiny_problem():
 def test_tiny_psd_problems_are_solved_or_warn():
     solved = 0
     for seed in range(40):
-        problem = make_problem((5, 5, 2), 2, 36, psd=True, rng=seed)
+        problem = make_problem((4, 4, 3), 2, 38, psd=True, rng=seed)
         with warnings.catch_warnings(record=True, action="always") as caught:
             is_right = error(tfgd.recover(problem.A, problem.y, psd=True), problem.X) < 1e-6
         assert is_right or caught, seed

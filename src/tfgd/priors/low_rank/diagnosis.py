@@ -14,14 +14,14 @@ from .descent import Descent, Watch
 from .message_passing import MessagePassing
 from .refinement import BY_CHANCE, SIZEABLE, Verdict, refine, verdict_on
 from .rules import RULES
-from .scarcity import note_scarcity, rank_to_retry, retry
+from .scarcity import TINY, note_scarcity, rank_to_retry, retry
 from .solver import descend, leaves_more_than_noise
 from .tubings import better_tubings
 
 _SMOOTH = 0.5  # the correlation of neighbours in an estimate
 MOSTLY_UNFITTED, _UNFITTED = 0.5, 0.9  # relative residuals
 _HINT = 2.33  # standard deviations, which chance passes once in a hundred times
-_SURE = 0.1  # a relative error; false minima had 0.24 or more
+_SURE = 0.2  # a stated relative error; false minima had 0.4 or more, unless the rank was given
 _CRAWL_WINDOW, _CRAWL = 15, 0.85
 _WINDOW, _SLOW = 2, 0.6  # iterations, and the share of the residual that they leave
 
@@ -175,7 +175,10 @@ def _is_explained(run: Run, descent: Descent, passing: MessagePassing, has_rival
     if may_refine and (shrunk := refine(passing, run, descent)):
         verdict, is_smooth = shrunk, has_rivals and _leaves_structure(run, shrunk)
         is_open = is_open and verdict.error >= _SURE
-        rank *= verdict.error >= _SURE or run.options.rank is not None
+        if run.options.rank or run.problem.scaled.m < TINY:  # where its own error may mislead
+            note_scarcity(run)
+        elif verdict.error < _SURE:
+            rank = 0
     if run.stop_reason == "callback" or retry(run, rank, verdict.score):
         return True
     run.update(is_rough=not is_smooth)

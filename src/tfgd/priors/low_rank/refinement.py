@@ -37,7 +37,7 @@ class Verdict(NamedTuple):
     error: float  # relative, as far as it is known
     score: float  # its relative error on new measurements, by generalised cross-validation
     is_clear: bool  # all its components stand well above the noise
-    is_aligned: bool  # it favours the strong directions of correlated rows, as a picture would
+    is_aligned: bool = False  # it favours the rows' strong directions, as a picture would
 
 
 def gradient_limit(size: int, m: int, unknowns: int, residual: float, is_as_asked: bool) -> float:
@@ -49,31 +49,31 @@ def gradient_limit(size: int, m: int, unknowns: int, residual: float, is_as_aske
     return limit
 
 
-def _verdict(
-    run: Run, leftover: Array, freedom: float, is_clear: bool, is_aligned: bool
-) -> Verdict:
-    error = run.found.posterior_error and relative(
-        run.found.posterior_error**0.5, run.factors.norm()
-    )
-    score = run.history[-1][0] / max(1 - freedom / run.problem.scaled.m, 1e-9)
-    return Verdict(leftover, error, score, is_clear, is_aligned)
+def _relative_error(run: Run) -> float:
+    squared = run.found.posterior_error
+    return squared and relative(math.sqrt(squared), run.factors.norm())
 
 
 def verdict_on(run: Run, descent: Descent) -> Verdict:
-    leftover = np.zeros(()) if run.problem.scaled.acts_on_factors else -descent.gradient()
-    strengths = descent.strengths()
-    is_clear = bool((strengths[strengths > 0] > CLEAR_GAP).all())
-    return _verdict(run, leftover, run.factors.dof, is_clear, False)
+    scaled, strengths = run.problem.scaled, descent.strengths()
+    return Verdict(
+        np.zeros(()) if scaled.acts_on_factors else -descent.gradient(),
+        _relative_error(run),
+        run.history[-1][0] / max(1 - run.factors.dof / scaled.m, 1 / scaled.m),
+        bool((strengths[strengths > 0] > CLEAR_GAP).all()),
+    )
 
 
 def _ends_clearly(strengths: Array) -> bool:
     """Whether one more component would have stood out, so that the rank truly ends here.
 
     It lies as far below a slice's last as that lies below the one before, or at half its size.
+    Where all slices have one rank, the clearest of them tells.
     """
     slices = (own[own > 0] for own in strengths if own[0] > 0)
     following = (own[-1] * max(own[-1] / own[-2] if own[1:].size else 0, 0.5) for own in slices)
-    return all(value > CLEAR_GAP / 2 for value in following)
+    tells = all if np.ptp(np.count_nonzero(strengths, axis=1)) else any
+    return tells(value > CLEAR_GAP / 2 for value in following)
 
 
 def _has_clear_rank(run: Run, descent: Descent) -> bool:
@@ -81,7 +81,7 @@ def _has_clear_rank(run: Run, descent: Descent) -> bool:
     scaled, factors = run.problem.scaled, run.factors
     if run.stop_reason not in ("noise", "tol", "running") or not factors.rank:
         return False
-    if run.found.posterior_error > (_DROWNED * factors.norm()) ** 2:
+    if _relative_error(run) > _DROWNED and can_decompose(scaled):
         return False
     is_as_asked = factors.rank == run.options.rank
     limit = gradient_limit(scaled.size, scaled.m, factors.dof, run.history[-1][0], is_as_asked)
@@ -141,7 +141,7 @@ def _shrunk(
     if not is_trusted and answer.score > _AS_GOOD * to_beat:
         return None
     answer = with_error()
-    left = noise.relative_residual(loss, answer.fitted - loss.y)
+    left = noise.relative_residual(loss, scaled.forward(answer.factors.tensor()) - loss.y)
     return answer._replace(energy=unit**2 * answer.energy), left
 
 
@@ -175,4 +175,5 @@ def refine(passing: MessagePassing, run: Run, descent: Descent) -> Verdict | Non
     run.record(answer.factors, left, change, reason="exact" if is_exact else "noise")
     note_excess(run)
     is_clear = is_clear and answer.factors.rank <= factors.rank
-    return _verdict(run, answer.leftover, answer.freedom, is_clear, answer.is_aligned)
+    score = math.sqrt(scaled.m * answer.score)
+    return Verdict(answer.leftover, _relative_error(run), score, is_clear, answer.is_aligned)

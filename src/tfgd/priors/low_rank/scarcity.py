@@ -14,6 +14,7 @@ from .solver import leaves_more_than_noise
 # Gaussian measurements do.
 SCARCE, _SCARCE_ENTRIES = 1.5, 2
 UNLUCKY = 30  # more measurements, with which a tiny problem still meets one by chance
+TINY = 100  # measurements, with which a missing component passes for noise by chance
 _DOUBTFUL = 0.05  # a relative error
 _MOSTLY_UNFITTED = 0.5  # a relative residual
 _CHANCE = 1e-3
@@ -51,7 +52,8 @@ def rank_to_retry(run: Run) -> int:
     if not (is_cut_short or run.stop_reason in ("noise", "tol", "stalled")):
         return 0
     residual, rank = run.history[-1][0], options.rank or _likely_rank(run)
-    if not options.rank and residual > _MOSTLY_UNFITTED and not _is_scarce(run, rank):
+    is_short = residual > _MOSTLY_UNFITTED and not _is_scarce(run, rank)
+    if not options.rank and (is_short or (m < TINY and _unknowns(run, rank + 1) < m)):
         rank += 1
     has_reached_noise = (
         problem.noise and run.stop_reason == "noise" and not leaves_more_than_noise(run)
