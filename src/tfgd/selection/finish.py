@@ -134,7 +134,7 @@ def warn_if_unexplained(run: Run, unexplained: float, count: int) -> None:
     too_much = (1 if run.problem.loss.is_likelihood else _NEARLY_ALL) - by_chance
     if run.problem.positions is not None:
         too_much = max(too_much, 1 - 2 * by_chance)
-    if not run.found.notes and unexplained >= (too_much if count > 1 else 1):
+    if count > 1 and not run.found.notes and unexplained >= too_much:
         run.note(
             "with the mean taken off, the fit predicts held-out measurements no better than zeros "
             f"do (relative error {unexplained:.2f}); the data may be neither smooth nor of low "

@@ -83,8 +83,13 @@ def _has_clear_rank(run: Run, descent: Descent) -> bool:
         return False
     if _relative_error(run) > _DROWNED and can_decompose(scaled):
         return False
-    is_as_asked = factors.rank == run.options.rank
-    limit = gradient_limit(scaled.size, scaled.m, factors.dof, run.history[-1][0], is_as_asked)
+    is_as_asked, residual = factors.rank == run.options.rank, run.history[-1][0]
+    # With few measurements to spare, one more component would look like noise.
+    one_more = (sum(scaled.shape[:2]) - 2 * factors.rank) * scaled.shape[2] / (1 + factors.psd)
+    is_scarce = scaled.m - factors.dof < RULES.spare_measurements * one_more
+    if is_scarce and residual > SIZEABLE and not is_as_asked:
+        return False
+    limit = gradient_limit(scaled.size, scaled.m, factors.dof, residual, is_as_asked)
     leaves_noise = norm(descent.gradient()) ** 2 <= limit * descent.fit.misfit.spread
     return leaves_noise and (
         factors.ranks.min() == run.options.rank or _ends_clearly(descent.strengths())

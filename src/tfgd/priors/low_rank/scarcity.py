@@ -61,7 +61,7 @@ def rank_to_retry(run: Run) -> int:
     if has_reached_noise or problem.loss.name != "squared" or not _is_scarce(run, rank, UNLUCKY):
         return 0
     is_sure = _largest_error(run.factors, residual, m) < _DOUBTFUL
-    if is_sure and not (is_cut_short or options.rank):
+    if is_sure and not (is_cut_short or options.rank or m < TINY):
         return 0
     while rank and _unknowns(run, rank) >= m:
         rank -= 1
