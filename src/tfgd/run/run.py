@@ -61,6 +61,10 @@ class Run(Report):
     def note(self, warning: str) -> None:
         self.update(notes=(*self.found.notes, warning))
 
+    def withdraw_assessment(self) -> None:
+        """The warnings and the stated error of a fit that another will replace."""
+        self.update(notes=(), posterior_error=0.0, unseen_error=0.0, is_shrunk=False)
+
     def judged(self, holdout: Holdout, predicted: Array) -> None:
         """Take the errors of the fit that predicts these held-out measurements."""
         self.update(

@@ -168,8 +168,8 @@ def undetermined(run: Run) -> Iterator[Undetermined]:
     if positions is None:
         free = list(_unseen_mean(run))
         if found.prior == LOW_RANK.name:
-            free += _unseen_lines(run, tubing)
-        yield from free or (_unseen_directions(run) if found.prior == LOW_RANK.name else ())
+            free = [*free, *_unseen_lines(run, tubing)] or list(_unseen_directions(run))
+        yield from free
         return
     if len(positions) == problem.scaled.size:
         return

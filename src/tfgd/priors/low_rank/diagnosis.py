@@ -200,6 +200,6 @@ def explain(runs: list[Run], has_rivals: bool) -> None:
         if not run.n_iter or run.stop_reason == "callback":
             continue
         if not _is_explained(run, descent, passing, has_rivals):
-            run.update(notes=(), posterior_error=0.0, unseen_error=0.0, is_shrunk=False)
+            run.withdraw_assessment()
             run.go_on(run.factors)
         run.recount_reads()

@@ -76,7 +76,8 @@ def retry(run: Run, rank: int, score: float) -> bool:
         if found.is_exact or (
             is_sure and found.residual < _BETTER * score * (1 - found.factors.dof / m)
         ):
-            run.update(notes=(), advice="", posterior_error=0.0, unseen_error=0.0, is_shrunk=False)
+            run.withdraw_assessment()
+            run.update(advice="")
             run.estimate_noise(found.residual, found.factors.dof)
             reason = "exact" if found.is_exact else "noise"
             run.record(found.factors, found.residual, 0.0, reason=reason)

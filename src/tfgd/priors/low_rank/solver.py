@@ -124,7 +124,7 @@ def descend(runs: list[Run], goes_on: Watch | None = None) -> list[Descent]:
     is_plain = all(loss.is_plain for loss in losses)
     if isinstance(model, TensorModel) and is_plain and not any(given):
         blocks = _stream(model, zero, losses, iterations)
-        for starts in blocks:
+        for starts in blocks:  # the descents go on from the last
             for run, start in zip(runs, starts, strict=True):
                 run.show(whitening.of_factors(start) if whitening else start)
     descents = [

@@ -226,9 +226,8 @@ class Descents:
         rejected = ~problem.loss.inliers(residual, self._holdout.harmless)
         for axis in order[:2]:
             index = axis_indices(problem.shape, positions[pattern.order], axis)
-            if (
-                lines := np.flatnonzero(2 * np.bincount(index, rejected) > np.bincount(index))
-            ).size:
+            lines = np.flatnonzero(2 * np.bincount(index, rejected) > np.bincount(index))
+            if lines.size:
                 run.note(
                     f"most entries of {describe_slices(lines, axis, order)} were taken for "
                     "outliers; do not rely on the values there"
