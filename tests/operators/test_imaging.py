@@ -2,16 +2,21 @@
 
 import pickle
 import sys
+import tracemalloc
 
 import numpy as np
 import pytest
 import scipy.ndimage
+import scipy.signal
 from numpy.testing import assert_array_equal
 
 import tfgd
+from tfgd.api.options import checked_options
 from tfgd.host.threads import ThreadScope
-from tfgd.operators import frames
+from tfgd.operators import convolution, frames
 from tfgd.operators.parts import in_parts
+from tfgd.problem import probes
+from tfgd.problem.scaled import ScaledOperator
 
 from ..support import assert_close
 
@@ -46,10 +51,50 @@ def assert_solves(operator, b):
     assert_array_equal(b, before)
 
 
+@pytest.fixture(params=["whole", "in slabs"])
+def slabs(request, monkeypatch):
+    """As a large volume is convolved, with a kernel whose spectrum is too large to store."""
+    if request.param == "in slabs":
+        for name, value in ("_SLAB", 16), ("_MOST_STORED", 0), ("_SMALL", 0):
+            monkeypatch.setattr(convolution, name, value)
+
+
+@pytest.mark.parametrize(
+    ("sides", "shape"),
+    [*BLURS[:6], *BLURS[7:], ((5, 4), (5, 4)), ((2, 1, 3, 2), (3, 1, 5, 4)), ((4, 4), (13, 7, 2))],
+)
+@pytest.mark.parametrize("step", [1, 2, 3])
+def test_a_valid_blur_is_scipys(sides, shape, step, dtype, rng, slabs):
+    kernel, X = draw(rng, sides, dtype), draw(rng, shape, dtype)
+    operator = tfgd.BlurOperator(kernel, shape, step=step, mode="valid")
+    whole = scipy.signal.convolve(X, kernel.reshape(sides + (1,) * (X.ndim - len(sides))), "valid")
+    y, rows = whole[(slice(None, None, step),) * len(sides)], rows_of(operator)
+    assert_close(operator.forward(X), y.ravel())
+    assert_close(operator.adjoint(y), (y.ravel() @ rows).reshape(shape))
+    assert operator.forward(X).dtype == operator.adjoint(y).dtype == dtype
+    assert_close(operator._row_energy(), (rows**2).sum(axis=1), 1e-5)
+    assert operator.solve_normal(X, 1) is None
+    assert_array_equal(pickle.loads(pickle.dumps(operator)).forward(X), operator.forward(X))
+
+
+@pytest.mark.parametrize("mode", ["reflect", "wrap", "constant", "valid"])
+def test_a_kernel_as_large_as_the_volume_leaves_little_behind(mode, rng, monkeypatch):
+    monkeypatch.setattr(convolution, "_SMALL", 0)
+    X = rng.random((48, 48, 32), np.float32)
+    tracemalloc.start()
+    operator = tfgd.BlurOperator(X, X.shape, mode=mode)
+    operator.adjoint(operator.forward(X))
+    operator.solve_normal(X, 1)
+    operator._row_energy()
+    held = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert held < 14 * X.size
+
+
 @pytest.mark.parametrize(("sides", "shape"), BLURS)
 @pytest.mark.parametrize("mode", ["reflect", "wrap", "constant"])
 @pytest.mark.parametrize("step", [1, 2, 3])
-def test_blur_is_scipys_convolution(sides, shape, mode, step, dtype, rng):
+def test_blur_is_scipys_convolution(sides, shape, mode, step, dtype, rng, slabs):
     kernel, X = rng.random(sides), draw(rng, shape, dtype)
     operator = tfgd.BlurOperator(kernel, shape, step=step, mode=mode)
     whole = scipy.ndimage.convolve(
@@ -109,6 +154,60 @@ def test_fourier(shape, lines, count, centered, kind, rng, monkeypatch):
             assert each.solve_normal(b, 1) is None
         else:
             assert_solves(each, b)
+
+
+@pytest.mark.parametrize(
+    ("shape", "axes"),
+    [
+        ((5, 4, 3), (0, 1, 2)),
+        ((3, 5, 4), (2, 0, 1)),
+        ((4, 1, 6, 2), (0, 1, 2)),
+        ((2, 3, 4, 5), (-1, 1)),
+        ((3, 2, 2, 3), (0, 1, 2, 3)),
+        ((7, 4), -1),
+        ((13,), (0,)),
+        ((1, 1, 1), [2]),
+    ],
+)
+@pytest.mark.parametrize("has_lines", [False, True])
+@pytest.mark.parametrize("coil_axis", [None, 0, -1])
+@pytest.mark.parametrize("centered", [False, True])
+@pytest.mark.parametrize("kind", "FD")
+def test_fourier_along_any_axes(shape, axes, has_lines, coil_axis, centered, kind, rng):
+    mask, X, own = rng.random(shape) < 0.6, draw(rng, shape, kind), np.ravel(axes) % len(shape)
+    mask.flat[0] = True
+    if has_lines:
+        np.moveaxis(mask, own[0], 0)[1::2] = False
+    seen, coils, later = X[None], None, tuple(own + 1)
+    if coil_axis is not None:
+        maps = draw(rng, (8, *(n if axis in own else 1 for axis, n in enumerate(shape))))
+        seen, coils = (
+            maps * X,
+            np.moveaxis(maps.reshape(8, *np.take(shape, sorted(own))), 0, coil_axis),
+        )
+    shifted = later if centered else ()
+    seen = np.fft.ifftshift(seen, shifted) if centered else seen
+    spectra = np.fft.fftn(seen.astype(complex), axes=later, norm="ortho")
+    y = (np.fft.fftshift(spectra, shifted) if centered else spectra)[:, mask].ravel().astype(kind)
+    operator = tfgd.FourierOperator(mask, axes=axes, coils=coils, centered=centered)
+    X, values = X.reshape(operator.shape), draw(rng, operator.m, kind)
+    assert_close(operator.forward(X), y)
+    assert_close(operator.adjoint(values), (values @ rows_of(operator).conj()).reshape(X.shape))
+    real = in_parts(operator, y, True)
+    assert_close(real.forward(X.real), operator.forward(X.real).view(real.dtype))
+    assert_close(real.adjoint(values.view(real.dtype)), operator.adjoint(values).real)
+    if coils is None:
+        assert_solves(operator, X)
+        assert_solves(real, X.real)
+
+
+def test_the_gain_of_a_large_operator_keeps_no_image(monkeypatch):
+    blur = tfgd.BlurOperator(np.ones((3, 3)), (12, 12))
+    options = checked_options(blur, ("auto",), None, {})
+    gain = ScaledOperator(blur, options).gain
+    monkeypatch.setattr(probes, "_MOST_KEPT", 100)
+    scaled = ScaledOperator(blur, options)
+    assert scaled.gain == gain and "probe_image" not in vars(scaled.probes)
 
 
 def test_a_mask_of_two_axes_still_gives_three():
@@ -175,6 +274,13 @@ BOX = tfgd.BlurOperator(np.ones((2, 2)), (4, 4), step=2)
         (lambda: tfgd.BlurOperator([1], (4, 0)), r"shape\[1\] is 0"),
         (lambda: tfgd.BlurOperator([1], (4,), step=0), "step is 0"),
         (lambda: tfgd.BlurOperator([1], (4,), mode="nearest"), "mode is 'nearest'"),
+        (lambda: tfgd.BlurOperator([1] * 5, (4, 9), mode="valid"), r"\(5,\).*inside shape \(4, 9"),
+        (lambda: tfgd.FourierOperator(np.eye(2), axes=(0, 1, 2)), "axes is 2.*from -2 to 1"),
+        (lambda: tfgd.FourierOperator(np.eye(2), axes=(1, -1)), r"axes is \(1, -1\).*distinct"),
+        (lambda: tfgd.FourierOperator(np.eye(2), axes=()), r"axes is \(\)"),
+        (lambda: tfgd.FourierOperator(np.eye(2), axes=None), "axes is None"),
+        (lambda: tfgd.FourierOperator(np.eye(2), axes=(0.0, 1.0)), "axes is 0.0"),
+        (lambda: tfgd.FourierOperator(np.eye(2), axes=0, coils=np.ones((3, 2, 2))), r"\(c, 2\)"),
         (lambda: BOX.forward(np.ones((4, 3))), r"X has shape \(4, 3\).*\(4, 4\)"),
         (lambda: BOX.adjoint(np.ones((4, 4))), r"expected \(4,\) or \(2, 2\)"),
         (lambda: BOX.solve_normal(np.ones((4, 4)), 0), "ridge is 0"),

@@ -50,6 +50,11 @@ class NativeOperator(Operator):
         """That of the user's y, if it has axes of its own. Its C order is the rows'."""
         return None
 
+    @cached_property
+    def _doubt(self) -> str | None:
+        """A warning for whoever solves with it, if it seems not to be what was meant."""
+        return None
+
     def forward(self, X: ArrayLike) -> Array:
         """M(X), of shape (m,)."""
         return self._applied(self._forward, self._tensor("X", X))

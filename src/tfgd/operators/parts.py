@@ -32,6 +32,10 @@ class InParts(NativeOperator):
     def _measured_shape(self) -> Shape | None:
         return self._whole._measured_shape
 
+    @cached_property
+    def _doubt(self) -> str | None:
+        return self._whole._doubt
+
     def _as_rhs(self, parts: Array) -> Array:
         """Of k arrays of parts: k complex ones, or for a real operator 2 k real ones."""
         if self._whole.dtype.kind == "c":

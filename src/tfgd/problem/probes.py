@@ -18,6 +18,7 @@ from .options import Options
 SAMPLED_ROWS = _ROW_PROBES = 24
 _PROBE_RANK = 8  # its measurements are then nearly Gaussian
 _SAMPLED_ENTRIES = 1 << 21
+_MOST_KEPT = 1 << 20  # measurements; the gain alone does not justify holding a longer image
 _SAME_ROW = 8  # roundings, by which the images of two copies may differ
 _ROUNDINGS = 100  # of a long sum, at most
 _DIGIT = 1 << 12  # times a gain, float32 still tells such whole numbers apart
@@ -217,7 +218,7 @@ class Probes:
         if operator._row_gain is not None:
             return math.sqrt(operator._row_gain * operator.m / self._size)
         if self.sample is None or not self.sample.any():
-            return norm(self.probe_image)
+            return norm(self.probe_image if operator.m <= _MOST_KEPT else self._image(0))
         dimension: float = self._size
         if options.psd:
             dimension = (self._size + n1 * tubes_for(options.tubing, FLOAT64).n_real) / 2
