@@ -88,7 +88,7 @@ def test_an_ambiguous_comma_is_not_guessed(read, text, comma, point):
     assert read(text, decimal="point") == point
 
 
-@pytest.mark.parametrize("bad", ["#DIV/0!", "#N/A", "nan", "1.2.3", "total", "2.5,3.5"])
+@pytest.mark.parametrize("bad", ["#DIV/0!", "#N/A", "inf", "1.2.3", "total", "2.5,3.5"])
 def test_a_bad_value_names_its_line(read, bad):
     with pytest.raises(ValueError, match="line 4"):
         read(f"y\n1.5\n\n{bad}\n2.5\n3.5\n")
@@ -96,7 +96,16 @@ def test_a_bad_value_names_its_line(read, bad):
 
 def test_a_failed_first_value_is_not_a_heading(read):
     with pytest.raises(ValueError, match="line 1"):
-        read("NaN\n1.5\n2.5\n")
+        read("#DIV/0!\n1.5\n2.5\n")
+
+
+@pytest.mark.parametrize("heading", ["", "y\n"])
+@pytest.mark.parametrize("place", range(4))
+@pytest.mark.parametrize("width", [1, 2])
+def test_nan_is_a_gap(read, heading, place, width):
+    values = np.tile(np.insert([1.5, 2.5, 4.5], place, np.nan), (width, 1)).T
+    text = "\n".join(";".join(map(str, row)) for row in values).replace("nan", "NaN", 1)
+    np.testing.assert_array_equal(read(heading * (width == 1) + text), values)
 
 
 @pytest.mark.parametrize("remark", [" # repeated", ",repeated", ";repeated", "\tdoubtful"])

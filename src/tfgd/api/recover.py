@@ -76,7 +76,8 @@ def recover(
         matrix or SciPy ``LinearOperator``.
     y : array_like of shape (m,) or (m, k)
         The measurements, with a column for each tensor. They may also have the shape of the
-        operator's output, such as ``A.dimsd`` in PyLops or ``A.oshape`` in SigPy.
+        operator's output, such as ``A.dimsd`` in PyLops or ``A.oshape`` in SigPy. One that is NaN
+        or masked is missing, as if its weight were 0.
     rank : int, optional
         An upper bound on the tubal rank. For the methods ``"fgd"`` and ``"scaled"`` it is the
         width of the factors.
@@ -153,7 +154,8 @@ def recover(
     Warns
     -----
     RecoveryWarning
-        If the run does not converge, or the measurements cannot determine the answer.
+        If the run does not converge, the measurements cannot determine the answer, or they do not
+        fit `A`.
 
     See Also
     --------

@@ -21,7 +21,7 @@ from ..problem.adjoint import with_checked_adjoint
 from ..problem.options import Options
 from ..problem.problem import Problem
 from ..problem.scaled import ScaledOperator
-from ..problem.weights import checked_weights
+from ..problem.weights import checked_weights, spread_weights
 from ..run.result import Result, warn
 from ..selection.select import unchallenged
 from ..uncertainty.bar import Source
@@ -30,19 +30,36 @@ from .loan import PER_ENTRY, SMALL_BYTES, borrowed
 from .options import SharedOptions, checked_options
 
 
+def _weighted(y: Array, weights: Any, m: int) -> tuple[Array, Array | None]:
+    """y with zeros where it is missing, and weights of its shape that are zero there."""
+    values = np.asarray(y)
+    if weights is None and not np.ma.is_masked(y) and np.isfinite(values).all():
+        return values, None
+    is_infinite = np.isinf(values)  # a complex number may be both that and NaN
+    is_missing = np.ma.getmaskarray(y) | (np.isnan(values) & ~is_infinite)
+    if is_missing.all():
+        raise ValueError("y is NaN or masked everywhere; expected some measurements")
+    if weights is not None and np.shape(weights) == (m,) == y.shape[:1]:
+        weights = np.reshape(weights, (-1, 1)[: y.ndim])
+    weights = spread_weights(1.0 if weights is None else weights, y.shape, "y")
+    weights = checked_weights(np.where(is_missing, 0, weights), y.shape, "y")
+    for index in np.argwhere(is_infinite & (weights > 0))[:1]:
+        raise ValueError(
+            f"y{index.tolist()} is {values[tuple(index)]}; expected finite values. To leave a "
+            "measurement out, make it NaN, or give it 0 in weights"
+        )
+    return np.where(weights > 0, values, np.zeros((), values.dtype)), weights
+
+
 def real_equations(
     A: Any, y: Any, shape: Shape | None, order: str, real: bool, weights: Any = None
 ) -> tuple[NativeOperator, Array, Array | None, bool]:
     """A real operator, its measurements and their weights, and whether those are complex parts."""
-    values = _checks.number_array("y", y)
+    values = _checks.gappy_array("y", y)
     is_complex = values.dtype.kind == "c"
     operator = as_operator(A, shape, order, is_complex)
     given, own = values.shape, operator._measured_shape
-    if weights is not None:
-        is_by_row = np.shape(weights) == (operator.m,) and given[:1] == (operator.m,)
-        shaped = np.reshape(weights, (-1, 1)[: values.ndim]) if is_by_row else weights
-        weights = checked_weights(shaped, given, "y")
-        values = np.where(weights > 0, values, np.zeros((), values.dtype))
+    values, weights = _weighted(values, weights, operator.m)
     if given[:1] == (operator.m,) and values.ndim <= 2:
         pass
     elif given == own or (given == operator._given_shape and values.size == operator.m):
@@ -54,7 +71,10 @@ def real_equations(
             "of A's measurements" + f", or A's own shape, {own}" * (own is not None)
         )
     if weights is not None and not weights.any(axis=0).all():
-        raise ValueError("weights is zero for a whole column of y; expected some above zero")
+        raise ValueError(
+            f"y is NaN or weights is zero for a whole column of y, column "
+            f"{weights.any(axis=0).argmin()}; expected some measurements in each"
+        )
     finite = _checks.finite_array("y", values, FLOAT64)
     if operator.dtype.kind != "c" and (real or not is_complex):
         # Any imaginary part is only noise.
@@ -149,7 +169,8 @@ class Recovery:
             if suits_options(checked):
                 found = unchallenged(checked.prior, checked.psd, LOW_RANK.name, len(key[1]))
                 shared[key] = CompiledDescents(operator.shape, checked, *found)
-        is_compiled = key in shared and truth is None  # that descent shows no iterates
+        # That descent shows no iterates, and leaves out no rows.
+        is_compiled = key in shared and truth is None and self._weights is None
         self.descent = shared[key].of(operator, self._y, copy=copy) if is_compiled else None
         if self.descent is not None and copy:
             assert isinstance(operator, DenseOperator)
@@ -183,6 +204,8 @@ class Recovery:
                 "A was prepared with symmetric=True and sees only the symmetric part of a "
                 "tensor; expected psd=True, with the default transform and axis"
             )
+        if operator._doubt:
+            warn(label + operator._doubt)
         scaled, values, weights, in_pairs = _staged(
             operator if checked.method == "auto" else operator._for_many_reads(),
             self._reading,

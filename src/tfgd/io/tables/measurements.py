@@ -1,4 +1,4 @@
-"""A table with no gaps, as the measurements or weights of `tfgd recover`."""
+"""A table of numbers, as the measurements or weights of `tfgd recover`."""
 
 import re
 import warnings
@@ -59,7 +59,8 @@ def read_table(
 ) -> Array:
     """The numbers as `(rows, columns)`, without titles, labels or a column of row numbers.
 
-    If they are fewer than `count`, an empty line or cell among them is taken to be the cause.
+    Only a cell that says NaN is a gap. If the numbers are fewer than `count`, an empty line
+    or cell among them is taken to be the cause.
     """
     require_room(path, _MEMORY_PER_BYTE * path.stat().st_size)
     lines = path.read_text("latin-1").splitlines()
@@ -73,11 +74,12 @@ def read_table(
     if len(table.columns) == 1 and not stated_mark(texts, decimal):
         usual_mark(texts, "\n")  # with no delimiter to go by, it asks
     values = np.stack([column.values for column in columns], axis=1)
-    for bad in np.flatnonzero(kept & np.isnan(values).any(axis=1))[:1]:
+    is_nan = np.isin(np.char.lower(texts), ("nan", "-nan", "+nan")).reshape(len(columns), -1).T
+    for bad in np.flatnonzero(kept & (np.isnan(values) & ~is_nan).any(axis=1))[:1]:
         row = table.rows[bad]
         raise ValueError(
             f"line {row.line} is {sheet.delimiter.join(row.raw).strip()[:40]!r}; "
-            f"expected {len(columns)} finite number(s), as on the other lines"
+            f"expected {len(columns)} finite number(s), as on the other lines, or NaN for a gap"
         )
     if count is not None and max(kept.sum(), len(columns)) < count:
         first, last = table.rows[0], table.rows[-1]
