@@ -8,6 +8,7 @@ import numpy as np
 from ..algebra.factors import dof
 from ..algebra.norms import norm
 from ..problem.slices import describe_slices, empty_slices
+from .misfit import misfit
 from .report import CONVERGED, least_squares_error
 from .run import Run
 
@@ -60,7 +61,7 @@ def doubts(run: Run) -> Iterator[str]:
     if run.stop_reason in ("max_iter", "stalled", "diverged") and not asked_for:
         yield run.message()
     yield from run.found.notes
-    yield from large_error(run)
+    yield from list(misfit(run)) or large_error(run)
 
 
 def empty_slice_notes(run: Run) -> Iterator[str]:

@@ -35,7 +35,7 @@ _LAZY = "expected_error", "_noise_map"
 
 
 class RecoveryWarning(UserWarning):
-    """A run did not converge, or its data cannot determine the answer.
+    """A run did not converge, or its data cannot determine the answer or do not fit the operator.
 
     Examples
     --------
