@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 import tfgd
 from tfgd.cli.filling import SECONDS
 from tfgd.io.tables.tensor import TEXT_SUFFIXES
+from tfgd.operators.blur import MODES
 from tfgd.priors.catalogue import PRIORS
 from tfgd.problem.losses import LOSSES
 
@@ -97,6 +98,25 @@ def _add_recover_inputs(parser: argparse.ArgumentParser) -> None:
     )
     add("--real", action="store_true", help="the tensor is real, although A or y is complex")
     add("--decimal", choices=["point", "comma"], help="a text file's decimal mark, if ambiguous")
+    group = parser.add_argument_group("a blur or a scan as the operator")
+    add, either = group.add_argument, group.add_mutually_exclusive_group().add_argument
+    either(
+        "--blur",
+        choices=MODES,
+        help="A_FILE is a kernel and Y_FILE the blurred picture; this says what lies beyond its "
+        "edges, and valid assumes nothing",
+    )
+    add("--subsample", type=int, metavar="N", help="the blurred picture has every Nth sample")
+    either(
+        "--fourier",
+        type=_axes,
+        metavar="AXES",
+        help="A_FILE is a mask and Y_FILE k-space, transformed along these axes, as in 0,1,2",
+    )
+    add("--coils", type=Path, metavar="FILE", help="sensitivity maps over those axes")
+    add(
+        "--centered", action="store_true", help="the origins of image and k-space are in the middle"
+    )
 
 
 def _add_reading_flags(group: Any, marks: Any) -> None:
@@ -284,6 +304,10 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
         arguments.y_file = Path(rest.pop(0))
     if rest:
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    for flag, needed in ("subsample", "blur"), ("coils", "fourier"), ("centered", "fourier"):
+        given = getattr(arguments, flag, None)
+        if given is not None and given is not False and getattr(arguments, needed) is None:
+            parser.error(f"argument --{flag}: expected --{needed} with it")
     for word in (marker for marker in arguments.missing if isinstance(marker, str)):
         if arguments.input and arguments.input.suffix.lower() not in TEXT_SUFFIXES:
             parser.error(

@@ -24,6 +24,7 @@ _OPTION = re.compile(
 )
 _PHRASES = {
     "mark those entries as gaps": "name it with --missing",
+    "pass np.fft.fftshift(kernel)": "save the kernel after an fftshift",
     "raise max_iter": "raise --max-iter",
     ", or go on with init=result": "",
 }

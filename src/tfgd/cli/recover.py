@@ -10,18 +10,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 import tfgd
-from tfgd._checks import from_parts, padded
+from tfgd._checks import from_parts
 from tfgd.api.recovery import real_equations
 from tfgd.cli.console import Console
+from tfgd.cli.instruments import Measured, read_instrument, require_shape
 from tfgd.cli.solving import Job, answer_of, blank, check_destinations, dense
-from tfgd.cli.summary import format_shape
 from tfgd.cli.weights import measurement_weights
 from tfgd.io.labelled import Labelled
 from tfgd.io.reading import (
     ARRAY_SUFFIXES,
     NAMED_SUFFIXES,
-    list_variables,
-    load_variable,
     read_array,
     reading,
     require_suffix,
@@ -126,54 +124,26 @@ def _back_projection(A: Any, y: NDArray[Any], layout: dict[str, Any]) -> NDArray
     return from_parts(tensor) if operator.has_parts else np.asarray(tensor)
 
 
-def _read_scan(arguments: Namespace) -> tuple[Any, NDArray[Any], tuple[int, ...]] | None:
-    """If the files are coil maps and k-space, as `bart pics` takes them: A, y and the shape."""
-    paths = arguments.input, arguments.y_file
-    if not all(path and path.suffix.lower() == ".cfl" for path in paths):
-        return None
-    maps, samples = (list_variables(path)[UNNAMED] for path in paths)
-    if sum(n > 1 for n in samples.shape[:3]) < 2 or (
-        len(samples.shape) == 2 and maps.shape != samples.shape
-    ):
-        return None
-    *grid, coils = shape = (*samples.shape, 1, 1)[:4]
-    if maps.shape != samples.shape or len(maps.shape) > 4 or 1 not in grid:
-        raise ValueError(
-            f"{paths[0]} has shape {maps.shape} and {paths[1]} has {samples.shape}; expected coil "
-            "maps and k-space of one slice, both (x, y, z, coils) with one of x, y and z 1"
-        )
-    layout = coils, *(n for n in grid if n > 1)
-    sensitivities, kspace = (
-        np.moveaxis(load_variable(path, each).reshape(shape), 3, 0).reshape(layout)
-        for path, each in zip(paths, (maps, samples), strict=True)
-    )
-    mask = kspace.any(axis=0)
-    return (
-        tfgd.FourierOperator(mask, coils=sensitivities, centered=True),
-        kspace[:, mask].ravel(),
-        tuple(grid),
-    )
-
-
-def run(arguments: Namespace, console: Console) -> int:
-    check_destinations(arguments, arguments.y_file)
+def _read_rows(arguments: Namespace) -> Measured:
+    """If the operator is a matrix, or a saved one."""
     A: Any
-    scan = _read_scan(arguments)
-    if scan or _is_saved_operator(arguments.input):
-        A = scan[0] if scan else tfgd.load_operator(arguments.input)
+    if _is_saved_operator(arguments.input):
+        A = tfgd.load_operator(arguments.input)
         name, m, shape, layout = UNNAMED, A.m, A.shape, dict[str, Any]()
     else:
         name, A = _read_matrix(arguments)
         shape, layout = _layout(A, arguments)
         m = A.shape[0]
-    if arguments.shape and padded(arguments.shape) != padded(shape):
-        raise ValueError(
-            f"--shape is {format_shape(arguments.shape)}, but the operator in {arguments.input} "
-            f"measures a {format_shape(shape)} tensor"
-        )
-    y = scan[1] if scan else _read_measurements(arguments, name, m)
-    layout |= {"real": True} if arguments.real else {}
-    if (weights := measurement_weights(arguments, m)) is not None:
+    require_shape(arguments, shape)
+    y = _read_measurements(arguments, name, m)
+    return Measured(A, y, measurement_weights(arguments, m), shape, layout)
+
+
+def run(arguments: Namespace, console: Console) -> int:
+    check_destinations(arguments, arguments.y_file, arguments.coils)
+    A, y, weights, shape, layout, picture = read_instrument(arguments) or _read_rows(arguments)
+    layout = layout | ({"real": True} if arguments.real else {})
+    if weights is not None:
         layout["weights"] = weights
     if y.ndim == 2 and arguments.output.suffix.lower() not in NAMED_SUFFIXES:
         raise ValueError(
@@ -181,11 +151,8 @@ def run(arguments: Namespace, console: Console) -> int:
             "columns; use .npy, .npz or .mat"
         )
     is_complex = not arguments.real and "c" in (y.dtype.kind, A.dtype.kind)
-    shape = (*(scan[2] if scan else shape), *y.shape[1:])
-    job = Job(arguments, console, [Labelled(blank(shape, complex if is_complex else float))])
-    before = _back_projection(A, y, layout) if arguments.plot else None
-    arranged: Any = (lambda tensor: tensor.reshape(shape)) if scan else np.asarray
+    source = picture or Labelled(blank((*shape, *y.shape[1:]), complex if is_complex else float))
+    job = Job(arguments, console, [source])
+    before = _back_projection(A, y, layout).reshape(shape) if arguments.plot else None
     call = partial(tfgd.recover, A, y, **layout)
-    return job.run(
-        partial(answer_of, call, arranged), before if before is None else arranged(before)
-    )
+    return job.run(partial(answer_of, call, lambda tensor: tensor.reshape(shape)), before)

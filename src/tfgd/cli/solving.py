@@ -49,7 +49,7 @@ def transform_file(arguments: Namespace) -> Path | None:
     return Path(name)
 
 
-def check_destinations(arguments: Namespace, other_input: Path | None) -> None:
+def check_destinations(arguments: Namespace, *other_inputs: Path | None) -> None:
     """Refuse, before anything is read, files that could not or must not be written."""
     output_suffix(arguments.output)
     if arguments.plot:
@@ -58,7 +58,7 @@ def check_destinations(arguments: Namespace, other_input: Path | None) -> None:
         output_suffix(arguments.expected_error, "--expected-error")
     if arguments.outliers:
         require_suffix(arguments.outliers, "--outliers", SUFFIXES)
-    inputs = arguments.input, other_input, arguments.weights, arguments.plan
+    inputs = arguments.input, *other_inputs, arguments.weights, arguments.plan
     taken = [path for path in (*inputs, transform_file(arguments)) if path]
     for flag, path in (
         ("-o", arguments.output),
