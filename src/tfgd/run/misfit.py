@@ -17,7 +17,7 @@ from .report import CONVERGED
 from .run import Run
 
 _LARGE = 0.1  # of y. In CT, an offset of a tenth of the peak leaves that much
-_STRUCTURED = math.sqrt(2)  # sqrt(1 / (1 - c)), where neighbours have the correlation c = 1/2
+_STRUCTURED = 1.5  # sound real scans gave 1.0 to 1.3, and wrong models of CT, blur and MRI 1.5 to 7
 _BY_CHANCE = 5  # standard deviations
 _CHANNELS = 4  # that a flat y may interleave
 _LIMITS = "rank", "bounds", "noise", "tol"
