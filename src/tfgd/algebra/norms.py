@@ -22,3 +22,9 @@ def rms(array: Array) -> float:
 
 def relative(size: float, reference: float) -> float:
     return size / reference if reference else math.inf if size else 0.0
+
+
+def kurtosis(array: Array) -> float:
+    """3 for Gaussian entries, and more where a few stand out. 0 for a constant."""
+    centred = array - array.mean()
+    return rms((centred / (rms(centred) or 1)) ** 2) ** 2

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
-from .._checks import Array
+from .._checks import FLOAT64, Array
 from ..methods.fgd import solve_fgd
 from ..methods.proximal import solve_irtnn
 from ..methods.scaled import solve_scaled
@@ -21,7 +21,7 @@ from ..run.run import Run
 from ..run.truth import checked_truths
 from ..selection.select import select
 from ..uncertainty.bar import Source, error_bar
-from ..uncertainty.noise_map import noise_map
+from ..uncertainty.noise_map import gain_of, noise_map
 from ..uncertainty.undetermined import undetermined
 
 _ONE_AT_A_TIME = {
@@ -42,7 +42,7 @@ def make_problems(
         noise /= math.sqrt(2)  # in each part
     for column in [None] if y.ndim == 1 else range(y.shape[1]):
         own = None if weights is None else weights[:, column].ravel()
-        given = Problem.of(scaled, y[:, column].ravel(), own, noise)
+        given = Problem.of(scaled, y[:, column].ravel().astype(FLOAT64, copy=False), own, noise)
         problem = given.as_entries() if scaled.options.method == "auto" else given
         yield problem.without_missing(operators), given
 
@@ -122,6 +122,7 @@ def _assess(run: Run, source: Source | None) -> list[str]:
     """Give a finished run its error bar. Returns its warnings."""
     laid = _as_arranged(run)
     free, empty = list(undetermined(laid)), list(empty_slice_notes(laid))
+    run.update(gain=gain_of(run))
     run.update(error_bar=error_bar(run, source, free if laid is run else []))
     run.update(noise_map=noise_map(run))
     if run.stop_reason == "exact" and (free or empty):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _checks
-from .._checks import FLOAT64, Array, Shape
+from .._checks import FLOAT32, FLOAT64, Array, Shape
 from ..operators.base import NativeOperator
 from ..operators.convert import as_operator
 from ..operators.dense import DenseOperator
@@ -75,7 +75,8 @@ def real_equations(
             f"y is NaN or weights is zero for a whole column of y, column "
             f"{weights.any(axis=0).argmin()}; expected some measurements in each"
         )
-    finite = _checks.finite_array("y", values, FLOAT64)
+    # Single precision is widened only as each problem is made, which spares a large y a copy.
+    finite = _checks.finite_array("y", values, FLOAT32 if values.dtype == FLOAT32 else FLOAT64)
     if operator.dtype.kind != "c" and (real or not is_complex):
         # Any imaginary part is only noise.
         return operator, np.ascontiguousarray(finite.real), weights, False

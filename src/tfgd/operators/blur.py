@@ -90,6 +90,8 @@ class BlurOperator(EitherPrecision):
     array([2., 4., 7.])
     """
 
+    _is_blur = True
+
     def __init__(
         self, kernel: ArrayLike, shape: Shape, *, step: int = 1, mode: str = "reflect"
     ) -> None:

@@ -1,20 +1,28 @@
-"""The loop that patch priors share: a data step, a denoiser, and a lower sigma.
+"""The loop that every denoiser runs in: a data step, the denoiser, and a lower sigma.
 
-This is plug-and-play ADMM (Venkatakrishnan, Bouman and Wohlberg, 2013) with continuation. Its sigma
-is the noise that the denoiser removes, and follows the held-out error. The measurements' own noise
-then fixes their weight, so no unit or penalty is given.
+This is plug-and-play ADMM (Venkatakrishnan, Bouman and Wohlberg, 2013) with continuation and
+Nesterov's momentum. With x the estimate, v the denoiser's last input, and s the noise:
+
+    z = x + momentum (x - earlier x)
+    v = z + argmin over c of |y + A (v - x) - A (z + c)|^2 / s^2 + |c|^2 / sigma^2
+    x = denoise(v, sigma)
+
+The dual v - x brings the estimate to the measurements, and the momentum fills in what they do not
+see. Sigma follows the held-out error, so no unit or penalty is given.
 """
 
 import copy
-import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Self
 
+import numpy as np
+
 from .._checks import Array
+from ..algebra.norms import rms
 from ..run.plan import Settings
-from .consistency import DataConsistency, EntryConsistency
+from .consistency import DataConsistency, State
 from .noise.held_out import NoiseLevel
 from .task import Model, Option, Task
 
@@ -22,12 +30,17 @@ from .task import Model, Option, Task
 Denoiser = Callable[[Array, float, Array], Array]
 
 FIRST_BUDGET, _FIRST_STEPS = 2, 3  # the steps that tell denoisers apart; those at the first sigma
-_BRISK = 0.96  # what a step leaves of the held-out error
-_NOISY_STEPS = 3
-_REHEATED = 0.3  # in the data's standard deviations; 0.15 leaves some aliasing
-_AVERAGED = 5
-_MORE_STEPS = 1.02  # a handicap on allowing for noise, of which further steps alone gain as much
+# What a step leaves of the held-out error: if sigma is to stay; and if the momentum has overshot.
+_BRISK, _OVERSHOT = 0.96, 1.05
+_CONVERGED = 0.985  # what three steps leave of it; at 0.96, allowing for noise took their credit
+_MOMENTUM = 0.7  # 0.6 suits pictures best, and 0.85 series with missing lines
+_UNDAMPED, _DAMPING = 0.9, 0.4  # it is at most 0.9 / (1 + 0.4 ridge): noise leaves little to fill
+_CALIBRATED = 0.3  # see _excess. The built-in denoisers give 0.05 to 0.5.
+_NOISY_STEPS, _AVERAGED = 3, 3
 _WARM = 0.75  # of the first sigma; above it, even a good denoiser may be behind its start
+_NEAR = (
+    2.5  # times the least held-out error; the right prior was within 2, and a wrong one past 3.5
+)
 
 
 @dataclass(frozen=True)
@@ -38,24 +51,43 @@ class Schedule:
     tuned: float
     last: float
     cooling: float
-    noise_shares: tuple[float, ...] = 0.5, 0.7, 0.85  # of the held-out error, to be tried in turn
+    noise_shares: tuple[float, ...] = 0.45, 0.7, 0.85  # of the held-out error, to be tried in turn
+    most: float = 1.5  # where that error is mostly noise: the first sigma over the start's size
+
+
+def _excess(noisy: Array, clean: Array, sigma: float) -> float:
+    """How many times too hard the denoiser shrinks, as a soft threshold does at a low sigma.
+
+    By equipartition, a prior that suits the data gives <noisy - clean, clean> = sigma^2 for each
+    degree of freedom. Dividing the ridge by the excess gives it the weight of empirical Bayes.
+    """
+    return max(1.0, float(np.vdot(noisy - clean, clean)) / (_CALIBRATED * clean.size * sigma**2))
 
 
 class Annealed(Model):
-    """With "noise" in its settings, its training ends by allowing for that share of its error."""
+    """It first takes the plainest view of the noise: that there is none, or else that it is even.
 
-    def __init__(self, settings: Settings, denoise: Denoiser, schedule: Schedule, task: Task):
-        self.settings, self.denoise, self.schedule = settings, copy.copy(denoise), schedule
-        self._lacks_lines = bool(task.wide_axes) and not isinstance(task.training, EntryConsistency)
-        self.estimate, self.error = task.started()
+    With "noise" in its settings, it then allows for that share of its error, or else for a law.
+    """
+
+    def __init__(
+        self, settings: Settings, denoise: Denoiser, schedule: Schedule, handicap: float, task: Task
+    ) -> None:
+        self.settings, self.denoise = settings, copy.copy(denoise)
+        self.schedule, self.handicap = schedule, handicap
+        self.estimate, self.error = task.started()  # the error is the least so far
         self._state, self._model = task.training.new_state(), task.noise_model
-        self._latest, self._averaged, self._steps, self._noisy_steps = self.estimate, 0, 0, 0
-        self.sigma = self._first_sigma = schedule.first * self.error
+        self._latest, self._averaged, self._noisy_steps = self.estimate, 0, 0
+        self._run_up, self._excess = 0, 1.0  # the steps over which the momentum has built up
         self._found = task.noise * self._may_interpolate  # by the start
-        self.uses_start = task.start is not None
-        self._noise = (
-            self._model.learn(self.estimate, task.training) if self._model.is_needed else None
-        )
+        # A fit that has not converged errs most where the signal is large, which mimics a law.
+        self.uses_start = self._learns_law = task.start is not None
+        self._noise: NoiseLevel | None = None
+        self.sigma = schedule.first * self.error
+        if self._model.is_needed:
+            self._learn_noise(task)
+            self.sigma = min(self.sigma, schedule.most * rms(self.estimate) or self.sigma)
+        self._first_sigma = self.sigma
 
     @property
     def noise(self) -> float:  # type: ignore[override]
@@ -66,12 +98,16 @@ class Annealed(Model):
         return not self.noise
 
     @property
+    def _may_interpolate(self) -> bool:
+        return not self._model.is_needed and self._model.level != 0
+
+    @property
     def _is_cooling(self) -> bool:
         return self.sigma > self.schedule.last * self.error
 
     @property
     def is_under_way(self) -> bool:
-        return self._is_cooling or (self._model.is_needed and self._averaged < _AVERAGED)
+        return self._is_cooling or (bool(self._noise) and self._averaged < _AVERAGED)
 
     def copy(self) -> Self:
         other = copy.copy(self)
@@ -79,70 +115,93 @@ class Annealed(Model):
         return other
 
     def restart(self, estimate: Array) -> None:
-        """Missing lines alias, which only a slow fall from a high sigma undoes. The held-out
-        lines are too few to say how high."""
-        self.estimate = self._latest = estimate
-        if self._lacks_lines:
-            self.sigma, old = max(self.schedule.first * self.error, _REHEATED), self.schedule
-            self.schedule = replace(old, last=old.last / 4, cooling=math.sqrt(old.cooling))
+        if estimate is not self.estimate:
+            self.estimate = self._latest = estimate
+            self._state = State(self._state.dual)
+
+    def _learn_noise(self, task: Task) -> None:
+        self._noise = self._model.learn(self.estimate, task.training, self._noise, self._learns_law)
 
     def _iterate(self, consistency: DataConsistency) -> None:
-        variances: Array | float = 0.0
+        ridge: Array | float = 0.0
         if self._noise:
-            consistency, variances = self._model.data_term(consistency, self._latest, self._noise)
-        noisy = consistency.step(self._latest, self._state, variances / self.sigma**2)
-        self.estimate = consistency.bounded(self.denoise(noisy, self.sigma, self._latest))
-        self._latest = self.estimate
+            consistency, ridge = self._noise.data_term(consistency, self.sigma**2 * self._excess)
+        damped = _UNDAMPED / (1 + _DAMPING * float(np.mean(ridge)))
+        momentum = min(self._run_up / (self._run_up + 3), _MOMENTUM, damped)
+        noisy = consistency.step(self._latest, self._state, ridge, momentum)
+        clean = self.denoise(noisy, self.sigma, self._latest)
+        if self._model.is_needed:
+            self._excess = _excess(noisy, clean, self.sigma)
+        self.estimate = self._latest = consistency.bounded(clean)
+        self._run_up += 1
 
     def step(self, consistency: DataConsistency) -> None:
-        if self._is_cooling or not self._model.is_needed:
+        if self._is_cooling or not self._noise:
             self.sigma *= self.schedule.cooling ** (1 if self._is_cooling else 3)
             self.sigma = max(self.sigma, 1e-3 * self.error)  # under tol=0 the steps never end
             return self._iterate(consistency)
         # Under noise a lower sigma gains nothing. The mean evens out the patches' shifting grid.
-        mean, self._averaged = self.estimate, self._averaged + 1
+        mean, self._averaged, self._run_up = self.estimate, self._averaged + 1, 0
         self._iterate(consistency)
         self.estimate = mean + (self._latest - mean) / self._averaged
 
-    @property
-    def _may_interpolate(self) -> bool:
-        return not self._model.is_needed and self._model.level != 0
+    def _is_near(self, task: Task) -> bool:
+        """To the best fit so far. If not, a high sigma is no excuse."""
+        return min(self._errors[-_FIRST_STEPS:], default=0) < _NEAR * min(self.error, task.error)
 
-    def _allow_for_noise(self) -> None:
-        self._noise, self._noisy_steps = (
-            NoiseLevel(self.settings["noise"] * self.error),
-            _NOISY_STEPS,
-        )
-        self.is_trained, self.is_warming_up = False, True
+    def _adapt(self, task: Task) -> None:
+        """Sigma falls whenever the held-out error stops falling briskly. If that error rises, the
+        momentum starts again (O'Donoghue and Candes, 2015), and so does a dual that is far off."""
+        earlier, error = self._errors[-2:]
+        if not error < _BRISK * earlier:
+            self.sigma *= self.schedule.cooling
+        if error > _OVERSHOT * earlier:
+            self._run_up = 0
+            self._state = self._state if self._is_near(task) else task.training.new_state()
+
+    @property
+    def _has_converged(self) -> bool:
+        """Sigma is low, and the held-out error has stopped falling."""
+        errors = self._errors[-1 - _FIRST_STEPS :]
+        is_cool = len(errors) >= _FIRST_STEPS and not self.sigma > self.schedule.tuned * self.error
+        return is_cool and not errors[-1] < _CONVERGED * errors[0]
 
     def train(self, task: Task) -> None:
-        """Sigma falls whenever the held-out error stops falling briskly."""
         self._iterate(task.training)
-        earlier, self.error = self.error, task.error_of(self.estimate)
-        self._steps += 1
+        self._errors += (error := task.error_of(self.estimate),)
+        self.error = min(self.error, error)
         if self._model.is_needed:
-            self._noise = self._model.learn(self.estimate, task.training)
+            self._learn_noise(task)
         if self._noisy_steps:
             self._noisy_steps -= 1
             self.is_trained = not self._noisy_steps
             return
-        if self._steps > _FIRST_STEPS and not self.error < _BRISK * earlier:
-            self.sigma *= self.schedule.cooling
-        self.is_warming_up = self._model.is_needed or self.sigma > _WARM * self._first_sigma
-        is_cool = not self.sigma > self.schedule.tuned * self.error
-        self.is_trained = is_cool and self._steps >= _FIRST_STEPS
-        if self.is_trained and "noise" in self.settings and self._may_interpolate:
-            self._allow_for_noise()
+        if len(self._errors) > _FIRST_STEPS:
+            self._adapt(task)
+        is_early = self._model.is_needed or self.sigma > _WARM * self._first_sigma
+        self.is_warming_up, self.is_trained = is_early and self._is_near(task), self._has_converged
+        if self.is_trained and "noise" in self.settings:
+            self._allow_for_noise(task)
+
+    def _allow_for_noise(self, task: Task) -> None:
+        """Its training goes on, unless there is nothing more to allow for."""
+        if self._may_interpolate:
+            self._noise = NoiseLevel(self.settings["noise"] * self.error)
+            self._noisy_steps, self.is_trained, self.is_warming_up = _NOISY_STEPS, False, True
+        elif self._noise and not self._learns_law:
+            found = self._model.learn(self.estimate, task.training)
+            if np.ndim(found.factors) > np.ndim(self._noise.factors):
+                self._noise, self._learns_law, self._errors = found, True, ()
+                self.sigma = min(self.schedule.first * self.error, self._first_sigma)
+                self.is_trained, self.is_warming_up = False, True
 
     def variants(self, task: Task) -> Iterator[Model]:
-        """Where it may just as well interpolate, it can allow for noise, and then for more."""
         shares = (s for s in self.schedule.noise_shares if s > self.settings.get("noise", 0))
-        if not task.planned and self._may_interpolate and (share := next(shares, None)):
+        if not task.planned and (share := next(shares, None)):
             other = self.copy()
             other.settings = {**self.settings, "noise": share}
-            other._allow_for_noise()
-            other.handicap = _MORE_STEPS if isinstance(task.training, EntryConsistency) else 1.0
-            yield other
+            other._allow_for_noise(task)
+            yield from [other] * (not other.is_trained)
 
 
 class _InTurn:
@@ -152,23 +211,29 @@ class _InTurn:
         self._denoisers, self._count = denoisers, count
 
     def __call__(self, noisy: Array, sigma: float, guide: Array) -> Array:
+        denoise = self._denoisers[self._count % len(self._denoisers)]
         self._count += 1
-        return self._denoisers[self._count % len(self._denoisers)](noisy, sigma, guide)
+        return denoise(noisy, sigma, guide)
 
     def __copy__(self) -> "_InTurn":
         return _InTurn(list(map(copy.copy, self._denoisers)), self._count)
 
 
 def annealed(
-    task: Task, denoisers: Mapping[str, tuple[Denoiser, Schedule]], in_turn: Sequence[str] = ()
+    task: Task,
+    denoisers: Mapping[str, tuple[Denoiser, Schedule]],
+    in_turn: Sequence[str] = (),
+    handicap: float = 1.0,
 ) -> list[Option]:
     """A model for each denoiser. That of the first `in_turn` takes turns with the others."""
 
     def option(settings: Settings) -> Option:
         chosen = [denoisers[name] for name in settings["denoisers"]]
         denoise = _InTurn([each for each, _ in chosen])
-        return settings, partial(Annealed, settings, denoise, chosen[0][1])
+        return settings, partial(Annealed, settings, denoise, chosen[0][1], handicap)
 
     planned = [each for each in task.planned if {*each.get("denoisers", [""])} <= denoisers.keys()]
     offered = [tuple(in_turn) if name in in_turn[:1] else (name,) for name in denoisers]
+    if in_turn[1:] and task.noise_model.is_needed:  # the first steps' errors would be too alike
+        offered = [tuple(in_turn)]
     return list(map(option, planned or [{"denoisers": names} for names in offered]))

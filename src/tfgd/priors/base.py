@@ -144,6 +144,7 @@ class Trial:
     is_plain: bool = False  # no axis is ordered, and all values share a unit
     init: Start = "spectral"
     was_fitted_exactly: bool = False  # by a first look, which was doubted
+    signed: "Trial | None" = None  # under a non-negative view, the same without that bound
 
     @property
     def problem(self) -> Problem:
@@ -151,6 +152,8 @@ class Trial:
 
     @cached_property
     def standard(self) -> Standardised:
+        if self.signed is not None:
+            return self.signed.standard.non_negative()
         return standardise(self.holdout, self.problem.y, self.counted, self.view.power)
 
 
@@ -181,6 +184,7 @@ class Scope(Enum):
     ALL = auto()
     LEADING = auto()  # that of the best fit so far
     WIDEST = auto()  # the leading one, and the likeliest with two ordered axes
+    NON_NEGATIVE = auto()  # the leading one with no entry below zero, if that may matter
     GIVEN = auto()  # the leading one of the data as they came
 
 

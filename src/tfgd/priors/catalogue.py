@@ -18,6 +18,7 @@ from .public import Prior
 from .simple import prior as simple
 from .smooth import prior as smooth
 from .smooth import wiener
+from .sparse import sparse
 from .standard.fit import local_family
 
 _DIRECT = (
@@ -29,6 +30,7 @@ _KRIGING = local_family("smooth", "kriging", smooth.kriging, 4, gives_start=True
 _REGRESSION = local_family("smooth", "regression", simple.regressions)
 _BLOCKS = local_family("smooth", "blocks", smooth.blocks, FIRST_BUDGET, gives_start=True)
 _UNFOLDINGS = local_family("smooth", "unfoldings", simple.unfoldings)
+_SPARSE = local_family("sparse", "", sparse, FIRST_BUDGET)
 _GROUPS = local_family("groups", "", groups, FIRST_BUDGET)
 
 _ROUNDS = (
@@ -36,17 +38,21 @@ _ROUNDS = (
     Round((_KRIGING,), (Scope.ALL,)),
     Round((_REGRESSION,), (Scope.LIKELIEST, Scope.LEADING)),
     Round((_BLOCKS,), (Scope.LEADING,)),
+    Round((_BLOCKS,), (Scope.NON_NEGATIVE,)),
+    Round((_SPARSE,), (Scope.LEADING,)),
+    Round((_SPARSE,), (Scope.NON_NEGATIVE,)),
     Round((_UNFOLDINGS,), (Scope.LEADING,)),
     Round((LOW_RANK,), (Scope.LIKELIEST,)),
     Round((_GROUPS,), (Scope.LEADING,)),
 )
 _SMOOTH = *_DIRECT, _KRIGING, _REGRESSION, _BLOCKS, _UNFOLDINGS
-_ALL = *_SMOOTH, LOW_RANK, _GROUPS
+_ALL = *_SMOOTH, _SPARSE, LOW_RANK, _GROUPS
 # Groups need the smooth prior for their start.
 PRIORS: dict[str, Sequence[Family]] = {
     "auto": _ALL,
     "low_rank": [LOW_RANK],
     "smooth": _SMOOTH,
+    "sparse": [_SPARSE],
     "groups": [*_SMOOTH, _GROUPS],
 }
 # What a stored plan runs in place of a model that has been removed.

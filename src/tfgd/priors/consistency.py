@@ -17,17 +17,31 @@ RELAXATION = 1.5  # ADMM's dual step; it converges below the golden ratio
 _CORRELATED = 0.1
 
 
+@dataclass
 class State:
-    """What ADMM carries from one data step to the next."""
+    """What ADMM carries from one data step to the next. Only entries change theirs in place."""
 
-    def __init__(self, dual: Array, images: tuple[Array, ...] = ()) -> None:
-        self.dual, self.images = dual, images
+    dual: Array
+    earlier: Array | None = None  # the estimate from which the last step began
+    images: tuple[Array, ...] = ()  # those that spare an operator's next step a read
+    split: Array | None = None  # under uneven noise, the image plus its own dual
 
-    def remember(self, *images: Array) -> None:
-        self.images = images
+    def copy(self) -> Self:
+        return replace(self, dual=self.dual if self.images else self.dual.copy())
 
-    def copy(self) -> "State":
-        return State(self.dual.copy(), self.images)
+    def forget(self) -> None:
+        """Frees its arrays. An operator's loop builds them up again in a step or two."""
+        self.dual = np.broadcast_to(np.float32(0), self.dual.shape)
+        self.earlier, self.images, self.split = None, (), None
+
+
+def extrapolated(now: Array, earlier: Array | None, momentum: Array | float) -> Array:
+    if earlier is None or not np.any(momentum):
+        return now
+    ahead: Array = now - earlier
+    ahead *= momentum
+    ahead += now
+    return ahead
 
 
 @dataclass(frozen=True)
@@ -39,8 +53,6 @@ class DataConsistency(ABC):
     mask: Array
     bounds: tuple[Array, Array] | None = field(default=None, kw_only=True)  # of the tensor
     in_pairs: bool = field(default=False, kw_only=True)  # the values are complex numbers' parts
-    # Whether the values' weights are much alike from place to place in the tensor.
-    is_stationary: bool = field(default=True, kw_only=True)
 
     @property
     def projects(self) -> bool:
@@ -56,10 +68,13 @@ class DataConsistency(ABC):
         """The least change that makes the estimate agree with the values."""
 
     @abstractmethod
-    def step(self, estimate: Array, state: State, ridge: Array | float = 0.0) -> Array:
+    def step(
+        self, estimate: Array, state: State, ridge: Array | float = 0.0, momentum: float = 0.0
+    ) -> Array:
         """ADMM's data step: moves the dual, and gives the prior's next input.
 
-        The ridge is the noise's variance over that which the prior removes.
+        The ridge is the noise's variance over that which the prior removes. Where the values say
+        nothing, the estimate goes on by the share `momentum` of its last move.
         """
 
     @property
@@ -100,12 +115,16 @@ class DataConsistency(ABC):
         return replace(self, values=self.image(tensor))
 
 
-def correlated_axes(field: Array, size: Callable[[float], float] = abs) -> list[int]:
+def correlated_axes(
+    field: Array, size: Callable[[float], float] = abs, reach: float = 0
+) -> list[int]:
+    """Between neighbours, or else at a lag of this share of each axis."""
     threshold = (_CORRELATED + 4 / math.sqrt(field.size)) * np.vdot(field, field)
     return [
         axis
         for axis, length in enumerate(field.shape)
-        if length > 1 and size(float(np.vdot(field, np.roll(field, 1, axis)))) > threshold
+        if length > 1
+        and size(float(np.vdot(field, np.roll(field, int(reach * length) or 1, axis)))) > threshold
     ]
 
 
@@ -118,8 +137,13 @@ class EntryConsistency(DataConsistency):
     def misfit(self, estimate: Array) -> Array:
         return self.residual(estimate)
 
-    def step(self, estimate: Array, state: State, ridge: Array | float = 0.0) -> Array:
+    def step(
+        self, estimate: Array, state: State, ridge: Array | float = 0.0, momentum: float = 0.0
+    ) -> Array:
         values, mask = self.values, self.mask
+        if momentum:
+            earlier, state.earlier = state.earlier, estimate
+            estimate = extrapolated(estimate, earlier, momentum * (1 - mask))
         if isinstance(ridge, np.ndarray):
             values, mask, ridge = values - ridge * state.dual, mask / (1 + ridge), 0.0
         return _core.data_step(

@@ -2,115 +2,74 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, TypeVar, cast
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-import scipy.ndimage
 
 from .._cached import cached_property
 from .._checks import FLOAT32, OWN_SEED, Array
-from ..algebra.norms import rms
-from ..problem.scaled import ScaledOperator
-from .consistency import RELAXATION, DataConsistency, State, correlated_axes
-from .layout import Layout
-from .separable import Basis, hat_functions, interpolate, pool
+from .consistency import DataConsistency, State, correlated_axes, extrapolated
+from .unit_rows import UnitRows
 
-_STEPS = 2  # each data step goes on from the last, so none need be exact
-_FIRST_STEPS, _LEAST_RIDGE = 4, 1e-3
+_PLAIN_STEPS, _MOST_STEPS = 4, 2  # of conjugate gradients: for least squares, and in a data step
+_ENOUGH = 0.12  # a step's share of all that was gained, at which they stop; 0.06 to 0.25 were tried
+_LEAST_RIDGE = 1e-3
+_KEPT = 0.93  # of the dual, which gathers inexact steps' errors; 1 ran away, and 0.8 lost 0.3 dB
 _DEAD_ROW = 1e-10  # of the mean energy
-_UNEVEN = 5  # the spectrum's range from which a preconditioner repays its transforms
-_STALE = 0.5  # the change in log weights at which the spectrum is probed again
-_WIDE = 5  # entries, of a region that nothing sees
-
-Found = TypeVar("Found")
 
 
-class UnitRows:
-    """The operator on float32 tensors, with rows of mean energy 1."""
+class _Seen(NamedTuple):
+    """What a data step keeps of white noise."""
 
-    def __init__(self, scaled: ScaledOperator) -> None:
-        self._scaled, self.factor = scaled, math.sqrt(scaled.m / scaled.size)
-        self._latest: tuple[Array, Array] | None = None
-        diagonal = scaled.gram_diagonal
-        self.diagonal = None if diagonal is None else np.float32(diagonal * self.factor**2)
-        self._probed: tuple[Array, Array] | None = None
-        self._solves = True
-        self._found: Any = None
+    share: float
+    covered: list[bool]  # for each axis, whether it keeps some at every index
+    coloured: list[int]  # the axes along which neighbours are correlated
+    mixed: list[int]  # those along which distant entries are
 
-    def once(self, probe: Callable[[], Found]) -> Found:
-        self._found = self._found or probe()
-        return cast(Found, self._found)
 
-    def apply(self, tensor: Array) -> Array:
-        return np.asarray(np.multiply(self._scaled.forward(tensor), self.factor, dtype=FLOAT32))
+def _typical(ridge: Array | float) -> float:
+    """The geometric mean. Means of the powers -1 to 1 converged no faster."""
+    return math.exp(np.log(np.maximum(ridge, _LEAST_RIDGE)).mean())
 
-    def forward(self, tensor: Array) -> Array:
-        """The latest image is kept: judging an estimate and stepping from it share a read."""
-        if self._latest is None or self._latest[0] is not tensor:
-            self._latest = tensor, self.apply(tensor)
-        return self._latest[1]
 
-    def adjoint(self, values: Array) -> Array:
-        tensor = self._scaled.adjoint(values * self.factor).reshape(self._scaled.grid)
-        return tensor.astype(FLOAT32, copy=False)
+class _Correction:
+    """The c of least sum(weights (residual - A c)^2) + ridge |c|^2. It takes over the residual."""
 
-    @cached_property
-    def _basis(self) -> Basis:
-        return Basis(self._scaled.grid)
+    def __init__(self, rows: UnitRows, weights: Array, ridge: float, residual: Array) -> None:
+        self._rows, self._weights, self._ridge = rows, weights, ridge
+        self._left = np.multiply(residual, weights, out=residual)
+        self.change: Array = np.zeros(1, FLOAT32)
+        self.image: Array = np.zeros(1, FLOAT32)
+        self._gained = 0.0
 
-    def _spectrum(self, weights: Array) -> Array:
-        """Of A^T W A in the DCT, smoothed, from one probe."""
-        logs = np.log(weights / weights.mean())
-        if self._probed is None or rms(logs - self._probed[0]) > _STALE:
-            grid = self._scaled.grid
-            probe = np.random.default_rng(OWN_SEED).choice(np.array([-1, 1], FLOAT32), grid)
-            image = np.exp(logs) * self.apply(self._basis.inverse(probe))
-            response, hats = (
-                self._basis.forward(self.adjoint(image)),
-                list(map(hat_functions, grid)),
-            )
-            counts = pool(np.ones(grid, FLOAT32), hats)
-            sizes = np.sqrt(pool(response**2, hats) / counts)
-            self._probed = logs, np.exp(interpolate(np.log(sizes + 1e-3 * sizes.mean()), hats))
-        return np.asarray(self._probed[1] * weights.mean())
+    def move(self, direction: Array, image: Array) -> float:
+        """To the least of the cost along a line. Gives what that gained."""
+        spare, slope = self._weights * image, np.vdot(image, self._left)
+        slope -= self._ridge * np.vdot(direction, self.change) if self._gained else 0
+        length = slope / (np.vdot(spare, image) + self._ridge * np.vdot(direction, direction) or 1)
+        self._left -= np.multiply(spare, length, out=spare)
+        self.image = np.add(np.multiply(image, length, out=spare), self.image, out=spare)
+        spare = length * direction
+        self.change = np.add(spare, self.change, out=spare)
+        self._gained += (gain := float(length * slope))
+        return gain
 
-    def preconditioner(self, weights: Array) -> Callable[[Array], Array]:
-        """Near the inverse of A^T W A + I."""
-        is_even = not np.ptp(weights)
-        ridge = 1 / (float(weights[0]) * self.factor**2)
-        if is_even and self._solves:
-            self._solves = (
-                self._scaled.solve_normal(np.zeros(self._scaled.grid, FLOAT32), ridge) is not None
-            )
-            if self._solves:
-                return lambda b: np.asarray(self._scaled.solve_normal(b, ridge), FLOAT32).reshape(
-                    b.shape
-                )
-        gain = 1 / (self._spectrum(weights) + 1)
-        if gain.max() < _UNEVEN * gain.min():
-            return lambda b: b
-        return lambda b: self._basis.inverse(self._basis.forward(b) * gain)
-
-    def unseen(self, layout: Layout) -> Array | None:
-        """Flags for wide regions at the border that no row sees, such as the air around coils.
-
-        Scattered entries and holes have neighbours to tell of them.
-        """
-        values = np.random.default_rng(OWN_SEED).standard_normal(self._scaled.m, np.float32)
-        is_unseen = layout.enter((self.adjoint(values) == 0).astype(FLOAT32)) > 0
-        square = np.ones((_WIDE, 1, _WIDE), bool)
-        if (
-            not is_unseen.any()
-            or not (wide := scipy.ndimage.binary_erosion(is_unseen, square)).any()
-        ):
-            return None
-        # Within one frame, pockets that such a region encloses are of its kind.
-        ends = [_WIDE // 2, -1 - _WIDE // 2]
-        is_outer = np.concatenate([wide[ends], wide[..., ends].T], axis=2).any(
-            axis=(0, 2), keepdims=True
-        )
-        return layout.leave((is_unseen & is_outer).astype(FLOAT32)) > 0
+    def descend(self, precondition: Callable[[Array], Array], steps: int, enough: float) -> None:
+        """By conjugate gradients."""
+        direction, energy = np.zeros(1, FLOAT32), math.inf
+        for _ in range(steps):
+            gradient = self._rows.adjoint(self._left)
+            gradient -= self._ridge * self.change
+            scaled = precondition(gradient)
+            earlier, energy = energy, float(np.vdot(gradient, scaled))
+            if not energy > 0:
+                return
+            direction = np.add(scaled, energy / earlier * direction, out=scaled)
+            del gradient
+            if self.move(direction, self._rows.apply(direction)) < enough * self._gained:
+                return
 
 
 @dataclass(frozen=True)
@@ -127,89 +86,102 @@ class OperatorConsistency(DataConsistency):
     def misfit(self, estimate: Array) -> Array:
         return self._least_change(self.residual(estimate))
 
-    def step(self, estimate: Array, state: State, ridge: Array | float = 0.0) -> Array:
-        rows, dual = self.rows, state.dual
-        if rows.diagonal is None:
-            return self._step_from_last(estimate, state, ridge)
-        if np.any(ridge):
-            residual = self.residual(estimate) + rows.apply(dual)
-            change = rows.adjoint(self._inverse_gram(ridge) * residual) - dual
-        else:
-            change = self.misfit(estimate)
-        dual += RELAXATION * change
-        change += estimate
-        change += dual
-        return change
+    def new_state(self) -> State:
+        return State(np.broadcast_to(np.float32(0), self.shape))
 
-    def _inverse_gram(self, ridge: Array | float) -> Array:
+    def _multipliers(self, residual: Array, ridge: Array | float) -> Array:
+        """Of orthogonal rows."""
         diagonal = self.rows.diagonal
         assert diagonal is not None
-        return np.asarray(self.mask / np.where(diagonal > _DEAD_ROW, diagonal + ridge, np.inf))
+        return np.asarray(
+            residual * self.mask / np.where(diagonal > _DEAD_ROW, diagonal + ridge, np.inf)
+        )
 
     def _least_change(self, residual: Array) -> Array:
+        """With no preconditioner, so that stopping early keeps the noise down."""
         if self.projects:
-            return self.rows.adjoint(self._inverse_gram(0) * residual)
-        zero = np.zeros(self.shape, FLOAT32)
-        return replace(self, is_stationary=False)._conjugate_gradients(
-            zero, residual, zero, _LEAST_RIDGE, _FIRST_STEPS
-        )[0]
+            return self.rows.adjoint(self._multipliers(residual, 0.0))
+        fit = _Correction(self.rows, self.mask, _LEAST_RIDGE, residual)
+        fit.descend(np.asarray, _PLAIN_STEPS, 1e-6)
+        return np.array(np.broadcast_to(fit.change, self.shape))
 
-    def _step_from_last(self, estimate: Array, state: State, ridge: Array | float) -> Array:
-        """From the last correction, which leaves alone what the operator cannot see."""
-        image, centre = self.image(estimate), estimate - state.dual
-        steps = _STEPS if state.images else 2 * _STEPS
-        last, last_image, dual_image = state.images or (0, 0, self.rows.apply(state.dual))
-        residual = self.values - (image - dual_image + last_image)
-        tensor, residual = self._conjugate_gradients(
-            centre + last, residual, centre, np.maximum(ridge, _LEAST_RIDGE), steps
-        )
-        moved = self.values - residual - image
-        state.remember(tensor - centre, moved + dual_image, dual_image + RELAXATION * moved)
-        np.add(state.dual, RELAXATION * (tensor - estimate), out=state.dual)
-        return np.asarray(tensor + state.dual)
+    def _evened(self, state: State, image: Array, ridge: Array) -> tuple[Array, float]:
+        """The dual of one more split, z = A X, and one ridge for all of z (Figueiredo and
+        Bioucas-Dias, 2010). Ridges that differ from place to place have no good preconditioner,
+        and a few conjugate gradients under them would run away."""
+        even = _typical(ridge)
+        dual = (image if state.split is None else state.split) - self.values
+        dual *= self.mask
+        dual *= even / (even + ridge)
+        return dual, even
 
-    def _conjugate_gradients(
-        self, tensor: Array, residual: Array, centre: Array, ridge: Array | float, steps: int
-    ) -> tuple[Array, Array]:
-        """Towards the least of sum(residual^2 / ridge) + |tensor - centre|^2; with its residual."""
-        rows, weights = self.rows, np.broadcast_to(np.float32(1 / ridge), residual.shape)
-        precondition = rows.preconditioner(weights) if self.is_stationary else np.asarray
-        weights = weights * self.mask
-        direction, energy = np.zeros_like(tensor), math.inf
-        for _ in range(steps):
-            gradient = rows.adjoint(weights * residual) + centre - tensor
-            scaled = precondition(gradient)
-            earlier, energy = energy, float(np.vdot(gradient, scaled))
-            if not energy > 1e-6 * (earlier if earlier < math.inf else 0):
-                break
-            direction = scaled + energy / earlier * direction
-            image = rows.apply(direction)
-            length = energy / float(np.vdot(image, weights * image) + np.vdot(direction, direction))
-            tensor, residual = tensor + length * direction, residual - length * image
-        return tensor, residual
+    def _corrected(self, state: State, residual: Array, ridge: Array | float) -> Array:
+        """Makes the state's dual the correction that this residual calls for. Gives its image."""
+        if self.rows.diagonal is not None:
+            multipliers = self._multipliers(residual, ridge)
+            state.dual = self.rows.adjoint(multipliers)
+            return np.asarray(self.rows.diagonal * multipliers)
+        even, relative = _typical(ridge), None
+        if isinstance(ridge, np.ndarray):
+            relative = even / np.maximum(ridge, _LEAST_RIDGE)
+        weights = self.mask if relative is None else self.mask * relative
+        fit = _Correction(self.rows, weights, even, residual)
+        # From the last correction itself, a few steps could end farther off than from zero.
+        fit.move(state.dual, state.images[0])
+        state.forget()
+        fit.descend(partial(self.rows.preconditioned, even, relative), _MOST_STEPS, _ENOUGH)
+        state.dual = fit.change
+        return fit.image
+
+    def step(
+        self, estimate: Array, state: State, ridge: Array | float = 0.0, momentum: float = 0.0
+    ) -> Array:
+        """In the form of Douglas and Rachford: what the prior took from its last input is added to
+        the values, and the estimate is corrected towards that sum. The correction is the dual.
+
+        The state's images are those of the dual, of that input, and of the earlier estimate.
+        """
+        image = self.image(estimate)
+        self.rows.claim(state)
+        if not state.images:
+            state.images = (self.rows.apply(state.dual) if state.dual.any() else 0 * image,)
+            state.images += image + state.images[0], image
+        earlier, ahead = state.earlier, extrapolated(image, state.images[2], momentum)
+        taken = (state.images[1] - image) * (1 if self.projects else _KEPT)
+        values, split = self.values, None
+        if isinstance(ridge, np.ndarray) and not self.projects and self.rows.are_local:
+            split, ridge = self._evened(state, image, ridge)
+            values = (image if state.split is None else state.split) - 2 * split
+            split -= taken
+        taken += values - ahead
+        del values
+        dual_image = self._corrected(state, taken, ridge)
+        state.images, state.earlier = (dual_image, ahead + dual_image, image), estimate
+        state.split = None if split is None else np.add(split, state.images[1], out=split)
+        return np.asarray(extrapolated(estimate, earlier, momentum) + state.dual)
 
     @cached_property
-    def _probed(self) -> tuple[float, list[bool], list[int]]:
-        """What a data step keeps of white noise. If that is dear, one answer serves all masks."""
+    def _seen(self) -> _Seen:
+        """If a probe is dear, one answer serves all masks."""
         return self._probe() if self.projects else self.rows.once(self._probe)
 
-    def _probe(self) -> tuple[float, list[bool], list[int]]:
+    def _probe(self) -> _Seen:
         noise = np.random.default_rng(OWN_SEED).standard_normal(self.shape, np.float32)
-        seen = self._least_change(self.mask * self.rows.apply(noise))
+        seen = self._least_change(self.rows.apply(noise))
         axes = range(seen.ndim)
         covered = [bool(np.einsum(seen * seen, axes, [axis]).all()) for axis in axes]
         share = float(np.vdot(noise, seen) / np.vdot(noise, noise))
-        return share, covered, correlated_axes(seen)
+        return _Seen(share, covered, correlated_axes(seen), correlated_axes(seen, reach=0.5))
 
     @property
     def share(self) -> float:
-        return self._probed[0]
+        return self._seen.share
 
     def covers(self, axis: int) -> bool:
-        return self._probed[1][axis]
+        return self._seen.covered[axis]
 
     def is_coloured(self) -> bool:
-        return bool(self._probed[2])
+        return bool(self._seen.coloured)
 
     def mixes(self, axis: int) -> bool:
-        return axis in self._probed[2]
+        return axis in self._seen.mixed

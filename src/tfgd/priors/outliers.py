@@ -11,7 +11,7 @@ import numpy as np
 
 from .._checks import FLOAT32, Array
 from ..problem.losses import soundness
-from .consistency import DataConsistency, EntryConsistency
+from .consistency import DataConsistency, EntryConsistency, State
 from .layout import Layout
 from .separable import LocalMean
 from .smooth.blocks import BlockDenoiser
@@ -80,8 +80,7 @@ def _by_kriging(
             typical = mean(clipped) / density
             threshold = (_FIRST_THRESHOLD + _RISE * index) * typical + _LEAST_THRESHOLD
             inliers = replace(consistency, mask=mask * (residual <= threshold))
-            kriging.state.remember()
-            dual[...] = inliers.of_tensor(dual.copy()).misfit(np.zeros_like(dual))
+            kriging.state = State(inliers.of_tensor(dual).misfit(np.zeros_like(dual)))
         kriging.learning_step(inliers, index)
         yield kriging.estimate, inliers.mask > 0
 

@@ -23,7 +23,7 @@ class Model(ABC):
     noise = 0.0  # the standard deviation in a measurement, if it allows for any
     extrapolates = False  # its estimate far from the measurements owes nothing to its start
     uses_start = True
-    handicap = 1.0  # as in Fit
+    handicap, stands_alone = 1.0, False  # as in Fit
     is_trained = False
     is_warming_up = False  # its error says little as yet of where training will end
     _PROGRESS, _MOST_STEPS = 0.995, 25
@@ -73,6 +73,7 @@ class Task:
     wide_axes: Sequence[int]  # the smooth ones along which the gaps extend
     rng: np.random.Generator
     error_of: Callable[[Array], float]  # an estimate's, on the held-out measurements
+    least_squares: Callable[[], Array]  # on the training measurements
     uneven: Mapping[int, Array]  # for axes with uneven steps, where each index lies
     # A denoiser in the user's units and shape, as one of estimates.
     standardised: Callable[[Callable[[Array, float], Array]], Callable[[Array, float], Array]]
@@ -86,8 +87,7 @@ class Task:
         """The start and its error. With none, that is least squares."""
         if self.start is not None:
             return self.start(), self.error
-        start = self.training.misfit(np.zeros(self.training.shape, np.float32))
-        return start, self.error_of(start)
+        return (start := self.least_squares()), self.error_of(start)
 
     def afresh(self) -> "Task":
         return replace(self, start=None, error=1.0, noise=0.0)

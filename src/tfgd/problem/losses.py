@@ -44,6 +44,7 @@ class Loss:
 
     name, is_robust = "squared", False
     is_likelihood = False  # it fixes the noise's variance, given the prediction
+    has_gain = False  # but only up to a factor, as when a camera multiplies its counts
     least = -np.inf  # of the tensor
 
     def checked(self, name: str, y: Array) -> Array:
@@ -84,7 +85,7 @@ class Huber(Loss):
 class Poisson(Loss):
     """The variance has a lower bound, so that a prediction of zero is not held certain."""
 
-    name, is_likelihood, least = "poisson", True, 0.0
+    name, is_likelihood, has_gain, least = "poisson", True, True, 0.0
 
     def checked(self, name: str, y: Array) -> Array:
         if y.dtype.kind == "c" or y.min() < 0:

@@ -155,7 +155,8 @@ class Probes:
     @cached_property
     def probe_image(self) -> Array:
         """M of a random tensor of norm 1."""
-        return self._image(0)
+        image = self._image(0)
+        return image if len(image) <= _MOST_KEPT else image.astype(self._operator.dtype)
 
     @cached_property
     def probe_back(self) -> Array:
@@ -267,7 +268,6 @@ class Probes:
         image = self._read(operator._forward, back / (norm(back) or 1))
         return norm(back) / (float(image @ values) or math.inf)
 
-    @cached_property
     def originals(self) -> Array:
         """For each row, one that it equals up to its sign: the same for all copies. -1 if zero."""
         sizes = np.abs(self.probe_image)
@@ -278,9 +278,9 @@ class Probes:
         originals[order] = np.concatenate([[-1], order[is_new]])[np.cumsum(is_new)]
         return originals
 
-    @property
+    @cached_property
     def n_distinct(self) -> int:
-        return int(np.count_nonzero(self.originals == np.arange(self._operator.m)))
+        return int(np.count_nonzero(self.originals() == np.arange(self._operator.m)))
 
     def gram_diagonal(self, gain: float) -> Array | None:
         """d with M M* y = gain^2 d y for every y that M can give, if there is such a d.

@@ -67,7 +67,10 @@ class ScaledOperator:
 
     def derived(self, operator: NativeOperator, **options: Any) -> "ScaledOperator":
         """One whose reads count as this one's."""
-        return ScaledOperator(operator, replace(self.options, **options), self.reads)
+        other = ScaledOperator(operator, replace(self.options, **options), self.reads)
+        if operator is self.operator and vars(self).get("gram_diagonal", ()) is None:
+            other.gram_diagonal = None  # rows that overlap do so under any options
+        return other
 
     @cached_property
     def picks(self) -> Picks | None:

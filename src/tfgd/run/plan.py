@@ -23,6 +23,7 @@ class View:
     layout: str = ""  # another arrangement that the data's labels suggest
     only: tuple[int, ...] = ()  # these variables are fitted apart from the others
     stabilised: bool = False  # on the scale where the noise's variance does not follow the mean
+    non_negative: bool = False  # no entry is below zero, as in a picture of light or of density
 
     @property
     def arrangement(self) -> tuple[str, tuple[int, ...]]:
@@ -36,6 +37,7 @@ class View:
         parts += [f"only {list(self.only)}"] * bool(self.only)
         parts += ["root scale" if self.power else "log scale"] * (self.power != 1)
         parts += ["variance stabilised"] * self.stabilised
+        parts += ["non-negative"] * self.non_negative
         return ", ".join(parts + ["spikes are faults"] * self.faults)
 
 

@@ -78,6 +78,7 @@ class Findings(NamedTuple):
     plan: Plan | None = None
     scores: Mapping[str, float | str] = {}
     noise_level: float | None = None
+    gain: float = 1.0  # under Poisson's loss, the reading that one count gives
     holdout_error: float | None = None
     holdout_size: float | None = None  # that error in the units of y
     holdout_residual: Array | None = None  # likewise, for each measurement of the split

@@ -330,7 +330,7 @@ def _held_rows(problem: Problem) -> Split:
     """Repeated rows are held out together, since one would give the other away. So are
     neighbouring rows that overlap, such as rays in tomography."""
     scaled, rng = problem.scaled, problem.options.rng
-    originals = scaled.probes.originals
+    originals = scaled.probes.originals()
     distinct = np.flatnonzero(originals == np.arange(scaled.m))
     size, length = _size(len(distinct)), 1
     if scaled.gram_diagonal is None:

@@ -152,6 +152,9 @@ def _weights(fits: Sequence[Fit], errors: Errors, regions: Regions, allowed: Arr
     # Past an end, an iterative fit keeps the forecast of its start, which will be out of date.
     is_stale = np.outer(regions.kinds == Kind.PAST_THE_END, [not fit.extrapolates for fit in fits])
     handicaps = np.where(is_stale, _STALE, 1) * [fit.handicap for fit in fits]
+    # What a favoured fit is spared, the others must gain.
+    rivals = (fit for fit in fits if not (fit.stands_alone or (fit.view or View()).only))
+    handicaps /= min([1, *(fit.handicap for fit in rivals)])
     return stacking_weights(errors, allowed, regions.kinds, regions.wanted, handicaps)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -26,12 +27,19 @@ from .views import Readings
 # refiners cannot; and a fault can spoil a gap where nothing held out shows it.
 _UNLIKELY = 1.1
 _APART = 0.97  # a tie goes to some variables alone, which no other can then spoil
+_NON_NEGATIVE = 0.98  # and to a non-negative fit, which is the better wherever nothing is measured
+# Of a fit's absolute sum: with less below zero a bound changes little; and noise has half there.
+_RINGS, _SIGNED = 0.01, 0.45
 _WARPED = 1.05  # under a root or logarithm, whose way back to a mean is fitted to the same errors
 _FAR_BEHIND = 1.5  # times the error of a fit that stands alone: such a fit is not worth refining
 
 
 def _without_order(view: View) -> View:
     return View(layout=view.layout)
+
+
+def _negative_share(tensor: Array) -> float:
+    return float(1 - tensor.sum() / (np.abs(tensor).sum() or 1)) / 2
 
 
 class Trials:
@@ -89,6 +97,10 @@ class Trials:
         return counted
 
     def _trial(self, view: View, is_local: bool) -> Trial:
+        if view.non_negative and (view, is_local) not in self._trials:
+            signed = self._trial(replace(view, non_negative=False), is_local)
+            own = replace(signed, view=view, handicap=self._handicap(view), signed=signed)
+            self._trials[view, is_local] = own if is_local else signed
         if (view, is_local) not in self._trials:
             run, passage, counted = self._run, self._passage(view), self._counted(view, is_local)
             problem = passage.arranged.problem if passage else run.problem
@@ -151,8 +163,17 @@ class Trials:
             (_UNLIKELY, has_faults and not view.faults),
             (_WARPED, view.power != 1),
             (_APART, view.only),
+            (_NON_NEGATIVE, view.non_negative),
         )
         return math.prod(factor for factor, applies in factors if applies)
+
+    def _may_be_bounded(self, so_far: Outcome) -> bool:
+        """By zero. Entries show their own signs, and the user's bounds need no trial."""
+        problem, options = self._run.problem, self._run.options
+        if problem.positions is not None or options.tubing.is_complex or options.bounds:
+            return False
+        shares = [_negative_share(fit.predict()) for fit in so_far.fits if fit.factors is None]
+        return max(shares, default=0) > _RINGS and min(shares) < _SIGNED
 
     def _in_scope(
         self, scope: Scope, family: Family, only: tuple[int, ...], so_far: Outcome
@@ -164,6 +185,11 @@ class Trials:
             return list(filter(self._has_likeliest_axes, self._views))
         if scope is Scope.LIKELIEST:
             return [view for view in self._likeliest() if family.is_local or not view.only]
+        if scope is Scope.NON_NEGATIVE:
+            views = self._in_scope(Scope.LEADING, family, only, so_far) * self._may_be_bounded(
+                so_far
+            )
+            return [replace(view, non_negative=True) for view in views]
         if scope is Scope.GIVEN:
             given = [fit for fit in fits if not any((fit.stage.view or View()).arrangement)]
             return self._leading(given, (), math.inf) or [self._views[0]]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Array
+from .._checks import OWN_SEED, Array
 from ..algebra.entries import axis_indices
 from ..problem.arrangement import Arrangement
 from ..problem.problem import Problem
@@ -24,6 +24,7 @@ _PRIOR_COUNT = 4  # the variance within a slice over that of its offset, as in r
 _ENOUGH_TO_SURVEY, _AMPLE = 3000, 50_000  # entries: as for screening; and those of a sample
 # Entries in a block; and the variance of its mean over chance's, when blocks explain 0.3 / 16 = 2%.
 _IN_BLOCK, _PATCHY = 16, 1.3
+_POINTED, _ROUNDING = 200, 1e-5  # a power that leaves few of a uniform draw's entries; float32's
 _SPARSE = 0.25  # a share of the entries; at 0.3, the search adds only 60% to the fit's time
 
 
@@ -50,7 +51,9 @@ def _ordinary(values: Array) -> Array:
 def read(problem: Problem, view: View) -> Reading:
     counted = np.ones(len(problem.y), bool)
     if problem.positions is None:
-        return Reading(View(view.ordered), Variables.one(problem), counted)
+        return Reading(
+            View(view.ordered, non_negative=view.non_negative), Variables.one(problem), counted
+        )
     if view.faults:
         first = Variables.along(problem, view.variables, _ordinary(problem.y))
         counted = _ordinary(first.standardised(problem.y))
@@ -77,11 +80,26 @@ def long_axes(problem: Problem) -> tuple[int, ...]:
     return tuple(axis for axis, length in enumerate(problem.shape) if length > MOST_CHANNELS)
 
 
+def _is_light(problem: Problem) -> bool:
+    """Whether the measurements are sums with no negative weight, and lie against zero from above.
+
+    A signed tensor would have to cancel exactly wherever they are dark. Held-out ones cannot judge
+    this: with a kernel that is a little wrong, rings of either sign predict them best.
+    """
+    y, scaled = problem.y, problem.scaled
+    if problem.options.bounds is not None or y.min() < 0 or not np.median(y) < y.std():
+        return False
+    points = np.random.default_rng(OWN_SEED).random(scaled.grid, np.float32) ** _POINTED
+    image = scaled.forward(points)
+    return bool(image.min() >= -_ROUNDING * image.max()) and not scaled.tubing.is_complex
+
+
 def survey(problem: Problem, is_rough: bool = False) -> list[View]:
     """Which axes may be ordered, and which may hold variables."""
     long, shape = long_axes(problem), problem.shape
     if problem.positions is None:
-        return [View()] * is_rough + [View(long)]
+        is_light = _is_light(problem)
+        return [View(axes, non_negative=is_light) for axes in [()] * is_rough + [long]]
     counted = _ordinary(problem.y)
     along = [Variables.along(problem, axis, counted) for axis in range(len(shape))]
     is_series = max(shape) * (1 + problem.options.tubing.is_complex) == problem.scaled.size
@@ -244,6 +262,8 @@ class Readings:
         """To that of a plan, which may have been made for other labels or other variables."""
         if view.layout and view.layout not in self.problem.options.layouts:
             return survey(self.problem)[0]
+        if self.problem.options.tubing.is_complex:
+            view = replace(view, non_negative=False)
         lengths = dict(enumerate(self.problem.shape)) if self.problem.positions is not None else {}
         has_all = view.variables is not None and max(view.only, default=0) < lengths.get(
             view.variables, 0

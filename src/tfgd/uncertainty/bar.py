@@ -127,7 +127,10 @@ def _entry_noise(run: Run, factors: Factors) -> tuple[float, Array | None]:
     )
     fitted[pattern.order] = pattern.values(factors.left, factors.right) / gain
     weights = 1 / problem.linearised(fitted, _LEAST_CURVATURE)[1]
-    return gain**2, weights if problem.weights is None else weights * problem.weights
+    return (
+        gain** 2 * run.found.gain,
+        weights if problem.weights is None else weights * problem.weights,
+    )
 
 
 def _of_entries(run: Run, factors: Factors) -> OnFirstUse:

@@ -27,6 +27,19 @@ def _predicted(run: Run) -> Array:
     return np.asarray(operator._forward(tensor.reshape(operator.shape)) / given.y_unit)
 
 
+def gain_of(run: Run) -> float:
+    """Of a camera whose readings are counts times that. It is Pearson's dispersion, with the
+    residuals' size taken halfway to the held-out ones', since the fit has absorbed some noise."""
+    given, found = run.given.problem, run.found
+    if not given.loss.has_gain or run.stop_reason in CUT_SHORT:
+        return 1.0
+    predicted = _predicted(run).clip(0)
+    weights = given.weight_unit * (1 if given.weights is None else given.weights)
+    gain = given.y_unit * np.sum(weights * (given.y - predicted) ** 2) / (predicted.sum() or 1)
+    fitted = rms(given.standardised(given.residual(predicted)))
+    return float(gain * max((found.holdout_size or 0) / (fitted or 1), 1)) or 1.0
+
+
 def _growth(run: Run) -> Array | None:
     """Each measurement's variance, over the square of the run's level."""
     given, level = run.given.problem, run.found.noise_level
@@ -73,7 +86,7 @@ def _of_level(run: Run) -> OnFirstUse | None:
     if given.is_of_entries and (relative := relative_levels(problem, run.found)).size > 1:
         variances = relative**2
     if is_counted:
-        variances = _predicted(run).clip(0) * problem.y_unit
+        variances = _predicted(run).clip(0) * problem.y_unit * run.found.gain
     if variances is None and weights is None and problem.weight_unit == 1:
         return None
     positions, shape = scaled.positions if given.is_of_entries else None, given.measured_shape

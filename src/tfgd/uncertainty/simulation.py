@@ -44,7 +44,7 @@ def _refitted(problem: Problem, found: Findings, clean: Array, outliers: Array) 
     )
     level = problem.noise if problem.noise is not None else found.noise_level or 0.0
     level *= unit * math.sqrt(problem.weight_unit)
-    precisions = weights / relative_levels(problem, found) ** 2
+    precisions = weights / relative_levels(problem, found) ** 2 / found.gain
     y = problem.loss.sample(clean * unit, level, precisions, rng) + outliers * unit
     scaled = problem.scaled.derived(problem.scaled.operator, plan=found.plan, rng=rng)
     again = Problem.of(scaled, y, weights, problem.noise and level)
@@ -88,6 +88,8 @@ def simulated_variances(problem: Problem, found: Findings, result: Result) -> Ar
     truth = answer + texture(problem, answer, ordered, found.noise_level or 0.0, rng)
     if problem.options.bounds is not None:
         truth = truth.clip(*np.divide(problem.options.bounds, problem.unit))
+    if found.plan.view.non_negative:
+        truth = truth.clip(0)
     outliers = np.zeros(scaled.m)
     if problem.loss.is_robust:
         outliers = _outliers(problem, scaled.forward(scaled.tubing.folded(answer)))

@@ -20,12 +20,14 @@ _FRAMES, _CUBES, _TUBES = (
     ((4, 4, 4), (9, 9, 16)),
     ((6, 1, 6), (25, 1, 32)),
 )
-_VOLUME = Schedule(3, 1.6, 0.6, 0.89)
+_VOLUME, _NOISY_VOLUME = Schedule(3, 1.6, 0.6, 0.89), Schedule(4, 0.6, 0.45, 0.9)
 # Under noise, held-out error says little until the last sigma, so a picture has one patch.
 _NOISY_WINDOW, _NOISY = (21, 1, 32), Schedule(1.5, 0.37, 0.28, 0.925)
 _LONGEST_TUBE = 512
-# Tried if the start has found noise. Its own level includes what only groups can explain.
-_NOISE_SHARES = (0.4,)
+_NOISE_SHARES = (0.5,)  # higher ones also win on exact data, by taking texture for noise
+_UNSEEN_GAIN = (
+    0.98  # a handicap: rows that overlap show little of what groups gain over their start
+)
 
 
 def _denoisers(task: Task) -> dict[str, tuple[Denoiser, Schedule]]:
@@ -36,10 +38,11 @@ def _denoisers(task: Task) -> dict[str, tuple[Denoiser, Schedule]]:
         side = {1: 6, 2: 5}.get(layout.shape[1], 4)
         kinds = [(GroupDenoiser, (side, 4, side), _NOISY_WINDOW, _NOISY)]
     if not layout.is_picture:
-        kinds = [(GroupDenoiser, *_FRAMES, _VOLUME)]
+        volume = _NOISY_VOLUME if is_noisy else _VOLUME
+        kinds = [(GroupDenoiser, *_FRAMES, volume)]
         if not task.training.mixes(layout.depth_axis):
-            kinds.append((GroupDenoiser, *_CUBES, _VOLUME))
-            kinds += [(SubspaceDenoiser, *_TUBES, _VOLUME)] * (layout.shape[1] <= _LONGEST_TUBE)
+            kinds.append((GroupDenoiser, *_CUBES, volume))
+            kinds += [(SubspaceDenoiser, *_TUBES, volume)] * (layout.shape[1] <= _LONGEST_TUBE)
     options = {}
     for kind, patch, window, schedule in kinds:
         name = (
@@ -48,7 +51,7 @@ def _denoisers(task: Task) -> dict[str, tuple[Denoiser, Schedule]]:
             + " wide" * (window[0] > _NOISY_WINDOW[0] * 2)
         )
         denoise = kind(layout, layout.clipped(patch), window, task.rng, thorough=is_noisy)
-        options[name] = denoise, replace(schedule, noise_shares=_NOISE_SHARES * bool(task.noise))
+        options[name] = denoise, replace(schedule, noise_shares=_NOISE_SHARES)
     return dict(options)
 
 
@@ -57,4 +60,5 @@ def groups(task: Task) -> Options:
         return "cannot apply: patches need an ordered axis"
     denoisers = _denoisers(task)
     *_, (_, last) = denoisers.values()
-    return annealed(task, denoisers, [name for name, (_, own) in denoisers.items() if own == last])
+    in_turn = [name for name, (_, own) in denoisers.items() if own == last]
+    return annealed(task, denoisers, in_turn, 1.0 if task.training.projects else _UNSEEN_GAIN)

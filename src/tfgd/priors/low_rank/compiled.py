@@ -75,7 +75,7 @@ class CompiledDescents:
         fewest = max(FEWEST_MEASUREMENTS, self.dof(self.options.rank or 1))
         if rows is None or y.ndim > 1 or len(y) < fewest:
             return None
-        return CompiledDescent(self, *((rows.copy(), y.copy()) if copy else (rows, y)))
+        return CompiledDescent(self, rows.copy() if copy else rows, y.astype(FLOAT64, copy=copy))
 
 
 class CompiledDescent:

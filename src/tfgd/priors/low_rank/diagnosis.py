@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._checks import OWN_SEED, Array
+from ...algebra.norms import kurtosis
 from ...problem.ridge import can_decompose
 from ...run.doubts import DOUBTFUL_ERROR
 from ...run.run import Run
@@ -20,6 +21,7 @@ from .tubings import better_tubings
 
 _SMOOTH = 0.5  # the correlation of neighbours in an estimate
 MOSTLY_UNFITTED, _UNFITTED = 0.5, 0.9  # relative residuals
+_PEAKED = 4  # the kurtosis of what is left over; noise has 3
 _HINT = 2.33  # standard deviations, which chance passes once in a hundred times
 _SURE = 0.2  # a stated relative error; false minima had 0.4 or more, unless the rank was given
 _CRAWL_WINDOW, _CRAWL = 15, 0.85
@@ -63,6 +65,8 @@ def _leaves_structure(run: Run, verdict: Verdict) -> bool:
     is_doubtful = verdict.error > DOUBTFUL_ERROR
     if is_doubtful and not all(isinstance(prior, str) for prior in run.options.prior):
         return True  # there is no test for the structure that a prior of the user's would find
+    if (is_doubtful or residual > MOSTLY_UNFITTED) and kurtosis(verdict.leftover) > _PEAKED:
+        return True  # point sources
     if not (is_smooth or is_doubtful) and residual < MOSTLY_UNFITTED:
         return False
     # Where low rank has little to offer, a hint of order is worth the search.

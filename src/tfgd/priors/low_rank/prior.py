@@ -26,10 +26,12 @@ NAME = "low_rank"
 _ENOUGH_TO_TELL = 100  # held-out measurements, to take a noisy fit unchallenged
 _EXPLAINED, _NEARLY_ALL = 0.6, 0.9  # held-out errors over that of the mean
 _HIDDEN = 4  # a robust held-out error leaves out a start's largest errors with the outliers
+_UNSEEN = 8  # likewise, rows that overlap predict one another better than they show the tensor
 _UNCLEAR = 1.05  # a handicap: some components may be noise, which a last descent fits further
 _SHRUNK = 1.02  # one that leaves a tie to the stack, which has an error bar for each variable
 _RIDGE = 0.01  # of the covariates' mean variance, in a rough estimate
 _NEAR_NOISE = 2  # a held-out error over the given noise, which leaves rivals little to gain
+_LARGE = 1 << 20  # entries
 _BYTES_PER_ENTRY, _SPARSE = 64, 0.01  # below this share of the entries, no tensor is formed
 
 
@@ -154,7 +156,10 @@ def _fit(
         tensor = problem.options.tubing.folded(start.predict()) / unit
         error = holdout.error(start.predicted) * math.sqrt(problem.scaled.m)
         error *= _HIDDEN if problem.loss.is_robust else 1
-        if part := low_rank_part(problem, tensor, error):
+        part = low_rank_part(problem, tensor, error)
+        if not part and problem.positions is None and problem.scaled.gram_diagonal is None:
+            part = low_rank_part(problem, tensor, _UNSEEN * error)
+        if part:
             # With more unknowns than measurements, a fit owes its predictions to its start.
             found = descents.descended(part)
             attempts += [(found, start.as_start())] * (found.factors.dof <= problem.scaled.m)
@@ -231,7 +236,9 @@ def _offered(
 
 
 def _first_look(runs: list[Run], planned: Sequence[Settings], has_rivals: bool) -> None:
-    if any(planned):
+    scaled = runs[0].problem.scaled
+    # Under a blur a descent from nothing crawls, and it takes more memory than the search does.
+    if any(planned) or (has_rivals and scaled.operator._is_blur and scaled.size > _LARGE):
         return
     if runs[0].given.splits_exactly:
         separate(runs[0], has_rivals)

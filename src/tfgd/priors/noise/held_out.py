@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._checks import FLOAT64, Array
-from ...problem.weights import winsorised_weights
+from ..._cached import cached_property
+from ..._checks import FLOAT32, FLOAT64, Array
 from ..consistency import DataConsistency
 from .law import Law, Samples, fitted
 
@@ -18,12 +18,22 @@ _SAMPLED = 4000  # residuals
 # Of the mean variance. A fit's own error grows with the signal too. At 0.1, the empty rays of a
 # sinogram passed for exact, the others for noisy, and one run in five stalled.
 _LEAST = 0.3
-_UNEVEN = 0.5  # the standard deviation of log weights from which they reveal the level
+_MOST_CLASSES, _IN_CLASS = 4, 50  # of measurements with like weights; the held-out ones in each
 
 
 class NoiseLevel(NamedTuple):
-    level: float  # the standard deviation at weight 1, where the law is 1
-    law: Law | None = None
+    level: float  # the standard deviation where the factor is 1
+    factors: Array | float = 1.0  # on each value's variance
+    targets: Array | None = None  # under a likelihood, they stand in for the values
+    error: float = math.inf  # the held-out error of the estimate that showed it
+
+    def data_term(
+        self, consistency: DataConsistency, unit: float = 1.0
+    ) -> tuple[DataConsistency, Array | float]:
+        """The data term to step towards, and each of its values' variance in this unit."""
+        if self.targets is not None:
+            consistency = replace(consistency, values=self.targets)
+        return consistency, _STEP_VARIANCE * max(self.level, 1e-6) ** 2 / unit * self.factors
 
 
 def sizes_of(values: Array, in_pairs: bool) -> Array:
@@ -47,14 +57,6 @@ def law_of(squares: Array, sizes: Array) -> Law | None:
     return law.times(1 / float(np.median(law(sizes))))
 
 
-def _factor(squares: Array, variances: Array) -> float:
-    """Of the variances, by maximum likelihood. A prediction's own error is alike at all weights."""
-    errors = np.geomspace(variances.min() / 100, variances.max() * 100, 40)
-    factors = [float(np.mean(squares / (variances + error))) + 1e-30 for error in errors]
-    costs = np.log(factors) + [np.log(variances + error).mean() for error in errors]
-    return factors[int(costs.argmin())]
-
-
 @dataclass(frozen=True)
 class NoiseModel:
     """A measurement's variance follows the weights, a likelihood, or a law of the signal's size."""
@@ -72,46 +74,72 @@ class NoiseModel:
         """If not, a model may just as well interpolate."""
         if self.level is not None:
             return self.level > 0
-        return self.variances is not None or not self.full.projects
+        return not (self.variances is None and self.likelihood is None and self.full.projects)
 
-    def _sizes(self, image: Array) -> Array:
-        assert self.offset is not None
-        return sizes_of(image + self.offset, self.full.in_pairs)
+    @cached_property
+    def _judges(self) -> Array:
+        return np.asarray(self.held[self.full.mask.take(self.held) > 0])
 
-    def learn(self, estimate: Array, training: DataConsistency) -> NoiseLevel:
-        """For a Gaussian process, the variance is the product of the sizes of the held-out and
-        the training residuals."""
-        if self.level is not None:
-            return NoiseLevel(self.level)
-        full, held = self.full, self.held[self.full.mask.take(self.held) > 0]
-        law = None
-        if not len(held):
-            return NoiseLevel(1.0)
-        squares = full.residual(estimate) ** 2
-        if self.variances is not None:
-            # At the most precise measurements, the prediction's own error outweighs the noise.
-            variances = 1 / winsorised_weights(full.mask / self.variances).clip(1e-30)
-            own = variances.take(held).astype(FLOAT64)
-            if np.log(own).std() > _UNEVEN:
-                return NoiseLevel(math.sqrt(_factor(squares.take(held), own)))
-            squares /= variances
-        elif self.offset is not None:
-            sizes = self._sizes(full.image(estimate))
-            if law := law_of(squares.take(held), sizes.take(held)):
-                squares /= law(sizes)
-        trained = float(np.vdot(squares, training.mask)) / (float(training.mask.sum()) or 1)
-        return NoiseLevel((_MARGIN**2 * float(squares.take(held).mean()) * trained) ** 0.25, law)
+    @cached_property
+    def _classes(self) -> Array:
+        """A label for each value, which rises with its given variance."""
+        assert self.variances is not None
+        held = self.variances.take(self._judges)
+        count = min(max(len(held) // _IN_CLASS, 1), _MOST_CLASSES)
+        edges = np.quantile(held, np.arange(1, count) / count, method="lower")
+        edges = np.unique(edges[edges < held.max()])
+        return np.asarray(edges.searchsorted(self.variances), np.int8)
 
-    def data_term(
-        self, consistency: DataConsistency, estimate: Array, noise: NoiseLevel
-    ) -> tuple[DataConsistency, Array | float]:
-        """The data term to step towards, and each of its values' variance."""
-        variances: Array | float = _STEP_VARIANCE * max(noise.level, 1e-6) ** 2
-        if self.variances is not None:
-            variances = variances * self.variances
-        if noise.law:
-            variances = variances * noise.law(self._sizes(consistency.image(estimate)))
+    def _variance(self, squares: Array, training: Array, among: Array | None = None) -> float:
+        """For a Gaussian process, the product of the sizes of the held-out and the training
+        residuals. Underfitting raises the one as overfitting lowers the other."""
+        held = self._judges
+        if among is not None:
+            held, training = held[among.take(held)], training * among
+        trained = float(np.vdot(squares, training)) / (float(training.sum()) or 1)
+        return _MARGIN * math.sqrt(float(squares.take(held).mean()) * trained)
+
+    def _by_class(self, squares: Array, training: Array) -> tuple[float, Array]:
+        """The variance, and a factor for each value that undoes what is wrong in its weight.
+
+        The noisiest class gives the variance, since the fit's own error blurs it least.
+        """
+        labels = range(self._classes.max() + 1)
+        own = np.array([self._variance(squares, training, self._classes == k) for k in labels])
+        own += 1e-12
+        return own[-1], (own / own[-1]).astype(FLOAT32)[self._classes]
+
+    def learn(
+        self,
+        estimate: Array,
+        training: DataConsistency,
+        earlier: NoiseLevel | None = None,
+        has_law: bool = True,
+    ) -> NoiseLevel:
+        """From the estimate that predicts best. A worse one leaves signal in its residual, and to
+        take that for noise would make the next one worse still."""
+        full, held = self.full, self._judges
+        factors, targets = 1.0 if self.variances is None else self.variances, None
         if self.likelihood is not None:
-            targets, own = self.likelihood(consistency.image(estimate))
-            return replace(consistency, values=targets, is_stationary=False), variances * own
-        return consistency, variances
+            targets, own = self.likelihood(full.image(estimate))
+            factors = factors * own
+        if self.level is not None or not len(held):
+            return NoiseLevel(1.0 if self.level is None else self.level, factors, targets)
+        squares = full.residual(estimate) ** 2
+        given = 1 if self.variances is None else self.variances.take(held)
+        error = float(np.mean(squares.take(held) / given))
+        if earlier and not error < earlier.error:
+            return earlier
+        if self.variances is not None:
+            variance, corrections = self._by_class(squares / factors, training.mask)
+            return NoiseLevel(math.sqrt(variance), factors * corrections, targets, error)
+        if has_law and self.offset is not None:
+            sizes = sizes_of(full.image(estimate) + self.offset, full.in_pairs)
+            # A prediction's own error grows with the signal too, but not where it was fitted.
+            step = squares.size // len(held) | 1
+            seen = np.flatnonzero(training.mask[::step]) * step
+            laws = (law_of(squares.take(each), sizes.take(each)) for each in (seen, held))
+            law = next(laws) and next(laws)
+            factors = law(sizes).astype(FLOAT32) if law else 1.0
+        variance = self._variance(squares / factors, training.mask)
+        return NoiseLevel(math.sqrt(variance), factors, targets, error)

@@ -150,7 +150,7 @@ class Kriging(Model):
         """The filter's input, and the step's ridge."""
         ridge: Array | float = 0.0
         if self._model is not None:
-            consistency, variances = self._model.data_term(consistency, self.estimate, self._noise)
+            consistency, variances = self._noise.data_term(consistency)
             seen = np.broadcast_to(variances, consistency.mask.shape)[consistency.mask > 0]
             self._noise_variances = seen[:: len(seen) // _SAMPLED_NOISE + 1]
             ridge = variances / self.level
@@ -191,6 +191,10 @@ class Kriging(Model):
         other.basis, other.state = self.basis.copy(), self.state.copy()
         other._simulated = self._simulated and self._simulated.copy()
         return other
+
+    def restart(self, estimate: Array) -> None:
+        if estimate is not self.estimate:
+            self.estimate, self.state = estimate, State(self.state.dual)
 
     def noise_floor(self, error: float) -> tuple[float, Callable[[Array], Array]] | None:
         """The spectrum's white floor."""

@@ -123,7 +123,9 @@ class _Finishing(Fit):
         shows_spikes = trial.problem.loss.is_robust and len(_axes(trial)) > 1
         if self.floor and self.interpolates and not (trial.keeps_observed or shows_spikes):
             fit = standard.estimate(self.floor.removed(standard.tensor(fit)))
-        return standard.tensor(fit)
+        tensor = standard.tensor(fit)
+        # The standardised bound is zero only to within rounding.
+        return tensor.clip(0) if trial.view.non_negative else tensor
 
     @cached_property
     def residual(self) -> float:
@@ -209,6 +211,7 @@ def _task(trial: Trial, start: Fit | None, planned: Sequence[Settings], name: st
         [axis for axis in axes if user_axes[axis] in trial.holdout.split.gap_axes],
         np.random.default_rng(trial.seed),  # so that views differ by themselves alone
         standard.error,
+        standard.least_squares,
         {user_axes.index(axis): times for axis, times in problem.options.uneven.items()},
         standard.denoiser,
         planned,
@@ -248,6 +251,7 @@ def _candidates(
             stage=stage,
             starts=start.as_start() if start and model.uses_start else (),
             extrapolates=model.extrapolates,
+            stands_alone=model.stands_alone,
             trial=trial,
             task=replace(task, start=None),
             **_state_of(model, trial, task),

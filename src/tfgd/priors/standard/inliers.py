@@ -23,5 +23,5 @@ def inliers_of(holdout: Holdout, ordered: Sequence[int], count: Callable[[], Non
     for _, inliers in inlier_steps(standard.full, axes, problem.options.rng):  # noqa: B007
         count()
     is_ordinary = np.abs(scores - clipped) <= 3 * (clipped.std() or 1)
-    found: Array = is_ordinary & inliers.take(standard.places)
+    found: Array = is_ordinary & inliers.reshape(-1)[standard.places]
     return found if found.any() else is_ordinary

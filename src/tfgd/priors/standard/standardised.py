@@ -1,10 +1,11 @@
 """A problem as a data term on a tensor of mean 0 and variance 1, and the way back."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from typing import Self
 
 import numpy as np
 
@@ -17,52 +18,60 @@ from ...tubes.tubing import Tubing
 from ..consistency import DataConsistency, EntryConsistency
 from ..layout import Layout
 from ..noise.held_out import NoiseModel
-from ..operator_consistency import OperatorConsistency, UnitRows
+from ..operator_consistency import OperatorConsistency
+from ..unit_rows import UnitRows
 from .scales import Scale
 
+_ROUNDING = 2e-6  # of a read in float32
 _UNSEEN_MEAN = 1e-3  # A's response to a constant, over that to white noise
-
-
-def _laid_out(
-    shape: tuple[int, ...], places: Array, values: Array | float, elsewhere: float = 0
-) -> Array:
-    laid = np.full(shape, elsewhere, FLOAT32)
-    laid.put(places, values)
-    return laid
 
 
 class Standardised(ABC):
     """Of y, which stands in for the problem's, only what is `counted` is used."""
 
     full: DataConsistency
-    places: Array  # of the measurements in the data term's values
+    places: Array | slice = slice(None)  # of the measurements in the data term's flat values
     scale: float  # a standard deviation in the solver's tensor
     y_scale: float  # and in y
+    _unseen: Array | None = None  # flags for the entries that must stay zero
     size = 1.0  # of an entry with its mean put back, in standard deviations
 
-    def __init__(self, holdout: Holdout, zeros: Array | None = None) -> None:
-        """`zeros` flags the entries that must stay zero."""
-        problem, self.holdout, self.held = holdout.problem, holdout, self.places[holdout.indices]
-        if problem.options.bounds is not None or zeros is not None:
-            ends = (
-                np.array(problem.options.bounds or (-np.inf, np.inf))
-                / problem.first_unit
-                * problem.scaled.gain
-            )
-            low, high = (
-                self._standard(np.where(zeros, 0, end) if zeros is not None else end)
-                for end in ends
-            )
-            self.full = replace(self.full, bounds=(low, high))
+    def __init__(self, holdout: Holdout) -> None:
+        self.holdout = holdout
+        self.held = (
+            holdout.indices if isinstance(self.places, slice) else self.places[holdout.indices]
+        )
         self.training = self.full.without(self.held)
+        self._set_bounds()
+
+    def _set_bounds(self, least: float = -math.inf) -> None:
+        problem = self.holdout.problem
+        low, high = problem.options.bounds or (-math.inf, math.inf)
+        ends = np.array([max(low, least), high]) / problem.first_unit * problem.scaled.gain
+        if self._unseen is not None:
+            ends = np.array([np.where(self._unseen, 0, end) for end in ends], FLOAT32)
+        if np.isfinite(ends).any():
+            self.full = replace(
+                self.full, bounds=(self._standard(ends[0]), self._standard(ends[1]))
+            )
+        self.training = replace(self.training, bounds=self.full.bounds)
+
+    def non_negative(self) -> Self:
+        """The same, with zero as a lower bound."""
+        other = copy.copy(self)
+        other._set_bounds(0.0)
+        return other
 
     @cached_property
     def noise_model(self) -> NoiseModel:
         problem, (slopes, offsets) = self.holdout.problem, self._to_y
-        model, laid_out = (
-            NoiseModel(self.full, self.held),
-            partial(_laid_out, self.full.values.shape, self.places),
-        )
+        model, shape, places = NoiseModel(self.full, self.held), self.full.values.shape, self.places
+
+        def laid_out(values: Array | float, elsewhere: float = 0) -> Array:
+            laid = np.full(shape, elsewhere, FLOAT32)
+            laid.reshape(-1)[places] = values
+            return laid
+
         if problem.weights is not None or (problem.noise and np.ptp(slopes)):
             weights = (
                 1 if problem.weights is None else np.where(problem.weights > 0, problem.weights, 1)
@@ -72,15 +81,15 @@ class Standardised(ABC):
             return replace(model, level=problem.noise / self.y_scale)
         if not problem.loss.is_likelihood:
             return (
-                model if self.full.projects else replace(model, offset=laid_out(offsets / slopes))
+                model if self.full.projects else replace(model, offset=np.float32(offsets / slopes))
             )
-        places, unit = self.places, slopes if model.variances is None else self.y_scale
+        unit = slopes if model.variances is None else self.y_scale
 
         def likelihood(image: Array) -> tuple[Array, Array]:
-            targets, variances = problem.linearised(image.take(places) * slopes + offsets)
+            targets, variances = problem.linearised(image.reshape(-1)[places] * slopes + offsets)
             return laid_out((targets - offsets) / slopes), laid_out(variances / unit**2, 1)
 
-        return replace(model, level=1.0, likelihood=likelihood)
+        return replace(model, level=None if problem.loss.has_gain else 1.0, likelihood=likelihood)
 
     @property
     @abstractmethod
@@ -124,6 +133,9 @@ class Standardised(ABC):
         size = rms((residuals * emphasis)[counted]) / (rms(emphasis[counted]) or 1)
         return max(size, 1e-5)  # what float32 resolves
 
+    def least_squares(self) -> Array:
+        return self.training.misfit(np.zeros(self.training.shape, FLOAT32))
+
     def error(self, estimate: Array) -> float:
         """On the held-out measurements, in the estimate's own scale."""
         full, held = self.full, self.held
@@ -135,7 +147,7 @@ class Standardised(ABC):
 
     def residual(self, consistency: DataConsistency, estimate: Array) -> float:
         residuals = consistency.residual(estimate)
-        return rms(residuals) * math.sqrt(residuals.size / len(self.places)) / self.size
+        return rms(residuals) * math.sqrt(residuals.size / len(self.holdout.problem.y)) / self.size
 
     def denoiser(self, denoise: Callable[[Array, float], Array]) -> Callable[[Array, float], Array]:
         """From one that works in the user's units and shape."""
@@ -156,15 +168,15 @@ class StandardEntries(Standardised):
         problem, variables = holdout.problem, holdout.variables
         scaled, positions = problem.scaled, problem.positions
         assert positions is not None
-        self.places = positions
         if not scaled.tubing.is_in_order:
-            self.places = moved_positions(scaled.operator.shape, positions, scaled.user_axes)
+            positions = moved_positions(scaled.operator.shape, positions, scaled.user_axes)
+        self.places = positions
         self._scale, self._gain = Scale(holdout, y, counted, power), scaled.gain
         self._at = scaled.tubing.moved(variables.grid)
         self._held_at = variables.labels[holdout.indices]
         values, mask = np.zeros(scaled.grid, FLOAT32), np.zeros(scaled.grid, FLOAT32)
-        values.put(self.places[counted], self._scale.forward(y, variables.labels)[counted])
-        mask.put(self.places[counted], 1)
+        values.put(positions[counted], self._scale.forward(y, variables.labels)[counted])
+        mask.put(positions[counted], 1)
         self.full = EntryConsistency(scaled.grid, values, mask)
         self.y_scale = rms(self._scale.slope(np.zeros(1), self._at))
         self.scale, self.size = self.y_scale * scaled.gain, max(1, rms(y[counted]) / self.y_scale)
@@ -217,29 +229,34 @@ class StandardMeasurements(Standardised):
         scaled, y = holdout.problem.scaled, holdout.problem.y
         rows, weights = UnitRows(scaled), holdout.problem.weights
         counted = counted if weights is None else counted & (weights > 0)
-        self.places, constant = np.arange(scaled.m), scaled.forward(np.ones(scaled.grid))
-        seen = (constant * counted).astype(FLOAT64)
-        is_seen = rms(seen) * rows.factor > _UNSEEN_MEAN
+        constant = scaled.forward(np.ones(scaled.grid, FLOAT32))
+        is_seen = rms(seen := (constant * counted).astype(FLOAT64)) * rows.factor > _UNSEEN_MEAN
         self._centre = float(seen @ y / (seen @ seen)) if is_seen else 0.0
-        values = (y - self._centre * constant) * counted * rows.factor
-        size = rms(values) or 1.0
-        raw = OperatorConsistency(
-            scaled.grid,
-            (values / size).astype(FLOAT32),
-            counted.astype(FLOAT32),
-            rows,
-            in_pairs=scaled.tubing.is_complex,
-        )
-        spread = rms(raw.misfit(np.zeros(scaled.grid, FLOAT32))) / math.sqrt(raw.share) or 1.0
-        self.full, self.scale = replace(raw, values=raw.values / spread), size * spread
-        self.y_scale, self.size = self.scale / rows.factor, math.hypot(self._centre / self.scale, 1)
+        del seen
+        if np.ptp(constant) < _ROUNDING * abs(constant[0]):  # as under most blurs
+            constant = constant.mean(keepdims=True, dtype=FLOAT64)
         self._offsets = self._centre * constant.astype(FLOAT64)
+        values = ((y - self._offsets) * counted * rows.factor).astype(FLOAT32)
+        values /= (size := rms(values) or 1.0)
+        mask = np.broadcast_to(np.float32(1), y.shape) if counted.all() else counted.astype(FLOAT32)
+        raw = OperatorConsistency(
+            scaled.grid, values, mask, rows, in_pairs=scaled.tubing.is_complex
+        )
+        self._least_squares = raw.without(holdout.indices).misfit(np.zeros(scaled.grid, FLOAT32))
+        spread = rms(self._least_squares) / math.sqrt(raw.share) or 1.0
+        self._least_squares /= spread
+        values /= spread
+        self.full, self.scale = raw, size * spread
+        self.y_scale, self.size = self.scale / rows.factor, math.hypot(self._centre / self.scale, 1)
         self._unseen = rows.unseen(Layout(scaled.grid, []))
-        super().__init__(holdout, self._unseen)
+        super().__init__(holdout)
+
+    def least_squares(self) -> Array:
+        return self._least_squares
 
     def predicted(self, estimate: Array) -> Array:
         image = self.full.image(estimate).take(self.held).astype(FLOAT64)
-        return np.asarray(image * self.y_scale + self._offsets[self.held])
+        return np.asarray(image * self.y_scale + self._offsets.take(self.held, mode="clip"))
 
     def tensor(self, estimate: Array) -> Array:
         tensor = np.multiply(estimate, self.scale, dtype=FLOAT64)

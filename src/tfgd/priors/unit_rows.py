@@ -1,0 +1,118 @@
+"""An operator as the whole-tensor priors see it, and its preconditioner."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import scipy.ndimage
+
+from .._cached import cached_property
+from .._checks import FLOAT32, OWN_SEED, Array
+from ..algebra.norms import kurtosis, rms
+from ..problem.scaled import ScaledOperator
+from .consistency import State
+from .layout import Layout
+from .separable import Basis, hat_functions, interpolate, pool
+
+_STALE, _WATCHED = (
+    0.5,
+    4096,
+)  # the change in log weights that calls for a new probe; a sample of them
+_ROWS_TRIED, _LOCAL = 3, 12  # a kurtosis of their sum: 2 to 6 in k-space, 19 and up for rays
+_WIDE = 5  # entries, of a region that nothing sees
+_LARGE = 1 << 20  # entries. A loop's state takes 20 bytes for each, and a search has several.
+
+Found = TypeVar("Found")
+
+
+class UnitRows:
+    """The operator on float32 tensors, with rows of mean energy 1."""
+
+    def __init__(self, scaled: ScaledOperator) -> None:
+        self._scaled, self.factor = scaled, math.sqrt(scaled.m / scaled.size)
+        self._latest: tuple[Array, Array] | None = None
+        diagonal = scaled.gram_diagonal
+        self.diagonal = None if diagonal is None else np.float32(diagonal * self.factor**2)
+        self._probed: tuple[Array, Array] | None = None
+        self._solves = True
+        self._found: Any = None
+        self._state: State | None = None
+
+    def once(self, probe: Callable[[], Found]) -> Found:
+        self._found = self._found or probe()
+        return cast(Found, self._found)
+
+    def claim(self, state: State) -> None:
+        """Of a large tensor, only the loop that is stepping keeps its state."""
+        if self._scaled.size > _LARGE and self._state is not state:
+            if self._state is not None:
+                self._state.forget()
+            self._state = state
+
+    def apply(self, tensor: Array) -> Array:
+        return np.asarray(np.multiply(self._scaled.forward(tensor), self.factor, dtype=FLOAT32))
+
+    def forward(self, tensor: Array) -> Array:
+        """The latest image is kept: judging an estimate and stepping from it share a read."""
+        if self._latest is None or self._latest[0] is not tensor:
+            self._latest = None
+            self._latest = tensor, self.apply(tensor)
+        return self._latest[1]
+
+    def adjoint(self, values: Array) -> Array:
+        tensor = self._scaled.adjoint(values).reshape(self._scaled.grid).astype(FLOAT32, copy=False)
+        tensor *= self.factor
+        return tensor
+
+    @cached_property
+    def _basis(self) -> Basis:
+        return Basis(self._scaled.grid)
+
+    @cached_property
+    def are_local(self) -> bool:
+        """Whether a row sees a small part of a picture, as in a blur and unlike in k-space."""
+        m, layout = self._scaled.m, Layout(self._scaled.grid, [])
+        some = np.zeros(m, FLOAT32)
+        some[np.random.default_rng(OWN_SEED).integers(m, size=_ROWS_TRIED)] = 1
+        return kurtosis(np.linalg.norm(layout.enter(self.adjoint(some)), axis=1)) > _LOCAL
+
+    def _spectrum(self, weights: Array | None) -> Array:
+        """Of A^T W A in the DCT, smoothed, from one probe."""
+        grid = self._scaled.grid
+        logs = np.zeros(1) if weights is None else np.log(weights[:: len(weights) // _WATCHED | 1])
+        if self._probed is None or rms(logs - self._probed[0]) > _STALE:
+            signs = np.random.default_rng(OWN_SEED).choice(np.array([-1, 1], FLOAT32), grid)
+            image = self.apply(self._basis.inverse(signs)) * (1 if weights is None else weights)
+            response, hats = self._basis.forward(self.adjoint(image)), [*map(hat_functions, grid)]
+            sizes = np.sqrt(pool(response**2, hats) / pool(signs**2, hats))
+            self._probed = logs, np.exp(interpolate(np.log(sizes + 1e-3 * sizes.mean()), hats))
+        return self._probed[1]
+
+    def preconditioned(self, ridge: float, weights: Array | None, tensor: Array) -> Array:
+        """Near the inverse of A^T W A + ridge I, up to a factor; exact if A can solve that."""
+        if weights is None and self._solves:
+            if (solved := self._scaled.solve_normal(tensor, ridge / self.factor**2)) is not None:
+                return np.asarray(solved, FLOAT32).reshape(tensor.shape)
+            self._solves = False
+        return self._basis.inverse(self._basis.forward(tensor) / (self._spectrum(weights) + ridge))
+
+    def unseen(self, layout: Layout) -> Array | None:
+        """Flags for wide regions at the border that no row sees, such as the air around coils.
+
+        Scattered entries and holes have neighbours to tell of them.
+        """
+        values = np.random.default_rng(OWN_SEED).standard_normal(self._scaled.m, np.float32)
+        is_unseen = layout.enter((self.adjoint(values) == 0).astype(FLOAT32)) > 0
+        square = np.ones((_WIDE, 1, _WIDE), bool)
+        if (
+            not is_unseen.any()
+            or not (wide := scipy.ndimage.binary_erosion(is_unseen, square)).any()
+        ):
+            return None
+        # Within one frame, pockets that such a region encloses are of its kind.
+        ends = [_WIDE // 2, -1 - _WIDE // 2]
+        is_outer = np.concatenate([wide[ends], wide[..., ends].T], axis=2).any(
+            axis=(0, 2), keepdims=True
+        )
+        return layout.leave((is_unseen & is_outer).astype(FLOAT32)) > 0
