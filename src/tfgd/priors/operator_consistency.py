@@ -46,14 +46,17 @@ class _Correction:
 
     def move(self, direction: Array, image: Array) -> float:
         """To the least of the cost along a line. Gives what that gained."""
-        spare, slope = self._weights * image, np.vdot(image, self._left)
-        slope -= self._ridge * np.vdot(direction, self.change) if self._gained else 0
-        length = slope / (np.vdot(spare, image) + self._ridge * np.vdot(direction, direction) or 1)
+        spare, slope = self._weights * image, float(np.vdot(image, self._left))
+        slope -= self._ridge * float(np.vdot(direction, self.change)) if self._gained else 0
+        curvature = float(np.vdot(spare, image)) + self._ridge * float(
+            np.vdot(direction, direction)
+        )
+        length = slope / (curvature or 1)
         self._left -= np.multiply(spare, length, out=spare)
         self.image = np.add(np.multiply(image, length, out=spare), self.image, out=spare)
         spare = length * direction
         self.change = np.add(spare, self.change, out=spare)
-        self._gained += (gain := float(length * slope))
+        self._gained += (gain := length * slope)
         return gain
 
     def descend(self, precondition: Callable[[Array], Array], steps: int, enough: float) -> None:

@@ -65,7 +65,8 @@ def misfit(run: Run) -> Iterator[str]:
     is_judged = run.options.method == "auto" and run.stop_reason in CONVERGED and run.history
     if run.problem.positions is not None or not is_judged:
         return
-    if max(run.history[-1][0], run.found.holdout_error or 0) < _LARGE:
+    size = max(run.history[-1][0], run.found.holdout_error or 0)
+    if size < _LARGE or run.problem.scaled.is_white:  # random rows have no neighbours
         return
     residual, size = _residual(run)
     run.recount_reads()

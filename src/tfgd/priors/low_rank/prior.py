@@ -157,10 +157,13 @@ def _fit(
         error = holdout.error(start.predicted) * math.sqrt(problem.scaled.m)
         error *= _HIDDEN if problem.loss.is_robust else 1
         part = low_rank_part(problem, tensor, error)
-        if not part and problem.positions is None and problem.scaled.gram_diagonal is None:
+        overlap = problem.positions is None and problem.scaled.gram_diagonal is None
+        if overlap and not part:
             part = low_rank_part(problem, tensor, _UNSEEN * error)
         if part:
             # With more unknowns than measurements, a fit owes its predictions to its start.
+            if overlap:  # a component that came before this had settled would slow it to a crawl
+                part = descents.descended(part, part.rank).factors
             found = descents.descended(part)
             attempts += [(found, start.as_start())] * (found.factors.dof <= problem.scaled.m)
     is_open = is_new or unexplained > _EXPLAINED or is_uneven

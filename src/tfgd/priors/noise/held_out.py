@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._cached import cached_property
 from ..._checks import FLOAT32, FLOAT64, Array
+from ...problem.weights import winsorised_weights
 from ..consistency import DataConsistency
 from .law import Law, Samples, fitted
 
@@ -81,6 +82,12 @@ class NoiseModel:
         return np.asarray(self.held[self.full.mask.take(self.held) > 0])
 
     @cached_property
+    def _weights(self) -> Array:
+        """At a few very precise measurements, the fit's own error outweighs the noise."""
+        assert self.variances is not None
+        return np.asarray(winsorised_weights(self.full.mask / self.variances), FLOAT32)
+
+    @cached_property
     def _classes(self) -> Array:
         """A label for each value, which rises with its given variance."""
         assert self.variances is not None
@@ -119,19 +126,18 @@ class NoiseModel:
         """From the estimate that predicts best. A worse one leaves signal in its residual, and to
         take that for noise would make the next one worse still."""
         full, held = self.full, self._judges
-        factors, targets = 1.0 if self.variances is None else self.variances, None
-        if self.likelihood is not None:
-            targets, own = self.likelihood(full.image(estimate))
-            factors = factors * own
+        targets, own = self.likelihood(full.image(estimate)) if self.likelihood else (None, 1.0)
+        factors = own if self.variances is None else own * self.variances
         if self.level is not None or not len(held):
             return NoiseLevel(1.0 if self.level is None else self.level, factors, targets)
         squares = full.residual(estimate) ** 2
-        given = 1 if self.variances is None else self.variances.take(held)
-        error = float(np.mean(squares.take(held) / given))
+        if self.variances is not None:
+            squares *= self._weights
+        error = float(np.mean(squares.take(held)))
         if earlier and not error < earlier.error:
             return earlier
         if self.variances is not None:
-            variance, corrections = self._by_class(squares / factors, training.mask)
+            variance, corrections = self._by_class(squares / own, training.mask)
             return NoiseLevel(math.sqrt(variance), factors * corrections, targets, error)
         if has_law and self.offset is not None:
             sizes = sizes_of(full.image(estimate) + self.offset, full.in_pairs)

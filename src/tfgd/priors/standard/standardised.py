@@ -81,7 +81,9 @@ class Standardised(ABC):
             return replace(model, level=problem.noise / self.y_scale)
         if not problem.loss.is_likelihood:
             return (
-                model if self.full.projects else replace(model, offset=np.float32(offsets / slopes))
+                model
+                if self.full.projects
+                else replace(model, offset=(offsets / slopes).astype(FLOAT32))
             )
         unit = slopes if model.variances is None else self.y_scale
 
