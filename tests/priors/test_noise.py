@@ -80,7 +80,8 @@ def test_photon_counts_keep_their_light(rng):
 def test_bounds_act_inside_the_fit(rng):
     truth, blur = stars(rng, 1), tfgd.BlurOperator(KERNEL, (80, 80), mode="wrap")
     y = rng.normal(blur.forward(truth), 0.01)
-    inside, after = tfgd.recover(blur, y, bounds=(0, None)), tfgd.recover(blur, y).tensor.clip(0)
+    inside, free = (tfgd.recover(blur, y, bounds=(low, None)) for low in (0, None))
+    after = free.tensor.clip(0)
     assert abs(inside.tensor.sum() - truth.sum()) < abs(after.sum() - truth.sum())
 
 

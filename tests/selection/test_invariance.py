@@ -99,7 +99,7 @@ def test_an_operator_that_cannot_be_tiled_names_the_priors_left_out(monkeypatch)
         tfgd.recover(camera, y, prior="groups")
     with pytest.warns(tfgd.RecoveryWarning) as caught:
         tfgd.recover(camera, y, max_iter=12)
-    assert any("['groups', 'smooth'] were left out" in str(each.message) for each in caught)
+    assert any("'sparse'] were left out" in str(each.message) for each in caught)
 
 
 @pytest.mark.parametrize("view", ["frames first", "dct"])

@@ -109,7 +109,7 @@ def test_a_denoiser_gets_the_data_s_units_and_shape(scale, kind, rng):
         assert (noisy.shape, noisy.dtype) == (truth.shape, kind)
         return np.where(abs(noisy) > sigma, noisy, 0)
 
-    result = tfgd.recover(camera, camera.forward(truth), prior=["auto", threshold])
+    result = tfgd.recover(camera, camera.forward(truth), prior=["groups", threshold])
     assert result.prior == "threshold" and error(result, truth) < 1e-3
 
 

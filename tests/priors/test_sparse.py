@@ -1,0 +1,91 @@
+"""Point sources, and the non-negative view."""
+
+import numpy as np
+import pytest
+import skimage
+from scipy.ndimage import gaussian_filter
+
+import tfgd
+
+from ..support import error
+
+
+def gaussian(*widths):
+    point = np.zeros([2 * int(3 * width) + 1 for width in widths])
+    point[tuple(side // 2 for side in point.shape)] = 1
+    return gaussian_filter(point, widths, mode="constant")
+
+
+def points(shape, count, rng, signs=(1,)):
+    truth = np.zeros(shape)
+    places = tuple(rng.integers(3, side - 3, count) for side in shape)
+    truth[places] = rng.uniform(0.3, 1, count) * rng.choice(signs, count)
+    return truth
+
+
+def blurred(truth, kernel, noise, rng):
+    A = tfgd.BlurOperator(kernel, truth.shape)
+    return A, rng.normal(A.forward(truth), noise)
+
+
+@pytest.mark.parametrize("prior", ["auto", "sparse"])
+@pytest.mark.parametrize(
+    "signs, sky", [((1,), 0), ((1,), 0.3), ((-1, 1), 0)], ids=["stars", "on a sky", "signed"]
+)
+def test_point_sources_are_told_apart(prior, signs, sky, rng):
+    stars = points((72, 80), 25, rng, signs)
+    result = tfgd.recover(*blurred(stars + sky, gaussian(1.3, 1.3), 0.001, rng), prior=prior)
+    assert np.linalg.norm(result.tensor - sky - stars) < 0.12 * np.linalg.norm(stars)
+    assert result.prior == "sparse" or prior == "auto"
+
+
+def test_beads_in_a_volume_from_counts(rng):
+    truth = 20_000 * points((32, 32, 24), 20, rng) + 2
+    A = tfgd.BlurOperator(gaussian(1, 1, 1.5), truth.shape)
+    result = tfgd.recover(A, rng.poisson(A.forward(truth)), loss="poisson")
+    assert error(result, truth) < 0.2
+
+
+@pytest.mark.parametrize("phase", [1, np.exp(0.7j)])
+def test_a_sparse_tensor_from_random_rows(phase, rng):
+    truth = phase * points((48, 48), 40, rng, (-1, 1))[..., None]
+    A = tfgd.RandomTransformOperator(truth.shape, truth.size // 4, rng=0)
+    assert error(tfgd.recover(A, A.forward(truth), prior="sparse"), truth) < 0.01
+
+
+def test_its_plan_is_saved_and_run_again(tmp_path, rng):
+    truth = points((64, 64), 20, rng)
+    A, y = blurred(truth, gaussian(1.3, 1.3), 0.001, rng)
+    tfgd.recover(A, y).save(tmp_path / "stars.npz")
+    plan = tfgd.load_result(tmp_path / "stars.npz").plan
+    again = tfgd.recover(A, y, plan=plan)
+    assert "non-negative" in str(plan) and again.tensor.min() == 0 and error(again, truth) < 0.12
+
+
+def test_a_photograph_is_not_sparse(rng):
+    truth = skimage.data.camera()[60:124, 180:244] / 255
+    result = tfgd.recover(*blurred(truth, gaussian(1, 1), 0.01, rng))
+    assert result.scores["sparse"].startswith("not needed")
+
+
+def shells(rng):
+    field = gaussian_filter(rng.standard_normal((40, 40, 20)), 3)
+    return 200 * np.exp(-((4 * (field / field.std() - 1.3)) ** 2))
+
+
+@pytest.mark.filterwarnings("ignore:the measurements do not fit")
+def test_light_is_non_negative_even_under_a_wrong_kernel(rng):
+    truth = shells(rng)
+    y = rng.poisson(tfgd.BlurOperator(gaussian(1.2, 1.2, 2), truth.shape).forward(truth).clip(0))
+    wrong = tfgd.BlurOperator(gaussian(1.5, 1.5, 2.4), truth.shape)
+    light, free = tfgd.recover(wrong, y), tfgd.recover(wrong, y, bounds=(None, None))
+    assert light.tensor.min() == 0 and free.tensor.min() < 0
+    assert error(light, truth) < error(free, truth)
+
+
+@pytest.mark.parametrize("depth", [0.12, 0.2, 0.5])
+def test_signed_data_lose_nothing(depth, rng):
+    truth = skimage.data.camera()[60:140, 180:260] / 255 - depth
+    A, y = blurred(truth, gaussian(1.2, 1.2), 0.01, rng)
+    free = tfgd.recover(A, y, bounds=(None, None))
+    assert error(tfgd.recover(A, y), truth) < 1.02 * error(free, truth)
