@@ -24,6 +24,7 @@ SUCCESS = {
     "denoising_stack": lambda found: found["psnr"] > found["baseline"] + 1,
     "hyperspectral": lambda found: found["error"] < 0.85 * found["baseline"],
     "inpainting": lambda found: found["psnr"] > found["baseline"] + 1.5,
+    "microscopy": lambda found: found["error"] < 0.95 * found["baseline"],
     "multi_coil_mri": lambda found: found["error"] < found["baseline"] / 2,
     "own_prior": lambda found: found["result"].prior == "CP" and found["error"] < 1e-6,
     "phase_transition": lambda found: found["shares"][3] == 1 > found["baseline"][3],
