@@ -162,9 +162,10 @@ class Annealed(Model):
     @property
     def _has_converged(self) -> bool:
         """Sigma is low, and the held-out error has stopped falling."""
-        errors = self._errors[-1 - _FIRST_STEPS :]
-        is_cool = len(errors) >= _FIRST_STEPS and not self.sigma > self.schedule.tuned * self.error
-        return is_cool and not errors[-1] < _CONVERGED * errors[0]
+        if not (before := self._errors[-2 * _FIRST_STEPS : -_FIRST_STEPS]):
+            return False
+        is_falling = min(self._errors[-_FIRST_STEPS:]) < _CONVERGED * min(before)
+        return not (is_falling or self.sigma > self.schedule.tuned * self.error)
 
     def train(self, task: Task) -> None:
         self._iterate(task.training)

@@ -10,13 +10,16 @@ import numpy as np
 
 from .._cached import cached_property
 from .._checks import FLOAT32, OWN_SEED, Array
+from ..algebra.norms import rms
 from .consistency import DataConsistency, State, correlated_axes, extrapolated
 from .unit_rows import UnitRows
 
 _PLAIN_STEPS, _MOST_STEPS = 4, 2  # of conjugate gradients: for least squares, and in a data step
 _ENOUGH = 0.12  # a step's share of all that was gained, at which they stop; 0.06 to 0.25 were tried
 _LEAST_RIDGE = 1e-3
-_KEPT = 0.93  # of the dual, which gathers inexact steps' errors; 1 ran away, and 0.8 lost 0.3 dB
+# Of the dual, which gathers the errors of inexact steps; and of one under a split too. At 1 and at
+# 0.93, a bounded fit ran away. At 0.8 and at 0, sparse-view CT and dim stars lost 0.3 dB.
+_KEPT, _KEPT_IF_SPLIT = 0.93, 0.5
 _DEAD_ROW = 1e-10  # of the mean energy
 
 
@@ -27,11 +30,6 @@ class _Seen(NamedTuple):
     covered: list[bool]  # for each axis, whether it keeps some at every index
     coloured: list[int]  # the axes along which neighbours are correlated
     mixed: list[int]  # those along which distant entries are
-
-
-def _typical(ridge: Array | float) -> float:
-    """The geometric mean. Means of the powers -1 to 1 converged no faster."""
-    return math.exp(np.log(np.maximum(ridge, _LEAST_RIDGE)).mean())
 
 
 class _Correction:
@@ -108,31 +106,26 @@ class OperatorConsistency(DataConsistency):
         fit.descend(np.asarray, _PLAIN_STEPS, 1e-6)
         return np.array(np.broadcast_to(fit.change, self.shape))
 
-    def _evened(self, state: State, image: Array, ridge: Array) -> tuple[Array, float]:
-        """The dual of one more split, z = A X, and one ridge for all of z (Figueiredo and
-        Bioucas-Dias, 2010). Ridges that differ from place to place have no good preconditioner,
-        and a few conjugate gradients under them would run away."""
-        even = _typical(ridge)
-        dual = (image if state.split is None else state.split) - self.values
-        dual *= self.mask
-        dual *= even / (even + ridge)
-        return dual, even
-
     def _corrected(self, state: State, residual: Array, ridge: Array | float) -> Array:
         """Makes the state's dual the correction that this residual calls for. Gives its image."""
-        if self.rows.diagonal is not None:
+        rows, least = self.rows, np.maximum(ridge, _LEAST_RIDGE)
+        if rows.diagonal is not None:
             multipliers = self._multipliers(residual, ridge)
-            state.dual = self.rows.adjoint(multipliers)
-            return np.asarray(self.rows.diagonal * multipliers)
-        even, relative = _typical(ridge), None
-        if isinstance(ridge, np.ndarray):
-            relative = even / np.maximum(ridge, _LEAST_RIDGE)
-        weights = self.mask if relative is None else self.mask * relative
-        fit = _Correction(self.rows, weights, even, residual)
+            state.dual = rows.adjoint(multipliers)
+            return np.asarray(rows.diagonal * multipliers)
+        if rows.solves and rows.are_local:  # the split has taken over the mask
+            state.forget()
+            state.dual = rows.solved(float(least), rows.adjoint(residual))
+            return rows.apply(state.dual)
+        even = math.exp(np.log(least).mean())
+        relative = even / least if least.ndim else None
+        fit = _Correction(
+            rows, self.mask if relative is None else self.mask * relative, even, residual
+        )
         # From the last correction itself, a few steps could end farther off than from zero.
         fit.move(state.dual, state.images[0])
         state.forget()
-        fit.descend(partial(self.rows.preconditioned, even, relative), _MOST_STEPS, _ENOUGH)
+        fit.descend(partial(rows.preconditioned, even, relative), _MOST_STEPS, _ENOUGH)
         state.dual = fit.change
         return fit.image
 
@@ -142,23 +135,31 @@ class OperatorConsistency(DataConsistency):
         """In the form of Douglas and Rachford: what the prior took from its last input is added to
         the values, and the estimate is corrected towards that sum. The correction is the dual.
 
+        Noise and gaps that differ from place to place have no good preconditioner. One more split,
+        z = A X, takes them over (Figueiredo and Bioucas-Dias, 2010), and leaves a single ridge.
+
         The state's images are those of the dual, of that input, and of the earlier estimate.
         """
-        image = self.image(estimate)
-        self.rows.claim(state)
+        rows, image = self.rows, self.image(estimate)
+        rows.claim(state)
         if not state.images:
-            state.images = (self.rows.apply(state.dual) if state.dual.any() else 0 * image,)
+            state.images = (rows.apply(state.dual) if state.dual.any() else 0 * image,)
             state.images += image + state.images[0], image
         earlier, ahead = state.earlier, extrapolated(image, state.images[2], momentum)
-        taken = (state.images[1] - image) * (1 if self.projects else _KEPT)
-        values, split = self.values, None
-        if isinstance(ridge, np.ndarray) and not self.projects and self.rows.are_local:
-            split, ridge = self._evened(state, image, ridge)
-            values = (image if state.split is None else state.split) - 2 * split
-            split -= taken
-        taken += values - ahead
+        is_split = not self.projects and (np.ndim(ridge) or rows.solves) and rows.are_local
+        kept = 1 if self.projects else _KEPT_IF_SPLIT if is_split and not rows.solves else _KEPT
+        residual, values, split = kept * (state.images[1] - image), self.values, None
+        if is_split:
+            # Rows that are noisier than the single ridge converge slowly, so it leans to them.
+            ridge = np.maximum(ridge, _LEAST_RIDGE, dtype=FLOAT32)
+            even = rms(ridge)
+            values = image if state.split is None else state.split
+            split, ridge = even / (even + ridge) * self.mask * (values - self.values), even
+            values = values - 2 * split
+            split -= residual
+        residual += values - ahead
         del values
-        dual_image = self._corrected(state, taken, ridge)
+        dual_image = self._corrected(state, residual, ridge)
         state.images, state.earlier = (dual_image, ahead + dual_image, image), estimate
         state.split = None if split is None else np.add(split, state.images[1], out=split)
         return np.asarray(extrapolated(estimate, earlier, momentum) + state.dual)

@@ -14,7 +14,7 @@ from .._checks import Array
 from ..algebra.norms import kurtosis, rms
 from ..run.plan import Settings
 from .annealing import Annealed, Schedule
-from .consistency import EntryConsistency
+from .consistency import DataConsistency, EntryConsistency
 from .layout import Layout
 from .task import Options, Task
 
@@ -22,9 +22,10 @@ _PEAKED = 5  # a kurtosis. A Gaussian's is 3, and photographs have 1.5 to 4.
 _THRESHOLD = 2.0  # in sigmas; 1.3 and 3 missed more sources
 _SCHEDULE = Schedule(4, 0.35, 0.3, 0.93, most=4)
 _SAMPLED = 4096  # entries of each slice, for its background
+_REACH = 1.25  # after three steps, point sources had 0.4 to 1, and other data 0.9 to 2.7
 _UNKNOWNS = 3  # of a source: its flux, and its place
-# Handicaps. A comb of points can stand in for an extended object, so a tie goes against it.
-_IN_DOUBT, _PROVEN = 1.01, 0.6
+_CROWDED = 2.5  # see _judged. Point sources gave 0.9 to 2, and extended objects 3.6 and up.
+_COMB, _IN_DOUBT, _PROVEN = 1.3, 1.01, 0.6  # handicaps
 
 
 def _background(field: Array) -> Array:
@@ -52,19 +53,31 @@ class Sparse(Annealed):
         if task.start is not None:
             residual = rms(task.training.residual(task.start()))
         self._to_beat, denoise = residual, partial(_shrunk, self._layout)
-        super().__init__(settings, denoise, _SCHEDULE, _IN_DOUBT, replace(task, start=None))
+        super().__init__(settings, denoise, _SCHEDULE, _COMB, replace(task, start=None, noise=0.0))
+        self._reach = _REACH * self.error
+
+    def _is_near(self, task: Task) -> bool:
+        """To least squares. A smooth fit can predict far better, and still be far from right."""
+        return min(self._errors[-3:], default=0) < self._reach
+
+    def _judged(self, training: DataConsistency) -> float:
+        """Its handicap. Few held-out measurements see a source, so they are a weak judge.
+
+        A comb of points fits an extended object well, but their images add up coherently. Isolated
+        ones can be counted, and by generalised cross-validation may beat what a rival has fitted.
+        """
+        residual, field = rms(training.residual(self.estimate)), self._layout.enter(self.estimate)
+        sources = self._layout.leave(field - _background(field))
+        if rms(training.image(sources)) ** 2 > _CROWDED * rms(sources) ** 2:
+            return _COMB
+        spare = 1 - _UNKNOWNS * np.count_nonzero(sources) / training.mask.sum()
+        return _PROVEN if residual < spare * self._to_beat else _IN_DOUBT
 
     def train(self, task: Task) -> None:
-        """Few held-out measurements see a source. But its unknowns can be counted, so by
-        generalised cross-validation it may beat even what its rival has fitted."""
         super().train(task)
         self.is_warming_up = self._is_near(task)
         if self.is_trained:
-            field = self._layout.enter(self.estimate)
-            unknowns = _UNKNOWNS * np.count_nonzero(field != _background(field))
-            spare = 1 - unknowns / task.training.mask.sum()
-            is_proven = rms(task.training.residual(self.estimate)) < spare * self._to_beat
-            self.handicap = _PROVEN if is_proven else _IN_DOUBT
+            self.handicap = self._judged(task.training)
 
 
 def sparse(task: Task) -> Options:

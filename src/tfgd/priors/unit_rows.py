@@ -20,6 +20,7 @@ _STALE, _WATCHED = (
     4096,
 )  # the change in log weights that calls for a new probe; a sample of them
 _ROWS_TRIED, _LOCAL = 3, 12  # a kurtosis of their sum: 2 to 6 in k-space, 19 and up for rays
+_FLOOR = 0.03  # of the mean, on that spectrum; 0.001 to 0.3 were alike but for the reads
 _WIDE = 5  # entries, of a region that nothing sees
 _LARGE = 1 << 20  # entries. A loop's state takes 20 bytes for each, and a search has several.
 
@@ -35,7 +36,6 @@ class UnitRows:
         diagonal = scaled.gram_diagonal
         self.diagonal = None if diagonal is None else np.float32(diagonal * self.factor**2)
         self._probed: tuple[Array, Array] | None = None
-        self._solves = True
         self._found: Any = None
         self._state: State | None = None
 
@@ -77,6 +77,15 @@ class UnitRows:
         some[np.random.default_rng(OWN_SEED).integers(m, size=_ROWS_TRIED)] = 1
         return kurtosis(np.linalg.norm(layout.enter(self.adjoint(some)), axis=1)) > _LOCAL
 
+    @cached_property
+    def solves(self) -> bool:
+        """Whether the operator can invert A^T A + ridge I."""
+        return self._scaled.solve_normal(np.zeros(self._scaled.grid, FLOAT32), 1.0) is not None
+
+    def solved(self, ridge: float, tensor: Array) -> Array:
+        solved = self._scaled.solve_normal(tensor, ridge / self.factor**2)
+        return np.asarray(solved, FLOAT32).reshape(tensor.shape) / np.float32(self.factor**2)
+
     def _spectrum(self, weights: Array | None) -> Array:
         """Of A^T W A in the DCT, smoothed, from one probe."""
         grid = self._scaled.grid
@@ -86,15 +95,11 @@ class UnitRows:
             image = self.apply(self._basis.inverse(signs)) * (1 if weights is None else weights)
             response, hats = self._basis.forward(self.adjoint(image)), [*map(hat_functions, grid)]
             sizes = np.sqrt(pool(response**2, hats) / pool(signs**2, hats))
-            self._probed = logs, np.exp(interpolate(np.log(sizes + 1e-3 * sizes.mean()), hats))
+            self._probed = logs, np.exp(interpolate(np.log(sizes + _FLOOR * sizes.mean()), hats))
         return self._probed[1]
 
     def preconditioned(self, ridge: float, weights: Array | None, tensor: Array) -> Array:
-        """Near the inverse of A^T W A + ridge I, up to a factor; exact if A can solve that."""
-        if weights is None and self._solves:
-            if (solved := self._scaled.solve_normal(tensor, ridge / self.factor**2)) is not None:
-                return np.asarray(solved, FLOAT32).reshape(tensor.shape)
-            self._solves = False
+        """Near the inverse of A^T W A + ridge I."""
         return self._basis.inverse(self._basis.forward(tensor) / (self._spectrum(weights) + ridge))
 
     def unseen(self, layout: Layout) -> Array | None:

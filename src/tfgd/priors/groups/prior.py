@@ -20,7 +20,7 @@ _FRAMES, _CUBES, _TUBES = (
     ((4, 4, 4), (9, 9, 16)),
     ((6, 1, 6), (25, 1, 32)),
 )
-_VOLUME, _NOISY_VOLUME = Schedule(3, 1.6, 0.6, 0.89), Schedule(4, 0.6, 0.45, 0.9)
+_VOLUME, _NOISY_VOLUME = Schedule(3, 1.6, 0.6, 0.89), Schedule(3, 0.5, 0.4, 0.92)
 # Under noise, held-out error says little until the last sigma, so a picture has one patch.
 _NOISY_WINDOW, _NOISY = (21, 1, 32), Schedule(1.5, 0.37, 0.28, 0.925)
 _LONGEST_TUBE = 512
