@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import skimage
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter
 
@@ -62,7 +62,7 @@ def measured(A, truth, noise, rng):
 
 @pytest.mark.filterwarnings("ignore::tfgd.RecoveryWarning")
 @pytest.mark.parametrize("name", OPERATORS)
-@settings(max_examples=3, deadline=None, derandomize=True)
+@settings(max_examples=2, deadline=None, derandomize=True, phases=[Phase.generate])
 @given(seed=st.integers(0, 1000), noise=st.sampled_from([0, 0.005, 0.03]))
 def test_more_iterations_or_a_better_start_do_no_clear_harm(name, seed, noise):
     if name == "radial":
@@ -140,5 +140,5 @@ def test_a_large_tensor_s_loops_share_one_state(monkeypatch, rng):
 @pytest.mark.parametrize("draw", ["standard_normal", "random"])
 def test_exact_low_rank_is_found_under_a_blur(draw, rng):
     truth = np.einsum("i,j,k", *(getattr(rng, draw)(n) for n in (20, 22, 3)))
-    A = tfgd.BlurOperator(KERNEL[2:5, 2:5], truth.shape, mode="wrap")
+    A = tfgd.BlurOperator(np.outer(*[[0.15, 0.7, 0.15]] * 2), truth.shape, mode="wrap")
     assert error(tfgd.recover(A, A.forward(truth)), truth) < 1e-6

@@ -114,10 +114,18 @@ class Annealed(Model):
         other._state, other.denoise = self._state.copy(), copy.copy(self.denoise)
         return other
 
+    def prefers(self, other: Array) -> bool:
+        """The denoiser takes less from it, at a sigma that can tell the two apart."""
+        sigma = rms(other - self.estimate) or self.sigma
+        own, rival = (rms(x - copy.copy(self.denoise)(x, sigma, x)) for x in (self.estimate, other))
+        return rival < own
+
     def restart(self, estimate: Array) -> None:
+        """A better start needs none of the higher sigmas."""
         if estimate is not self.estimate:
             self.estimate = self._latest = estimate
             self._state = State(self._state.dual)
+            self.sigma = min(self.sigma, self.schedule.last * self.error)
 
     def _learn_noise(self, task: Task) -> None:
         self._noise = self._model.learn(self.estimate, task.training, self._noise, self._learns_law)

@@ -10,7 +10,6 @@ import numpy as np
 
 from .._cached import cached_property
 from .._checks import FLOAT32, OWN_SEED, Array
-from ..algebra.norms import rms
 from .consistency import DataConsistency, State, correlated_axes, extrapolated
 from .unit_rows import UnitRows
 
@@ -30,6 +29,13 @@ class _Seen(NamedTuple):
     covered: list[bool]  # for each axis, whether it keeps some at every index
     coloured: list[int]  # the axes along which neighbours are correlated
     mixed: list[int]  # those along which distant entries are
+
+
+def _typical(ridge: Array, values: Array) -> float:
+    """The geometric mean over the rows that carry the signal. Others converge more slowly."""
+    if not ridge.ndim:
+        return float(ridge)
+    return math.exp(np.vdot(np.log(ridge) * values, values) / (np.vdot(values, values) or 1))
 
 
 class _Correction:
@@ -150,9 +156,8 @@ class OperatorConsistency(DataConsistency):
         kept = 1 if self.projects else _KEPT_IF_SPLIT if is_split and not rows.solves else _KEPT
         residual, values, split = kept * (state.images[1] - image), self.values, None
         if is_split:
-            # Rows that are noisier than the single ridge converge slowly, so it leans to them.
             ridge = np.maximum(ridge, _LEAST_RIDGE, dtype=FLOAT32)
-            even = rms(ridge)
+            even = _typical(ridge, self.values)
             values = image if state.split is None else state.split
             split, ridge = even / (even + ridge) * self.mask * (values - self.values), even
             values = values - 2 * split

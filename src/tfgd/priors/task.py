@@ -47,6 +47,10 @@ class Model(ABC):
         """Of a trained model: copies with other settings, to be trained further."""
         return ()
 
+    def prefers(self, other: Array) -> bool:
+        """Whether its prior finds another estimate likelier than its own."""
+        return False
+
     def restart(self, estimate: Array) -> None:
         self.estimate = estimate
 

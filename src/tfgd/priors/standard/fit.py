@@ -74,9 +74,10 @@ class _Training(Fit):
         trial, standard, model = self.trial, self.trial.standard, self.model.copy()
         error, start = standard.error(self.estimate), self.estimate
         if final.warm is not None:
-            # It has seen all the data, so its held-out error counts only if it is near the truth.
+            # It has seen all the data, so its held-out error alone would favour least squares.
             warm = standard.estimate(final.warm)
-            if rms(warm - start) < _NEAR * error and standard.error(warm) < error:
+            is_near = rms(warm - start) < _NEAR * error
+            if standard.error(warm) < error and (is_near or model.prefers(warm)):
                 start = warm
         model.restart(start)
         tol, floor = trial.problem.options.tol, final.floors.get(trial.view.arrangement)
