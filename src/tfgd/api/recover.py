@@ -105,13 +105,14 @@ def recover(
         tfgd's own solver, the paper's factorized gradient descent, scaled gradient descent
         (ScaledGD), tensor nuclear norm minimisation, or its iteratively reweighted form.
     prior : str, callable, Prior or list of these, default "auto"
-        ``"low_rank"``, ``"smooth"``, ``"groups"`` (non-local low rank), a denoiser
-        ``f(noisy, sigma)`` or a `Prior`. The members of a list compete on held-out measurements,
-        and ``"auto"`` stands for all of the built-in ones.
+        ``"low_rank"``, ``"smooth"``, ``"groups"`` (non-local low rank), ``"sparse"`` (point
+        sources), a denoiser ``f(noisy, sigma)`` or a `Prior`. The members of a list compete on
+        held-out measurements, and ``"auto"`` stands for all of the built-in ones.
     plan : Plan, optional
         The ``plan`` of an earlier result on data of the same kind. It skips the search.
     bounds : (float or None, float or None), optional
-        The lowest and the highest value that the answer may take.
+        The lowest and the highest value that the answer may take. With none given, a non-negative
+        answer competes with a signed one; ``(None, None)`` turns that off.
     step : float, optional
         The fixed step size of ``"fgd"`` or ``"scaled"``, for the loss ``|M(X) - y|^2 / 2``. The
         default is derived from `A` and `y`.

@@ -183,6 +183,10 @@ class NativeOperator(Operator):
         """`solve_normal`, for a checked b of `shape`, which it leaves as it is."""
         return None
 
+    def _completed(self) -> "tuple[NativeOperator, Array] | None":
+        """A blur that has a direct solve, if these are some of its rows; and which they are."""
+        return None
+
     def _in_parts(self, y: Array, real: bool) -> "NativeOperator | None":
         """Its own form of `parts.InParts`, if it has a better one."""
         return None

@@ -11,7 +11,7 @@ from .._cached import cached_property
 from .._checks import Array, Shape
 from ..algebra.norms import norm
 from ..host.threads import current_threads
-from .base import checked_shape
+from .base import NativeOperator, checked_shape
 from .centring import is_in_a_corner
 from .convolution import Convolution, centred_on_zero
 from .frames import frames_first, frames_last
@@ -175,6 +175,14 @@ class BlurOperator(EitherPrecision):
         samples = frames_first(values.reshape(*self._samples, -1), len(self._frame))
         frames = self._convolve(samples, self._scattered, self._gathered, np.conjugate)
         return frames_last(frames, self.shape)
+
+    def _completed(self) -> tuple[NativeOperator, Array] | None:
+        if self._mode != "valid" or self._step > 1:
+            return None
+        sides = zip(self._kernel.shape, self._samples, strict=True)
+        inside = tuple(slice((side - 1) // 2, (side - 1) // 2 + count) for side, count in sides)
+        rows = np.arange(math.prod(self.shape)).reshape(self.shape)[inside].ravel()
+        return BlurOperator(self._kernel, self._given_shape, mode="wrap"), rows
 
     def _wrapped(self) -> Array:
         """The kernel on a frame, with its centre at index 0."""

@@ -16,9 +16,10 @@ from .unit_rows import UnitRows
 _PLAIN_STEPS, _MOST_STEPS = 4, 2  # of conjugate gradients: for least squares, and in a data step
 _ENOUGH = 0.12  # a step's share of all that was gained, at which they stop; 0.06 to 0.25 were tried
 _LEAST_RIDGE = 1e-3
-# Of the dual, which gathers the errors of inexact steps; and of one under a split too. At 1 and at
-# 0.93, a bounded fit ran away. At 0.8 and at 0, sparse-view CT and dim stars lost 0.3 dB.
-_KEPT, _KEPT_IF_SPLIT = 0.93, 0.5
+# Of the dual, which gathers the errors of inexact steps; and of it under a split too. At 1 and at
+# 0.93, a bounded fit ran away. At 0.8 and at 0.3, sparse-view CT and dim stars lost 0.3 dB.
+_KEPT, _KEPT_IF_SPLIT = 0.93, 0.7
+_FOLLOWED = 0.9  # at 0.5, the unseen border of a crop cost 0.7 dB
 _DEAD_ROW = 1e-10  # of the mean energy
 
 
@@ -161,6 +162,8 @@ class OperatorConsistency(DataConsistency):
             values = image if state.split is None else state.split
             split, ridge = even / (even + ridge) * self.mask * (values - self.values), even
             values = values - 2 * split
+            # Where nothing is measured, z goes on as the estimate has moved.
+            values += _FOLLOWED * (1 - self.mask) * (image - state.images[2])
             split -= residual
         residual += values - ahead
         del values

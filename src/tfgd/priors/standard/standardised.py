@@ -37,12 +37,12 @@ class Standardised(ABC):
     size = 1.0  # of an entry with its mean put back, in standard deviations
 
     def __init__(self, holdout: Holdout) -> None:
-        self.holdout = holdout
-        self.held = (
-            holdout.indices if isinstance(self.places, slice) else self.places[holdout.indices]
-        )
+        self.holdout, self.held = holdout, self._places_of(holdout.indices)
         self.training = self.full.without(self.held)
         self._set_bounds()
+
+    def _places_of(self, rows: Array) -> Array:
+        return rows if isinstance(self.places, slice) else self.places[rows]
 
     def _set_bounds(self, least: float = -math.inf) -> None:
         problem = self.holdout.problem
@@ -80,11 +80,9 @@ class Standardised(ABC):
         if problem.noise is not None:
             return replace(model, level=problem.noise / self.y_scale)
         if not problem.loss.is_likelihood:
-            return (
-                model
-                if self.full.projects
-                else replace(model, offset=(offsets / slopes).astype(FLOAT32))
-            )
+            offset = offsets / slopes
+            offset = laid_out(offset) if offset.size > 1 else offset.astype(FLOAT32)
+            return model if self.full.projects else replace(model, offset=offset)
         unit = slopes if model.variances is None else self.y_scale
 
         def likelihood(image: Array) -> tuple[Array, Array]:
@@ -229,27 +227,33 @@ class StandardEntries(Standardised):
 class StandardMeasurements(Standardised):
     def __init__(self, holdout: Holdout, counted: Array) -> None:
         scaled, y = holdout.problem.scaled, holdout.problem.y
-        rows, weights = UnitRows(scaled), holdout.problem.weights
+        whole, weights = scaled, holdout.problem.weights
+        if completed := scaled.operator._completed():  # its other rows count as missing
+            whole, self.places = scaled.derived(completed[0]), completed[1]
+        rows = UnitRows(whole)
+        factor = rows.factor * scaled.gain / whole.gain
         counted = counted if weights is None else counted & (weights > 0)
         constant = scaled.forward(np.ones(scaled.grid, FLOAT32))
-        is_seen = rms(seen := (constant * counted).astype(FLOAT64)) * rows.factor > _UNSEEN_MEAN
+        is_seen = rms(seen := (constant * counted).astype(FLOAT64)) * factor > _UNSEEN_MEAN
         self._centre = float(seen @ y / (seen @ seen)) if is_seen else 0.0
         del seen
         if np.ptp(constant) < _ROUNDING * abs(constant[0]):  # as under most blurs
             constant = constant.mean(keepdims=True, dtype=FLOAT64)
         self._offsets = self._centre * constant.astype(FLOAT64)
-        values = ((y - self._offsets) * counted * rows.factor).astype(FLOAT32)
-        values /= (size := rms(values) or 1.0)
-        mask = np.broadcast_to(np.float32(1), y.shape) if counted.all() else counted.astype(FLOAT32)
+        values, mask = np.zeros(whole.m, FLOAT32), np.zeros(whole.m, FLOAT32)
+        values[self.places], mask[self.places] = (y - self._offsets) * counted * factor, counted
+        values /= (size := rms(values[self.places]) or 1.0)
+        mask = np.broadcast_to(np.float32(1), mask.shape) if mask.all() else mask
         raw = OperatorConsistency(
             scaled.grid, values, mask, rows, in_pairs=scaled.tubing.is_complex
         )
-        self._least_squares = raw.without(holdout.indices).misfit(np.zeros(scaled.grid, FLOAT32))
+        held = self._places_of(holdout.indices)
+        self._least_squares = raw.without(held).misfit(np.zeros(scaled.grid, FLOAT32))
         spread = rms(self._least_squares) / math.sqrt(raw.share) or 1.0
         self._least_squares /= spread
         values /= spread
         self.full, self.scale = raw, size * spread
-        self.y_scale, self.size = self.scale / rows.factor, math.hypot(self._centre / self.scale, 1)
+        self.y_scale, self.size = self.scale / factor, math.hypot(self._centre / self.scale, 1)
         self._unseen = rows.unseen(Layout(scaled.grid, []))
         super().__init__(holdout)
 
@@ -258,7 +262,9 @@ class StandardMeasurements(Standardised):
 
     def predicted(self, estimate: Array) -> Array:
         image = self.full.image(estimate).take(self.held).astype(FLOAT64)
-        return np.asarray(image * self.y_scale + self._offsets.take(self.held, mode="clip"))
+        return np.asarray(
+            image * self.y_scale + self._offsets.take(self.holdout.indices, mode="clip")
+        )
 
     def tensor(self, estimate: Array) -> Array:
         tensor = np.multiply(estimate, self.scale, dtype=FLOAT64)
