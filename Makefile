@@ -49,6 +49,7 @@ bench-all: bench
 	$(BIN)/python -m bench.robust $(DATA)
 	$(BIN)/python -m bench.instruments $(DATA)
 	$(BIN)/python -m bench.peers $(DATA)
+	$(BIN)/python -m bench.microscopy $(DATA)
 	$(BIN)/python -m bench.denoising $(DATA)
 	$(if $(DATA),$(BIN)/python -m bench.cover $(DATA))
 	$(BIN)/python -m bench.completion $(DATA)
