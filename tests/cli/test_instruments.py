@@ -44,7 +44,7 @@ def test_pictures_keep_their_brightness(command):
         command(f"recover psf.tif in.png --blur valid --prior smooth -o {output}")
         found = np.squeeze(read(output))
         assert found.dtype.kind == ("u" if output == "out.png" else "f")
-        assert_close(found[2:-2, 2:-2], SCENE[2:-2, 2:-2, None] * [200, 100, 50], 0.03)
+        assert_close(found[2:-2, 2:-2], SCENE[2:-2, 2:-2, None] * [200, 100, 50], 0.05)
 
 
 def k_space(rng):

@@ -142,3 +142,19 @@ def test_exact_low_rank_is_found_under_a_blur(draw, rng):
     truth = np.einsum("i,j,k", *(getattr(rng, draw)(n) for n in (20, 22, 3)))
     A = tfgd.BlurOperator(np.outer(*[[0.15, 0.7, 0.15]] * 2), truth.shape, mode="wrap")
     assert error(tfgd.recover(A, A.forward(truth)), truth) < 1e-6
+
+
+def test_rows_of_unlike_sizes_all_count(rng):
+    truth = gaussian_filter(rng.standard_normal((16, 16)), 2)
+    A = rng.standard_normal((150, truth.size)) * rng.lognormal(0, 1.2, (150, 1))
+    assert error(tfgd.recover(A, A @ truth.ravel(), shape=truth.shape), truth) < 0.06
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_outliers_under_a_blur_with_no_direct_solve(seed):
+    rng = np.random.default_rng(seed)
+    truth = 20 * np.exp(5 * gaussian_filter(rng.standard_normal((32, 32)), 3))
+    A = tfgd.BlurOperator(np.outer(*[[0.18, 0.32, 0.32, 0.18]] * 2), truth.shape)
+    y = rng.normal(A.forward(truth), 0.3)
+    y[::37] += 200
+    assert error(tfgd.recover(A, y, loss="huber"), truth) < 0.05

@@ -83,6 +83,28 @@ def test_stars_with_next_to_no_noise(rng):
     assert error(tfgd.recover(*blurred(truth, gaussian(1.5, 1.5), 1e-4, rng)), truth) < 0.02
 
 
+@pytest.mark.parametrize("options", [{}, {"noise": 0}, {"prior": "sparse"}])
+def test_exact_stars_come_back_exactly(options, rng):
+    truth = 100 * points((48, 48), 10, rng)
+    A = tfgd.BlurOperator(gaussian(1.3, 1.3), truth.shape)
+    assert error(tfgd.recover(A, A.forward(truth).clip(0), **options), truth) < 1e-3
+
+
+def test_bounds_take_the_place_of_a_plan_s_non_negativity(rng):
+    truth = shells(rng)[..., 10]
+    A = tfgd.BlurOperator(gaussian(1, 1), truth.shape)
+    plan = tfgd.recover(A, rng.poisson(A.forward(truth).clip(0))).plan
+    signed = tfgd.recover(A, A.forward(truth - 50), plan=plan, bounds=(None, None))
+    assert "non-negative" in str(plan) and error(signed, truth - 50) < 0.2
+
+
+@pytest.mark.filterwarnings("ignore:with the mean taken off")
+def test_denoising_keeps_the_stars(rng):
+    truth = 500 * points((48, 48), 12, rng)
+    clean = tfgd.denoise(rng.normal(truth, 10), prior="sparse")
+    assert np.linalg.norm(clean - truth) < 0.06 * np.linalg.norm(truth)
+
+
 def shells(rng):
     field = gaussian_filter(rng.standard_normal((40, 40, 20)), 3)
     return 200 * np.exp(-((4 * (field / field.std() - 1.3)) ** 2))

@@ -37,6 +37,7 @@ _MOMENTUM = 0.7  # 0.6 suits pictures best, and 0.85 series with missing lines
 _UNDAMPED, _DAMPING = 0.9, 0.4  # it is at most 0.9 / (1 + 0.4 ridge): noise leaves little to fill
 _CALIBRATED = 0.3  # see _excess. The built-in denoisers give 0.05 to 0.5.
 _NOISY_STEPS, _AVERAGED = 3, 3
+_RUNAWAY = 1e4  # times the least held-out error; a first clip at zero can raise it 200 times
 _WARM = 0.75  # of the first sigma; above it, even a good denoiser may be behind its start
 _NEAR = (
     2.5  # times the least held-out error; the right prior was within 2, and a wrong one past 3.5
@@ -77,7 +78,8 @@ class Annealed(Model):
         self.schedule, self.handicap = schedule, handicap
         self.estimate, self.error = task.started()  # the error is the least so far
         self._state, self._model = task.training.new_state(), task.noise_model
-        self._latest, self._averaged, self._noisy_steps = self.estimate, 0, 0
+        self._latest = self._best = self.estimate
+        self._averaged = self._noisy_steps = 0
         self._run_up, self._excess = 0, 1.0  # the steps over which the momentum has built up
         self._found = task.noise * self._may_interpolate  # by the start
         # A fit that has not converged errs most where the signal is large, which mimics a law.
@@ -134,7 +136,9 @@ class Annealed(Model):
         ridge: Array | float = 0.0
         if self._noise:
             consistency, ridge = self._noise.data_term(consistency, self.sigma**2 * self._excess)
-        damped = _UNDAMPED / (1 + _DAMPING * float(np.mean(ridge)))
+        damped = _UNDAMPED / (
+            1 + _DAMPING * float(np.median(np.ravel(ridge)[:: np.size(ridge) // 1000 | 1]))
+        )
         momentum = min(self._run_up / (self._run_up + 3), _MOMENTUM, damped)
         noisy = consistency.step(self._latest, self._state, ridge, momentum)
         clean = self.denoise(noisy, self.sigma, self._latest)
@@ -178,7 +182,12 @@ class Annealed(Model):
     def train(self, task: Task) -> None:
         self._iterate(task.training)
         self._errors += (error := task.error_of(self.estimate),)
-        self.error = min(self.error, error)
+        if error < self.error:
+            self.error, self._best = error, self.estimate
+        elif not error < _RUNAWAY * self.error:  # also NaN
+            self.estimate = self._latest = self._best
+            self._state, self._run_up, self.is_trained = task.training.new_state(), 0, True
+            return
         if self._model.is_needed:
             self._learn_noise(task)
         if self._noisy_steps:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from ..problem.options import Options
 from ..problem.problem import Problem
 from ..run.plan import Plan, Stage
+from . import sparse
 from .annealing import FIRST_BUDGET
 from .base import Family, Round, Scope
 from .custom import as_families, as_filters
@@ -18,7 +19,6 @@ from .public import Prior
 from .simple import prior as simple
 from .smooth import prior as smooth
 from .smooth import wiener
-from .sparse import sparse
 from .standard.fit import local_family
 
 _DIRECT = (
@@ -30,7 +30,7 @@ _KRIGING = local_family("smooth", "kriging", smooth.kriging, 4, gives_start=True
 _REGRESSION = local_family("smooth", "regression", simple.regressions)
 _BLOCKS = local_family("smooth", "blocks", smooth.blocks, FIRST_BUDGET, gives_start=True)
 _UNFOLDINGS = local_family("smooth", "unfoldings", simple.unfoldings)
-_SPARSE = local_family("sparse", "", sparse, FIRST_BUDGET)
+_SPARSE = local_family("sparse", "", sparse.sparse, FIRST_BUDGET)
 _GROUPS = local_family("groups", "", groups, FIRST_BUDGET)
 
 _ROUNDS = (
@@ -63,6 +63,7 @@ _FILTERS = (
     (Filters("smooth", wiener.first_filters, Scope.ALL),),
     (Filters("smooth", wiener.other_filters), Filters("low_rank", shrinkage.filters)),
     (Filters("groups", group_filter.filters, Scope.WIDEST),),
+    (Filters("sparse", sparse.filters, Scope.WIDEST),),
 )
 
 
@@ -132,6 +133,8 @@ def filter_rounds(problem: Problem, plan: Plan | None) -> list[Sequence[Filters]
     options = problem.options
     own = [prior for prior in options.prior if not isinstance(prior, str)]
     names = {family.name for family in built_in(options.prior, options.psd)}
+    if "auto" in options.prior:  # the others already remove as much from a field of stars
+        names.discard("sparse")
     if plan is not None:
         names, own = {stage.prior for stage in plan.stages}, [*plan._own, *own]
     users = [each for each in as_filters(own, problem) if plan is None or each.name in names]

@@ -94,6 +94,10 @@ class DataConsistency(ABC):
         """Whether `step` leaves the same noise along the axis. Patches would take it for signal."""
         return False
 
+    def thorough(self) -> Self:
+        """With steps that are near exact, for whoever reads their dual."""
+        return self
+
     def new_state(self) -> State:
         return State(np.zeros(self.shape, np.float32))
 

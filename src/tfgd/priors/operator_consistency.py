@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -13,13 +13,14 @@ from .._checks import FLOAT32, OWN_SEED, Array
 from .consistency import DataConsistency, State, correlated_axes, extrapolated
 from .unit_rows import UnitRows
 
-_PLAIN_STEPS, _MOST_STEPS = 4, 2  # of conjugate gradients: for least squares, and in a data step
-_ENOUGH = 0.12  # a step's share of all that was gained, at which they stop; 0.06 to 0.25 were tried
+# Of conjugate gradients: the most steps, and the share of all their gain at which one is the last.
+# In a data step, 3 steps and shares of 0.06 to 0.25 were no better.
+_PLAIN, _QUICK, _THOROUGH = (4, 1e-6), (2, 0.12), (8, 0.002)
 _LEAST_RIDGE = 1e-3
 # Of the dual, which gathers the errors of inexact steps; and of it under a split too. At 1 and at
 # 0.93, a bounded fit ran away. At 0.8 and at 0.3, sparse-view CT and dim stars lost 0.3 dB.
 _KEPT, _KEPT_IF_SPLIT = 0.93, 0.7
-_FOLLOWED = 0.9  # at 0.5, the unseen border of a crop cost 0.7 dB
+_FAR_NOISIER = 30  # than the split's ridge: such a row would stay where it started
 _DEAD_ROW = 1e-10  # of the mean energy
 
 
@@ -83,6 +84,10 @@ class _Correction:
 @dataclass(frozen=True)
 class OperatorConsistency(DataConsistency):
     rows: UnitRows
+    effort: tuple[int, float] = _QUICK
+
+    def thorough(self) -> Self:
+        return replace(self, effort=_THOROUGH)
 
     @property
     def projects(self) -> bool:
@@ -110,7 +115,7 @@ class OperatorConsistency(DataConsistency):
         if self.projects:
             return self.rows.adjoint(self._multipliers(residual, 0.0))
         fit = _Correction(self.rows, self.mask, _LEAST_RIDGE, residual)
-        fit.descend(np.asarray, _PLAIN_STEPS, 1e-6)
+        fit.descend(np.asarray, *_PLAIN)
         return np.array(np.broadcast_to(fit.change, self.shape))
 
     def _corrected(self, state: State, residual: Array, ridge: Array | float) -> Array:
@@ -132,7 +137,7 @@ class OperatorConsistency(DataConsistency):
         # From the last correction itself, a few steps could end farther off than from zero.
         fit.move(state.dual, state.images[0])
         state.forget()
-        fit.descend(partial(rows.preconditioned, even, relative), _MOST_STEPS, _ENOUGH)
+        fit.descend(partial(rows.preconditioned, even, relative), *self.effort)
         state.dual = fit.change
         return fit.image
 
@@ -158,12 +163,12 @@ class OperatorConsistency(DataConsistency):
         residual, values, split = kept * (state.images[1] - image), self.values, None
         if is_split:
             ridge = np.maximum(ridge, _LEAST_RIDGE, dtype=FLOAT32)
-            even = _typical(ridge, self.values)
+            even: Array | float = _typical(ridge, self.values * self.mask)
+            if not rows.solves and ridge.max() > _FAR_NOISIER * even:
+                even = np.maximum(ridge / _FAR_NOISIER, even)
             values = image if state.split is None else state.split
             split, ridge = even / (even + ridge) * self.mask * (values - self.values), even
             values = values - 2 * split
-            # Where nothing is measured, z goes on as the estimate has moved.
-            values += _FOLLOWED * (1 - self.mask) * (image - state.images[2])
             split -= residual
         residual += values - ahead
         del values

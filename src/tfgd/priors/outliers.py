@@ -90,4 +90,4 @@ def inlier_steps(
 ) -> Iterator[tuple[Array, Array]]:
     """Each iteration's estimate, and flags for the values that are inliers so far."""
     steps = _by_blocks if _is_filled_picture(consistency, smooth_axes) else _by_kriging
-    return steps(consistency, smooth_axes, rng)
+    return steps(consistency.thorough(), smooth_axes, rng)

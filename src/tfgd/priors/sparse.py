@@ -5,6 +5,7 @@ background, it keeps the share 1 - (t / d)^(3/2) of that, or none. A soft thresh
 from bright sources, and a harder one leaves them in the wrong places. It costs a few passes.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -15,6 +16,7 @@ from ..algebra.norms import kurtosis, rms
 from ..run.plan import Settings
 from .annealing import Annealed, Schedule
 from .consistency import DataConsistency, EntryConsistency
+from .filtering import Field, Filter
 from .layout import Layout
 from .task import Options, Task
 
@@ -78,6 +80,16 @@ class Sparse(Annealed):
         self.is_warming_up = self._is_near(task)
         if self.is_trained:
             self.handicap = self._judged(task.training)
+
+
+def filters(field: Field) -> Mapping[str, Filter]:
+    """For denoising, where the noise has a standard deviation of 1."""
+
+    def filtered(threshold: float, field: Field) -> Array:
+        layout = Layout.of_field(field.noisy.shape)
+        return _shrunk(layout, field.noisy, threshold / _THRESHOLD, field.noisy)
+
+    return {f"{threshold} sigmas": partial(filtered, threshold) for threshold in (2, 3, 4)}
 
 
 def sparse(task: Task) -> Options:

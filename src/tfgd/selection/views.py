@@ -87,11 +87,15 @@ def _is_light(problem: Problem) -> bool:
     this: with a kernel that is a little wrong, rings of either sign predict them best.
     """
     y, scaled = problem.y, problem.scaled
-    if problem.options.bounds is not None or y.min() < 0 or not np.median(y) < y.std():
+    if problem.options.bounds is not None or scaled.tubing.is_complex or y.min() < 0:
+        return False
+    sums = scaled.forward(np.ones(scaled.grid, np.float32))
+    means = y[seen := sums > _ROUNDING * sums.max()] / sums[seen]  # rows may differ in size
+    if not (seen.any() and np.median(means) < means.std()):
         return False
     points = np.random.default_rng(OWN_SEED).random(scaled.grid, np.float32) ** _POINTED
     image = scaled.forward(points)
-    return bool(image.min() >= -_ROUNDING * image.max()) and not scaled.tubing.is_complex
+    return bool(image.min() >= -_ROUNDING * image.max())
 
 
 def survey(problem: Problem, is_rough: bool = False) -> list[View]:
@@ -262,7 +266,7 @@ class Readings:
         """To that of a plan, which may have been made for other labels or other variables."""
         if view.layout and view.layout not in self.problem.options.layouts:
             return survey(self.problem)[0]
-        if self.problem.options.tubing.is_complex:
+        if self.problem.options.tubing.is_complex or self.problem.options.bounds:
             view = replace(view, non_negative=False)
         lengths = dict(enumerate(self.problem.shape)) if self.problem.positions is not None else {}
         has_all = view.variables is not None and max(view.only, default=0) < lengths.get(

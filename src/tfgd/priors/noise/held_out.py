@@ -19,6 +19,7 @@ _SAMPLED = 4000  # residuals
 # Of the mean variance. A fit's own error grows with the signal too. At 0.1, the empty rays of a
 # sinogram passed for exact, the others for noisy, and one run in five stalled.
 _LEAST = 0.3
+_MOST_WRONG = 20  # a factor. Far lower weights may mark a fault, which a fit would absorb.
 _MOST_CLASSES, _IN_CLASS = 4, 50  # of measurements with like weights; the held-out ones in each
 
 
@@ -114,7 +115,7 @@ class NoiseModel:
         labels = range(self._classes.max() + 1)
         own = np.array([self._variance(squares, training, self._classes == k) for k in labels])
         own += 1e-12
-        return own[-1], (own / own[-1]).astype(FLOAT32)[self._classes]
+        return own[-1], (own.clip(own.max() / _MOST_WRONG) / own[-1]).astype(FLOAT32)[self._classes]
 
     def learn(
         self,

@@ -14,6 +14,7 @@ from ..._checks import FLOAT32, FLOAT64, Array
 from ...algebra.entries import moved_positions
 from ...algebra.norms import rms
 from ...problem.holdout import Holdout
+from ...problem.weights import winsorised_weights
 from ...tubes.tubing import Tubing
 from ..consistency import DataConsistency, EntryConsistency
 from ..layout import Layout
@@ -22,6 +23,8 @@ from ..operator_consistency import OperatorConsistency
 from ..unit_rows import UnitRows
 from .scales import Scale
 
+_UNLIKE = 1.0  # the standard deviation of rows' log energies
+_EVENED = 0.75  # a power of those; 1 suits exact data best, and 0.5 even noise
 _ROUNDING = 2e-6  # of a read in float32
 _UNSEEN_MEAN = 1e-3  # A's response to a constant, over that to white noise
 
@@ -62,6 +65,18 @@ class Standardised(ABC):
         other._set_bounds(0.0)
         return other
 
+    def _row_variances(self) -> Array | None:
+        """Where stored rows differ much in size, the small ones would otherwise be ignored."""
+        problem = self.holdout.problem
+        sample = None if self.full.projects else problem.scaled.probes.sample
+        if sample is None or problem.loss.is_likelihood:
+            return None
+        seen = np.einsum("ij,ij->i", sample, sample)
+        if not np.log(seen[seen > 0]).std() > _UNLIKE:
+            return None
+        energies = problem.scaled.operator._row_energy()
+        return None if energies is None else (energies / energies.mean() + 1e-6) ** _EVENED
+
     @cached_property
     def noise_model(self) -> NoiseModel:
         problem, (slopes, offsets) = self.holdout.problem, self._to_y
@@ -77,6 +92,8 @@ class Standardised(ABC):
                 1 if problem.weights is None else np.where(problem.weights > 0, problem.weights, 1)
             )
             model = replace(model, variances=laid_out((self.y_scale / slopes) ** 2 / weights, 1))
+        elif problem.noise is None and (sizes := self._row_variances()) is not None:
+            model = replace(model, variances=laid_out(sizes))
         if problem.noise is not None:
             return replace(model, level=problem.noise / self.y_scale)
         if not problem.loss.is_likelihood:
@@ -225,10 +242,15 @@ class StandardEntries(Standardised):
 
 
 class StandardMeasurements(Standardised):
-    def __init__(self, holdout: Holdout, counted: Array) -> None:
+    def __init__(self, holdout: Holdout, counted: Array, is_bounded: bool) -> None:
         scaled, y = holdout.problem.scaled, holdout.problem.y
         whole, weights = scaled, holdout.problem.weights
-        if completed := scaled.operator._completed():  # its other rows count as missing
+        # Under a bound, inexact steps can run away. With none, they fill a wide border sooner.
+        if (
+            is_bounded
+            and holdout.problem.noise != 0
+            and (completed := scaled.operator._completed())
+        ):
             whole, self.places = scaled.derived(completed[0]), completed[1]
         rows = UnitRows(whole)
         factor = rows.factor * scaled.gain / whole.gain
@@ -248,7 +270,10 @@ class StandardMeasurements(Standardised):
             scaled.grid, values, mask, rows, in_pairs=scaled.tubing.is_complex
         )
         held = self._places_of(holdout.indices)
-        self._least_squares = raw.without(held).misfit(np.zeros(scaled.grid, FLOAT32))
+        training = raw.without(held)
+        if weights is not None and not raw.projects:
+            training.mask[self.places] *= winsorised_weights(weights)
+        self._least_squares = training.misfit(np.zeros(scaled.grid, FLOAT32))
         spread = rms(self._least_squares) / math.sqrt(raw.share) or 1.0
         self._least_squares /= spread
         values /= spread
@@ -281,7 +306,9 @@ class StandardMeasurements(Standardised):
         return self.y_scale, self._offsets
 
 
-def standardise(holdout: Holdout, y: Array, counted: Array, power: float) -> Standardised:
+def standardise(
+    holdout: Holdout, y: Array, counted: Array, power: float, is_bounded: bool = False
+) -> Standardised:
     if holdout.problem.positions is None:
-        return StandardMeasurements(holdout, counted)
+        return StandardMeasurements(holdout, counted, is_bounded)
     return StandardEntries(holdout, y, counted, power)
