@@ -94,6 +94,11 @@ class DataConsistency(ABC):
         """Whether `step` leaves the same noise along the axis. Patches would take it for signal."""
         return False
 
+    @property
+    def hides_aliasing(self) -> bool:
+        """Whether held-out values are predicted well although much of the error is left."""
+        return False
+
     def thorough(self) -> Self:
         """With steps that are near exact, for whoever reads their dual."""
         return self

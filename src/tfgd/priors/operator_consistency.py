@@ -93,6 +93,11 @@ class OperatorConsistency(DataConsistency):
     def projects(self) -> bool:
         return self.rows.diagonal is not None
 
+    @property
+    def hides_aliasing(self) -> bool:
+        """Other coils have seen the same lines of k-space."""
+        return not (self.projects or self.rows.are_local)
+
     def image(self, tensor: Array) -> Array:
         return self.rows.forward(tensor)
 

@@ -23,6 +23,7 @@ _FRAMES, _CUBES, _TUBES = (
 _VOLUME, _NOISY_VOLUME = Schedule(3, 1.6, 0.6, 0.89), Schedule(3, 0.5, 0.4, 0.92)
 # Under noise, held-out error says little until the last sigma, so a picture has one patch.
 _NOISY_WINDOW, _NOISY = (21, 1, 32), Schedule(1.5, 0.37, 0.28, 0.925)
+_ALIASED = 9  # a first sigma; at 3, series through four coils erred a third more
 _LONGEST_TUBE = 512
 _NOISE_SHARES = (0.5,)  # higher ones also win on exact data, by taking texture for noise
 _UNSEEN_GAIN = (
@@ -39,6 +40,8 @@ def _denoisers(task: Task) -> dict[str, tuple[Denoiser, Schedule]]:
         kinds = [(GroupDenoiser, (side, 4, side), _NOISY_WINDOW, _NOISY)]
     if not layout.is_picture:
         volume = _NOISY_VOLUME if is_noisy else _VOLUME
+        if task.training.hides_aliasing:
+            volume = replace(volume, first=_ALIASED)
         kinds = [(GroupDenoiser, *_FRAMES, volume)]
         if not task.training.mixes(layout.depth_axis):
             kinds.append((GroupDenoiser, *_CUBES, volume))
