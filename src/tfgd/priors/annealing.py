@@ -39,9 +39,8 @@ _CALIBRATED = 0.3  # see _excess. The built-in denoisers give 0.05 to 0.5.
 _NOISY_STEPS, _AVERAGED = 3, 3
 _RUNAWAY = 1e4  # times the least held-out error; a first clip at zero can raise it 200 times
 _WARM = 0.75  # of the first sigma; above it, even a good denoiser may be behind its start
-_NEAR = (
-    2.5  # times the least held-out error; the right prior was within 2, and a wrong one past 3.5
-)
+_NEAR = 2.5  # times the least held-out error; right priors were within 2, wrong ones past 3.5
+_SAMPLED = 1000  # ridges, for their median
 
 
 @dataclass(frozen=True)
@@ -132,15 +131,17 @@ class Annealed(Model):
     def _learn_noise(self, task: Task) -> None:
         self._noise = self._model.learn(self.estimate, task.training, self._noise, self._learns_law)
 
+    def _momentum(self, ridge: Array | float) -> float:
+        if isinstance(ridge, np.ndarray):
+            ridge = float(np.median(ridge.ravel()[:: ridge.size // _SAMPLED | 1]))
+        damped = _UNDAMPED / (1 + _DAMPING * ridge)
+        return min(self._run_up / (self._run_up + 3), _MOMENTUM, damped)
+
     def _iterate(self, consistency: DataConsistency) -> None:
         ridge: Array | float = 0.0
         if self._noise:
             consistency, ridge = self._noise.data_term(consistency, self.sigma**2 * self._excess)
-        damped = _UNDAMPED / (
-            1 + _DAMPING * float(np.median(np.ravel(ridge)[:: np.size(ridge) // 1000 | 1]))
-        )
-        momentum = min(self._run_up / (self._run_up + 3), _MOMENTUM, damped)
-        noisy = consistency.step(self._latest, self._state, ridge, momentum)
+        noisy = consistency.step(self._latest, self._state, ridge, self._momentum(ridge))
         clean = self.denoise(noisy, self.sigma, self._latest)
         if self._model.is_needed:
             self._excess = _excess(noisy, clean, self.sigma)
@@ -157,9 +158,12 @@ class Annealed(Model):
         self._iterate(consistency)
         self.estimate = mean + (self._latest - mean) / self._averaged
 
+    def _reach(self, task: Task) -> float:
+        """The held-out error beyond which a high sigma is no excuse."""
+        return _NEAR * min(self.error, task.error)
+
     def _is_near(self, task: Task) -> bool:
-        """To the best fit so far. If not, a high sigma is no excuse."""
-        return min(self._errors[-_FIRST_STEPS:], default=0) < _NEAR * min(self.error, task.error)
+        return min(self._errors[-_FIRST_STEPS:], default=0) < self._reach(task)
 
     def _adapt(self, task: Task) -> None:
         """Sigma falls whenever the held-out error stops falling briskly. If that error rises, the
@@ -219,7 +223,8 @@ class Annealed(Model):
             other = self.copy()
             other.settings = {**self.settings, "noise": share}
             other._allow_for_noise(task)
-            yield from [other] * (not other.is_trained)
+            if not other.is_trained:
+                yield other
 
 
 class _InTurn:

@@ -133,7 +133,7 @@ def filter_rounds(problem: Problem, plan: Plan | None) -> list[Sequence[Filters]
     options = problem.options
     own = [prior for prior in options.prior if not isinstance(prior, str)]
     names = {family.name for family in built_in(options.prior, options.psd)}
-    if "auto" in options.prior:  # the others already remove as much from a field of stars
+    if "auto" in options.prior:  # only a field of stars would repay its time
         names.discard("sparse")
     if plan is not None:
         names, own = {stage.prior for stage in plan.stages}, [*plan._own, *own]

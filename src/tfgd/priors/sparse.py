@@ -56,11 +56,11 @@ class Sparse(Annealed):
             residual = rms(task.training.residual(task.start()))
         self._to_beat, denoise = residual, partial(_shrunk, self._layout)
         super().__init__(settings, denoise, _SCHEDULE, _COMB, replace(task, start=None, noise=0.0))
-        self._reach = _REACH * self.error
+        self._first_error = self.error
 
-    def _is_near(self, task: Task) -> bool:
-        """To least squares. A smooth fit can predict far better, and still be far from right."""
-        return min(self._errors[-3:], default=0) < self._reach
+    def _reach(self, task: Task) -> float:
+        """From least squares. A smooth fit can predict far better, and still be far from right."""
+        return _REACH * self._first_error
 
     def _judged(self, training: DataConsistency) -> float:
         """Its handicap. Few held-out measurements see a source, so they are a weak judge.

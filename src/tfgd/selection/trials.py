@@ -173,6 +173,8 @@ class Trials:
         problem, options = self._run.problem, self._run.options
         if problem.positions is not None or options.tubing.is_complex or options.bounds:
             return False
+        if self._views[0].non_negative:  # then every fit is already
+            return False
         shares = [_negative_share(fit.predict()) for fit in so_far.fits if fit.factors is None]
         return max(shares, default=0) > _RINGS and min(shares) < _SIGNED
 

@@ -26,9 +26,7 @@ _NOISY_WINDOW, _NOISY = (21, 1, 32), Schedule(1.5, 0.37, 0.28, 0.925)
 _ALIASED = 9  # a first sigma; at 3, series through four coils erred a third more
 _LONGEST_TUBE = 512
 _NOISE_SHARES = (0.5,)  # higher ones also win on exact data, by taking texture for noise
-_UNSEEN_GAIN = (
-    0.98  # a handicap: rows that overlap show little of what groups gain over their start
-)
+_UNSEEN_GAIN = 0.98  # a handicap: rows that overlap show little of what groups gain
 
 
 def _denoisers(task: Task) -> dict[str, tuple[Denoiser, Schedule]]:

@@ -117,6 +117,12 @@ class NoiseModel:
         own += 1e-12
         return own[-1], (own.clip(own.max() / _MOST_WRONG) / own[-1]).astype(FLOAT32)[self._classes]
 
+    def _as_given(self, estimate: Array) -> tuple[Array | None, Array | float, Array | float]:
+        """The likelihood's targets and variances at the estimate, and those times the user's."""
+        likelihood = self.likelihood
+        targets, own = likelihood(self.full.image(estimate)) if likelihood else (None, 1.0)
+        return targets, own, own if self.variances is None else own * self.variances
+
     def learn(
         self,
         estimate: Array,
@@ -127,9 +133,8 @@ class NoiseModel:
         """From the estimate that predicts best. A worse one leaves signal in its residual, and to
         take that for noise would make the next one worse still."""
         full, held = self.full, self._judges
-        targets, own = self.likelihood(full.image(estimate)) if self.likelihood else (None, 1.0)
-        factors = own if self.variances is None else own * self.variances
         if self.level is not None or not len(held):
+            targets, _, factors = self._as_given(estimate)
             return NoiseLevel(1.0 if self.level is None else self.level, factors, targets)
         squares = full.residual(estimate) ** 2
         if self.variances is not None:
@@ -137,6 +142,7 @@ class NoiseModel:
         error = float(np.mean(squares.take(held)))
         if earlier and not error < earlier.error:
             return earlier
+        targets, own, factors = self._as_given(estimate)
         if self.variances is not None:
             variance, corrections = self._by_class(squares / own, training.mask)
             return NoiseLevel(math.sqrt(variance), factors * corrections, targets, error)
