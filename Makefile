@@ -28,9 +28,10 @@ demo: $(VENV)/with-examples
 test: $(VENV)/with-test
 	$(BIN)/python -m pytest -q $(ARGS)
 
+# Ruff caches what it has formatted as right, though a second pass may still change it.
 lint: $(VENV)/with-test $(VENV)/checkers
 	$(BIN)/ruff check
-	$(BIN)/ruff format --check
+	$(BIN)/ruff format --check --no-cache
 	$(WITH_TOOLS) cython-lint src/tfgd/_core.pyx src/tfgd/_kernels/*.pxi
 	$(BIN)/mypy
 

@@ -128,7 +128,7 @@ def _entry_noise(run: Run, factors: Factors) -> tuple[float, Array | None]:
     fitted[pattern.order] = pattern.values(factors.left, factors.right) / gain
     weights = 1 / problem.linearised(fitted, _LEAST_CURVATURE)[1]
     return (
-        gain** 2 * run.found.gain,
+        gain**2 * run.found.gain,
         weights if problem.weights is None else weights * problem.weights,
     )
 
