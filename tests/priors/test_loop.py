@@ -77,6 +77,26 @@ def test_more_iterations_or_a_better_start_do_no_clear_harm(name, seed, noise):
         assert error(other, truth) < 1.15 * error(plain, truth) + 1e-3
 
 
+@pytest.mark.parametrize("told", [None, 0, 1e-4])
+@pytest.mark.parametrize(
+    "kernel", [KERNEL, np.eye(9) / 9, np.ones((5, 5)) / 25], ids=["round", "streak", "box"]
+)
+@pytest.mark.parametrize("power", [1, 4], ids=["bright", "dark"])
+def test_an_exact_crop_is_recovered_better_than_a_noisy_one(power, kernel, told, rng):
+    """A dark scene is taken for light, and is bounded from the start."""
+    truth = PICTURE[10:74, 30:94] ** power
+    A = tfgd.BlurOperator(kernel, truth.shape, mode="valid")
+    inside = (slice(len(kernel) // 2, -(len(kernel) // 2)),) * 2
+    exact, noisy = (
+        np.linalg.norm((result.tensor.reshape(truth.shape) - truth)[inside])
+        for result in (
+            tfgd.recover(A, A.forward(truth), noise=told),
+            tfgd.recover(A, measured(A, truth, 0.02, rng)),
+        )
+    )
+    assert exact < noisy < 0.8 * np.linalg.norm(A.forward(truth) - truth[inside].ravel())
+
+
 def soft_threshold(noisy, sigma):
     """Of the singular values of the whole series, which is far too strong for a low sigma."""
     left, values, right = np.linalg.svd(noisy.reshape(-1, noisy.shape[2]), full_matrices=False)

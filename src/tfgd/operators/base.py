@@ -183,8 +183,8 @@ class NativeOperator(Operator):
         """`solve_normal`, for a checked b of `shape`, which it leaves as it is."""
         return None
 
-    def _completed(self) -> "tuple[NativeOperator, Array] | None":
-        """A blur that has a direct solve, if these are some of its rows; and which they are."""
+    def _nearly_solve_normal(self, b: Array, ridge: float) -> Array | None:
+        """`_solve_normal` of a like operator that has one, to serve as a preconditioner."""
         return None
 
     def _in_parts(self, y: Array, real: bool) -> "NativeOperator | None":

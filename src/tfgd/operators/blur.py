@@ -11,7 +11,7 @@ from .._cached import cached_property
 from .._checks import Array, Shape
 from ..algebra.norms import norm
 from ..host.threads import current_threads
-from .base import NativeOperator, checked_shape
+from .base import checked_shape
 from .centring import is_in_a_corner
 from .convolution import Convolution, centred_on_zero
 from .frames import frames_first, frames_last
@@ -176,14 +176,6 @@ class BlurOperator(EitherPrecision):
         frames = self._convolve(samples, self._scattered, self._gathered, np.conjugate)
         return frames_last(frames, self.shape)
 
-    def _completed(self) -> tuple[NativeOperator, Array] | None:
-        if self._mode != "valid" or self._step > 1:
-            return None
-        sides = zip(self._kernel.shape, self._samples, strict=True)
-        inside = tuple(slice((side - 1) // 2, (side - 1) // 2 + count) for side, count in sides)
-        rows = np.arange(math.prod(self.shape)).reshape(self.shape)[inside].ravel()
-        return BlurOperator(self._kernel, self._given_shape, mode="wrap"), rows
-
     def _wrapped(self) -> Array:
         """The kernel on a frame, with its centre at index 0."""
         kernel = self._kernel
@@ -216,15 +208,27 @@ class BlurOperator(EitherPrecision):
         )
         return np.asarray(sum(abs(scipy.fft.rfftn(each.astype(dtype))) ** 2 for each in phases))
 
+    def _solve_circulant(self, b: Array, ridge: float) -> Array:
+        frames = self._convolve(
+            frames_first(b, len(self._frame)),
+            leave=self._gathered,
+            response=lambda gains: 1 / (abs(gains) ** 2 + float(ridge)),
+        )
+        return frames_last(frames, self.shape)
+
+    def _nearly_solve_normal(self, b: Array, ridge: float) -> Array | None:
+        """A valid blur is a circular one that lacks its border."""
+        is_cropped = self._mode == "valid" and self._step == 1
+        return self._solve_circulant(b, ridge) if is_cropped else None
+
     def _solve_normal(self, b: Array, ridge: float) -> Array | None:
         is_periodic = self._mode == "wrap" and not any(size % self._step for size in self._frame)
         is_mirrored = self._mode == "reflect" and self._step == 1 and self._is_symmetric
         if not (is_periodic or is_mirrored):
             return None
-        ridge, frames = float(ridge), frames_first(b, len(self._frame))
         if is_periodic and self._step == 1:
-            frames = self._convolve(frames, response=lambda gains: 1 / (abs(gains) ** 2 + ridge))
-            return frames_last(frames, self.shape)
+            return self._solve_circulant(b, ridge)
+        ridge, frames = float(ridge), frames_first(b, len(self._frame))
         if b.dtype.char not in self._eigenvalues:
             find = self._cosine_eigenvalues if is_mirrored else self._fourier_eigenvalues
             self._eigenvalues[b.dtype.char] = find(b.dtype)

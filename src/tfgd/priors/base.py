@@ -144,7 +144,6 @@ class Trial:
     is_plain: bool = False  # no axis is ordered, and all values share a unit
     init: Start = "spectral"
     was_fitted_exactly: bool = False  # by a first look, which was doubted
-    is_bounded: bool = False  # below, under every view
     signed: "Trial | None" = None  # under a non-negative view, the same without that bound
 
     @property
@@ -155,9 +154,7 @@ class Trial:
     def standard(self) -> Standardised:
         if self.signed is not None:
             return self.signed.standard.non_negative()
-        return standardise(
-            self.holdout, self.problem.y, self.counted, self.view.power, self.is_bounded
-        )
+        return standardise(self.holdout, self.problem.y, self.counted, self.view.power)
 
 
 @dataclass(frozen=True)

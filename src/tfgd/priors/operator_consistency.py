@@ -17,6 +17,9 @@ from .unit_rows import UnitRows
 # In a data step, 3 steps and shares of 0.06 to 0.25 were no better.
 _PLAIN, _QUICK, _THOROUGH = (4, 1e-6), (2, 0.12), (8, 0.002)
 _LEAST_RIDGE = 1e-3
+# For inexact steps, whose errors only the ridge keeps out of what no row sees. At 0.01, exact
+# data under a valid blur lost 3 dB, and at 0.3, sparse-view CT lost 1 dB.
+_SAFE_RIDGE = 0.05
 # Of the dual, which gathers the errors of inexact steps; and of it under a split too. At 1 and at
 # 0.93, a bounded fit ran away. At 0.8 and at 0.3, sparse-view CT and dim stars lost 0.3 dB.
 _KEPT, _KEPT_IF_SPLIT = 0.93, 0.7
@@ -104,6 +107,11 @@ class OperatorConsistency(DataConsistency):
     def misfit(self, estimate: Array) -> Array:
         return self._least_change(self.residual(estimate))
 
+    def least_squares(self) -> Array:
+        """An entry that few rows see takes their level, and not the mean of the whole tensor."""
+        coverage = None if self.projects else self.rows.coverage(self.mask)
+        return self._least_change(self.values * self.mask, coverage)
+
     def new_state(self) -> State:
         return State(np.broadcast_to(np.float32(0), self.shape))
 
@@ -115,12 +123,12 @@ class OperatorConsistency(DataConsistency):
             residual * self.mask / np.where(diagonal > _DEAD_ROW, diagonal + ridge, np.inf)
         )
 
-    def _least_change(self, residual: Array) -> Array:
-        """With no preconditioner, so that stopping early keeps the noise down."""
+    def _least_change(self, residual: Array, coverage: Array | None = None) -> Array:
+        """With no filter to speed it, so that stopping early keeps the noise down."""
         if self.projects:
             return self.rows.adjoint(self._multipliers(residual, 0.0))
         fit = _Correction(self.rows, self.mask, _LEAST_RIDGE, residual)
-        fit.descend(np.asarray, *_PLAIN)
+        fit.descend(np.asarray if coverage is None else lambda slope: slope / coverage, *_PLAIN)
         return np.array(np.broadcast_to(fit.change, self.shape))
 
     def _corrected(self, state: State, residual: Array, ridge: Array | float) -> Array:
@@ -132,13 +140,13 @@ class OperatorConsistency(DataConsistency):
             return np.asarray(rows.diagonal * multipliers)
         if rows.solves and rows.are_local:  # the split has taken over the mask
             state.forget()
-            state.dual = rows.solved(float(least), rows.adjoint(residual))
+            state.dual = np.asarray(rows.solved(float(least), rows.adjoint(residual)))
             return rows.apply(state.dual)
         even = math.exp(np.log(least).mean())
         relative = even / least if least.ndim else None
-        fit = _Correction(
-            rows, self.mask if relative is None else self.mask * relative, even, residual
-        )
+        weights = self.mask if relative is None else self.mask * relative
+        even = max(even, _SAFE_RIDGE)
+        fit = _Correction(rows, weights, even, residual)
         # From the last correction itself, a few steps could end farther off than from zero.
         fit.move(state.dual, state.images[0])
         state.forget()

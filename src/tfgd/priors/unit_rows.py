@@ -15,12 +15,11 @@ from .consistency import State
 from .layout import Layout
 from .separable import Basis, hat_functions, interpolate, pool
 
-_STALE, _WATCHED = (
-    0.5,
-    4096,
-)  # the change in log weights that calls for a new probe; a sample of them
+_STALE = 0.5  # the change in log weights that calls for a new probe
+_WATCHED = 4096  # a sample of those weights
 _ROWS_TRIED, _LOCAL = 3, 12  # a kurtosis of their sum: 2 to 6 in k-space, 19 and up for rays
 _FLOOR = 0.03  # of the mean, on that spectrum; 0.001 to 0.3 were alike but for the reads
+_FAINT = 1e-4  # of the most coverage; at 1e-6, a Gaussian blur's corners ran wild
 _WIDE = 5  # entries, of a region that nothing sees
 _LARGE = 1 << 20  # entries. A loop's state takes 20 bytes for each, and a search has several.
 
@@ -77,13 +76,30 @@ class UnitRows:
         some[np.random.default_rng(OWN_SEED).integers(m, size=_ROWS_TRIED)] = 1
         return kurtosis(np.linalg.norm(layout.enter(self.adjoint(some)), axis=1)) > _LOCAL
 
+    def coverage(self, mask: Array | float = 1.0) -> Array | None:
+        """How well each entry is seen, if the rows are local and of one sign: A^T A 1.
+
+        That is the diagonal which SIRT divides by, and it bounds A^T A from above.
+        """
+        if not self.are_local:
+            return None
+        sums = self.adjoint(mask * self.apply(np.ones(self._scaled.grid, FLOAT32)))
+        faint = _FAINT * sums.max()
+        return np.add(sums.clip(0), faint, out=sums) if sums.min() > -faint else None
+
+    @cached_property
+    def _coverage(self) -> Array | None:
+        return self.coverage()
+
     @cached_property
     def solves(self) -> bool:
         """Whether the operator can invert A^T A + ridge I."""
-        return self._scaled.solve_normal(np.zeros(self._scaled.grid, FLOAT32), 1.0) is not None
+        return self.solved(1.0, np.zeros(self._scaled.grid, FLOAT32)) is not None
 
-    def solved(self, ridge: float, tensor: Array) -> Array:
-        solved = self._scaled.solve_normal(tensor, ridge / self.factor**2)
+    def solved(self, ridge: float, tensor: Array, nearly: bool = False) -> Array | None:
+        solved = self._scaled.solve_normal(tensor, ridge / self.factor**2, nearly)
+        if solved is None:
+            return None
         return np.asarray(solved, FLOAT32).reshape(tensor.shape) / np.float32(self.factor**2)
 
     def _spectrum(self, weights: Array | None) -> Array:
@@ -99,8 +115,18 @@ class UnitRows:
         return self._probed[1]
 
     def preconditioned(self, ridge: float, weights: Array | None, tensor: Array) -> Array:
-        """Near the inverse of A^T W A + ridge I."""
-        return self._basis.inverse(self._basis.forward(tensor) / (self._spectrum(weights) + ridge))
+        """Near the inverse of A^T W A + ridge I.
+
+        A filter treats all places alike. A diagonal adds what it lacks where rows are few, as at
+        the border of a valid blur, which would otherwise be fitted with ripples.
+        """
+        least, basis = ridge + _FLOOR, self._basis
+        filtered = self.solved(least, tensor, nearly=True) if weights is None else None
+        if filtered is None:
+            filtered = basis.inverse(basis.forward(tensor) / (self._spectrum(weights) + ridge))
+        if (seen := self._coverage) is not None:
+            filtered += tensor * (1 / (seen + least) - 1 / (seen.max() + least))
+        return filtered
 
     def unseen(self, layout: Layout) -> Array | None:
         """Flags for wide regions at the border that no row sees, such as the air around coils.

@@ -182,10 +182,10 @@ class ScaledOperator:
         product = self.operator._adjoint_times(values, self._factor(factor), transposed)
         return self.tubing.folded(product) / self.gain
 
-    def solve_normal(self, tensor: Array, ridge: float) -> Array | None:
+    def solve_normal(self, tensor: Array, ridge: float, nearly: bool = False) -> Array | None:
         """See Operator.solve_normal."""
-        b = self._outward([tensor], 1, self.operator)[0]
-        solved = self.operator._solve_normal(b, ridge * self.gain**2)
+        solve = self.operator._nearly_solve_normal if nearly else self.operator._solve_normal
+        solved = solve(self._outward([tensor], 1, self.operator)[0], ridge * self.gain**2)
         return None if solved is None else self.tubing.folded(solved) * self.gain**2
 
     def gradient(self, tensor: Array, y: Array) -> tuple[Array, Array]:

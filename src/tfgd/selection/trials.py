@@ -116,7 +116,6 @@ class Trials:
                 self._is_plain,
                 "spectral" if passage else run.init,
                 run.found.was_fitted_exactly,
-                self._views[0].non_negative or (run.options.bounds or (-math.inf,))[0] > -math.inf,
             )
         return self._trials[view, is_local]
 

@@ -40,12 +40,11 @@ class Standardised(ABC):
     size = 1.0  # of an entry with its mean put back, in standard deviations
 
     def __init__(self, holdout: Holdout) -> None:
-        self.holdout, self.held = holdout, self._places_of(holdout.indices)
+        self.holdout, self.held = holdout, holdout.indices
+        if not isinstance(self.places, slice):
+            self.held = self.places[self.held]
         self.training = self.full.without(self.held)
         self._set_bounds()
-
-    def _places_of(self, rows: Array) -> Array:
-        return rows if isinstance(self.places, slice) else self.places[rows]
 
     def _set_bounds(self, least: float = -math.inf) -> None:
         problem = self.holdout.problem
@@ -242,18 +241,10 @@ class StandardEntries(Standardised):
 
 
 class StandardMeasurements(Standardised):
-    def __init__(self, holdout: Holdout, counted: Array, is_bounded: bool) -> None:
+    def __init__(self, holdout: Holdout, counted: Array) -> None:
         scaled, y = holdout.problem.scaled, holdout.problem.y
-        whole, weights = scaled, holdout.problem.weights
-        # Under a bound, inexact steps can run away. With none, they fill a wide border sooner.
-        if (
-            is_bounded
-            and holdout.problem.noise != 0
-            and (completed := scaled.operator._completed())
-        ):
-            whole, self.places = scaled.derived(completed[0]), completed[1]
-        rows = UnitRows(whole)
-        factor = rows.factor * scaled.gain / whole.gain
+        rows, weights = UnitRows(scaled), holdout.problem.weights
+        factor = rows.factor
         counted = counted if weights is None else counted & (weights > 0)
         constant = scaled.forward(np.ones(scaled.grid, FLOAT32))
         is_seen = rms(seen := (constant * counted).astype(FLOAT64)) * factor > _UNSEEN_MEAN
@@ -262,18 +253,16 @@ class StandardMeasurements(Standardised):
         if np.ptp(constant) < _ROUNDING * abs(constant[0]):  # as under most blurs
             constant = constant.mean(keepdims=True, dtype=FLOAT64)
         self._offsets = self._centre * constant.astype(FLOAT64)
-        values, mask = np.zeros(whole.m, FLOAT32), np.zeros(whole.m, FLOAT32)
-        values[self.places], mask[self.places] = (y - self._offsets) * counted * factor, counted
-        values /= (size := rms(values[self.places]) or 1.0)
-        mask = np.broadcast_to(np.float32(1), mask.shape) if mask.all() else mask
+        values = ((y - self._offsets) * counted * factor).astype(FLOAT32)
+        values /= (size := rms(values) or 1.0)
+        mask = np.broadcast_to(np.float32(1), y.shape) if counted.all() else counted.astype(FLOAT32)
         raw = OperatorConsistency(
             scaled.grid, values, mask, rows, in_pairs=scaled.tubing.is_complex
         )
-        held = self._places_of(holdout.indices)
-        training = raw.without(held)
+        training = raw.without(holdout.indices)
         if weights is not None and not raw.projects:
-            training.mask[self.places] *= winsorised_weights(weights)
-        self._least_squares = training.misfit(np.zeros(scaled.grid, FLOAT32))
+            training.mask[:] *= winsorised_weights(weights)
+        self._least_squares = training.least_squares()
         spread = rms(self._least_squares) / math.sqrt(raw.share) or 1.0
         self._least_squares /= spread
         values /= spread
@@ -306,9 +295,7 @@ class StandardMeasurements(Standardised):
         return self.y_scale, self._offsets
 
 
-def standardise(
-    holdout: Holdout, y: Array, counted: Array, power: float, is_bounded: bool = False
-) -> Standardised:
+def standardise(holdout: Holdout, y: Array, counted: Array, power: float) -> Standardised:
     if holdout.problem.positions is None:
-        return StandardMeasurements(holdout, counted, is_bounded)
+        return StandardMeasurements(holdout, counted)
     return StandardEntries(holdout, y, counted, power)
