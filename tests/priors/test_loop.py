@@ -126,6 +126,17 @@ def test_wrong_weights_are_not_believed(pattern, rng):
     )
 
 
+@pytest.mark.parametrize("missing", [0, 0.02])
+@pytest.mark.parametrize(("width", "noise"), [(0.45, 0.04), (0.6, 0.015)])
+def test_a_mild_blur_does_not_take_its_noise_for_detail(width, noise, missing, rng):
+    truth, profile = PICTURE[20:116, 30:126], np.exp(-((OFFSETS / width) ** 2) / 2)
+    A = tfgd.BlurOperator(np.outer(profile, profile) / profile.sum() ** 2, truth.shape)
+    y = rng.normal(A.forward(truth), noise)
+    result = tfgd.recover(A, np.where(rng.random(A.m) < missing, np.nan, y))
+    assert result.noise_level == pytest.approx(noise, rel=0.25)
+    assert error(result, truth) < np.linalg.norm(y - truth.ravel()) / np.linalg.norm(truth)
+
+
 def test_right_weights_are_of_use(rng):
     truth = PICTURE[20:100, 40:120]
     A, levels = tfgd.BlurOperator(KERNEL, truth.shape), rng.choice([0.005, 0.1], truth.size)
@@ -164,6 +175,13 @@ def test_exact_low_rank_is_found_under_a_blur(draw, rng):
     assert error(tfgd.recover(A, A.forward(truth)), truth) < 1e-6
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_picture_under_rows_of_one_sign_does_not_pass_for_rank_one(seed):
+    truth = skimage.data.camera()[60:156:3, 180:276:3] / 255
+    A = np.random.default_rng(seed).random((358, truth.size))
+    assert error(tfgd.recover(A, A @ truth.ravel(), shape=truth.shape), truth) < 0.2
+
+
 def test_rows_of_unlike_sizes_all_count(rng):
     truth = gaussian_filter(rng.standard_normal((16, 16)), 2)
     A = rng.standard_normal((150, truth.size)) * rng.lognormal(0, 1.2, (150, 1))
@@ -171,10 +189,12 @@ def test_rows_of_unlike_sizes_all_count(rng):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_outliers_under_a_blur_with_no_direct_solve(seed):
+@pytest.mark.parametrize("mode", ["reflect", "valid", "wrap"])
+def test_outliers_under_a_blur(mode, seed):
+    """One of them is in a corner, where the fewest other rows can contradict it."""
     rng = np.random.default_rng(seed)
     truth = 20 * np.exp(5 * gaussian_filter(rng.standard_normal((32, 32)), 3))
-    A = tfgd.BlurOperator(np.outer(*[[0.18, 0.32, 0.32, 0.18]] * 2), truth.shape)
+    A = tfgd.BlurOperator(np.outer(*[[0.18, 0.32, 0.32, 0.18]] * 2), truth.shape, mode=mode)
     y = rng.normal(A.forward(truth), 0.3)
     y[::37] += 200
     assert error(tfgd.recover(A, y, loss="huber"), truth) < 0.05

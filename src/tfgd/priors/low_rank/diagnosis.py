@@ -69,8 +69,8 @@ def _leaves_structure(run: Run, verdict: Verdict) -> bool:
         return True  # point sources
     if not (is_smooth or is_doubtful) and residual < MOSTLY_UNFITTED:
         return False
-    # Where low rank has little to offer, a hint of order is worth the search.
-    deviations = _HINT if is_doubtful or residual > _UNFITTED else BY_CHANCE
+    # Where low rank has little to offer, or looks like a picture's mean, a hint of order is enough.
+    deviations = _HINT if is_doubtful or is_smooth or residual > _UNFITTED else BY_CHANCE
     is_white = not scaled.has_uneven_covariates
     if is_white and _coloured_axes(verdict.leftover.reshape(scaled.grid), deviations):
         return True
