@@ -41,7 +41,7 @@ def factor(result, truth, where=...):
 )  # fmt: skip
 def test_the_stated_error_is_near_the_real_one(name, rng):
     run = measure(PROBLEMS[name](rng))
-    assert run["factor"] < 2.1 and not run["warning"]
+    assert run["factor"] < 2 and not run["warning"]
 
 
 @pytest.mark.parametrize(

@@ -150,7 +150,7 @@ class EntryConsistency(DataConsistency):
         self, estimate: Array, state: State, ridge: Array | float = 0.0, momentum: float = 0.0
     ) -> Array:
         values, mask = self.values, self.mask
-        if momentum:
+        if momentum or state.earlier is not None:  # a loop with no momentum keeps no more
             earlier, state.earlier = state.earlier, estimate
             estimate = extrapolated(estimate, earlier, momentum * (1 - mask))
         if isinstance(ridge, np.ndarray):

@@ -60,7 +60,7 @@ def _visibility(problem: Problem, bands: _Bands, rng: np.random.Generator) -> tu
 
 
 def _missing_power(powers: Array, shares: Array, gains: Array, noise: float) -> Array:
-    """Up to the power law, but no more than a Wiener filter would have removed."""
+    """Up to the power law, but no more than the fit is likely to have lost."""
     whole = powers.copy()
     for band in range(2, len(powers)):
         first = max(band - 1 - _TREND, 1)
@@ -69,8 +69,8 @@ def _missing_power(powers: Array, shares: Array, gains: Array, noise: float) -> 
             ratio = min(ratio, (whole[band - 1] / whole[first]) ** (1 / (band - 1 - first)))
         expected = whole[band - 1] * ratio * _BEND
         signal = gains[band] * expected
-        # A prior recovers some of what the operator does not see.
-        kept = math.sqrt(shares[band]) * signal / (signal + noise**2)
+        # A prior recovers some of what the operator does not see, or the noise drowns.
+        kept = math.sqrt(shares[band] * signal / (signal + noise**2))
         whole[band] = max(powers[band], min(expected, powers[band] / kept))
     return np.asarray(whole - powers)
 
