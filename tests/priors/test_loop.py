@@ -103,6 +103,14 @@ def soft_threshold(noisy, sigma):
     return ((left * (values - sigma * len(left) ** 0.5).clip(0)) @ right).reshape(noisy.shape)
 
 
+def test_exact_data_through_coils_lose_their_aliasing(rng):
+    truth = gaussian_filter(scene(rng), (1, 1, 0))[..., :1] * np.exp(0.3j * np.arange(8))
+    truth = truth + 0.2 * gaussian_filter(scene(rng), (1, 1, 0))[..., [0, 1, 2, 3, 4, 5, 4, 3]]
+    A = OPERATORS["coils"](truth.shape, rng)
+    exact, noisy = (tfgd.recover(A, measured(A, truth, level, rng)) for level in (0, 0.01))
+    assert error(exact, truth) < 0.3 * error(noisy, truth)
+
+
 def test_a_convex_denoiser_converges_under_coils(rng):
     truth = scene(rng)[..., :1] * np.exp(1j * np.arange(12))
     A = OPERATORS["coils"](truth.shape, rng)

@@ -38,6 +38,7 @@ class NativeOperator(Operator):
     _acts_on_factors = False  # it has `_forward_factors` and `_adjoint_times`
     _is_isotropic = False  # like a Gaussian matrix, it sees all tensors of low rank alike
     _has_covariates = False  # its rows are data, whose covariance only a sample can tell
+    _coil_count = 1  # its rows are so many blocks, which take the same samples through other coils
     _is_hermitian = False  # M*(y) is, for real y
 
     @cached_property

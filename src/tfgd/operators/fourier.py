@@ -109,7 +109,7 @@ class FourierOperator(EitherPrecision):
         self._positions = np.ravel_multi_index(tuple(places), self._frames)
         maps = None if coils is None else self._to_corner(checked_coils(coils, frame))
         self._coils = Coils(maps)
-        self.m = len(self._positions) * self._coils.count
+        self.m, self._coil_count = len(self._positions) * self._coils.count, self._coils.count
         self._row_gain = 1.0 if coils is None else None
         self._measured_shape = None if coils is None else (self._coils.count, len(self._positions))
 

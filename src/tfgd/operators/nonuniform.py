@@ -76,6 +76,7 @@ class NonuniformFourierOperator(EitherPrecision):
         axes = cycles.shape[-1]
         self._radians, self._frame = 2 * np.pi * cycles.reshape(-1, axes).T, self.shape[:axes]
         self._coils = Coils(None if coils is None else checked_coils(coils, self._frame))
+        self._coil_count = self._coils.count
         measured = (self._coils.count, *cycles.shape[:-1], *self._given_shape[axes:])
         self.m, measured = math.prod(measured), measured[coils is None :]
         self._measured_shape = measured if len(measured) > 1 else None

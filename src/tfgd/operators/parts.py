@@ -25,7 +25,7 @@ class InParts(NativeOperator):
         self.symmetric, self._given_shape = whole.symmetric, whole._given_shape
         self._row_gain = None if real else whole._row_gain
         self._stored_bytes, self._is_remote = whole._stored_bytes, whole._is_remote
-        self._reads_per_gradient = whole._reads_per_gradient
+        self._reads_per_gradient, self._coil_count = whole._reads_per_gradient, whole._coil_count
         self._acts_on_factors = whole._acts_on_factors and whole.dtype.kind == "c"
 
     @cached_property

@@ -27,7 +27,7 @@ _USEFUL_START = 0.5  # the held-out error, in the data's standard deviations
 _FIRST_BUDGET, _MOST_STEPS = 8, 512
 _PATIENCE, _PROGRESS = 25, 0.99  # steps, in which the held-out error must fall to this share
 # Whether sigma means to the denoiser what it does to the built-in ones is not known.
-_SCHEDULES = {"strong": Schedule(2.5, 1.2, 0.5, 0.87), "gentle": Schedule(1, 0.5, 0.2, 0.87)}
+_SCHEDULES = {"strong": Schedule(2.5, 1.2, 0.5, 0.87), "gentle": Schedule(1, 0.2, 0.2, 0.87)}
 _STRENGTHS = {"strong": 1.4, "plain": 1.0, "gentle": 0.5}  # likewise, times the level of the noise
 
 

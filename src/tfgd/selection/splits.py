@@ -327,19 +327,20 @@ def _held_lines(problem: Problem, size: int) -> Array | None:
 
 
 def _held_rows(problem: Problem) -> Split:
-    """Repeated rows are held out together, since one would give the other away. So are
-    neighbouring rows that overlap, such as rays in tomography."""
-    scaled, rng = problem.scaled, problem.options.rng
-    originals = scaled.probes.originals()
-    distinct = np.flatnonzero(originals == np.arange(scaled.m))
-    size, length = _size(len(distinct)), 1
+    """Repeated rows are held out together, since one would give the other away. So are the coils'
+    readings of one sample, and neighbouring rows that overlap, such as rays in tomography."""
+    scaled, rng, coils = problem.scaled, problem.options.rng, problem.scaled.operator._coil_count
+    originals = scaled.probes.originals().reshape(coils if scaled.m > _LEAST * coils else 1, -1)
+    is_distinct = originals == np.arange(scaled.m).reshape(originals.shape)
+    samples = np.flatnonzero(is_distinct.any(axis=0))
+    size, length = _size(len(samples)), 1
     if scaled.gram_diagonal is None:
         length = max(1, size // _RUNS)
     elif (lines := _held_lines(problem, _size(scaled.m))) is not None:
         return Split(lines, range(len(problem.shape)))
-    starts = _choose(len(distinct) // length, size // length, rng)
-    chosen = np.add.outer(starts * length, np.arange(length)).ravel()
-    return Split(np.flatnonzero(np.isin(originals, distinct[chosen])))
+    starts = _choose(len(samples) // length, size // length, rng)
+    chosen = originals[:, samples[np.add.outer(starts * length, np.arange(length))]]
+    return Split(np.flatnonzero(np.isin(originals, chosen[chosen >= 0])))
 
 
 def new_rows(gaps: Array) -> Iterator[tuple[Array, Array]]:
