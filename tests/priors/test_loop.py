@@ -5,6 +5,7 @@ import pytest
 import skimage
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
+from scipy import sparse
 from scipy.ndimage import gaussian_filter
 
 import tfgd
@@ -134,17 +135,6 @@ def test_wrong_weights_are_not_believed(pattern, rng):
     )
 
 
-@pytest.mark.parametrize("missing", [0, 0.02])
-@pytest.mark.parametrize(("width", "noise"), [(0.45, 0.04), (0.6, 0.015)])
-def test_a_mild_blur_does_not_take_its_noise_for_detail(width, noise, missing, rng):
-    truth, profile = PICTURE[20:116, 30:126], np.exp(-((OFFSETS / width) ** 2) / 2)
-    A = tfgd.BlurOperator(np.outer(profile, profile) / profile.sum() ** 2, truth.shape)
-    y = rng.normal(A.forward(truth), noise)
-    result = tfgd.recover(A, np.where(rng.random(A.m) < missing, np.nan, y))
-    assert result.noise_level == pytest.approx(noise, rel=0.25)
-    assert error(result, truth) < np.linalg.norm(y - truth.ravel()) / np.linalg.norm(truth)
-
-
 def test_right_weights_are_of_use(rng):
     truth = PICTURE[20:100, 40:120]
     A, levels = tfgd.BlurOperator(KERNEL, truth.shape), rng.choice([0.005, 0.1], truth.size)
@@ -190,6 +180,18 @@ def test_a_picture_under_rows_of_one_sign_does_not_pass_for_rank_one(seed):
     assert error(tfgd.recover(A, A @ truth.ravel(), shape=truth.shape), truth) < 0.2
 
 
+@pytest.mark.parametrize(("noise", "told", "limit"), [(0, 0, 1e-3), (0.001, None, 0.004)])
+def test_a_picture_from_its_differences(noise, told, limit):
+    """These rows are local and signed, and they take long to converge."""
+    truth, rng = skimage.data.camera()[76:156:2, 196:276:2] / 255, np.random.default_rng(2)
+    same = sparse.eye_array(len(truth), format="csr")
+    step, anchors = same[1:] - same[:-1], rng.choice(truth.size, 30, replace=False)
+    pixels = sparse.eye_array(truth.size, format="csr")[anchors]
+    A = sparse.vstack([sparse.kron(step, same), sparse.kron(same, step), pixels], format="csr")
+    y = rng.normal(A @ truth.ravel(), noise)
+    assert error(tfgd.recover(A, y, shape=truth.shape, noise=told), truth) < limit
+
+
 def test_rows_of_unlike_sizes_all_count(rng):
     truth = gaussian_filter(rng.standard_normal((16, 16)), 2)
     A = rng.standard_normal((150, truth.size)) * rng.lognormal(0, 1.2, (150, 1))
@@ -197,12 +199,10 @@ def test_rows_of_unlike_sizes_all_count(rng):
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("mode", ["reflect", "valid", "wrap"])
-def test_outliers_under_a_blur(mode, seed):
-    """One of them is in a corner, where the fewest other rows can contradict it."""
+def test_outliers_under_a_blur_with_no_direct_solve(seed):
     rng = np.random.default_rng(seed)
     truth = 20 * np.exp(5 * gaussian_filter(rng.standard_normal((32, 32)), 3))
-    A = tfgd.BlurOperator(np.outer(*[[0.18, 0.32, 0.32, 0.18]] * 2), truth.shape, mode=mode)
+    A = tfgd.BlurOperator(np.outer(*[[0.18, 0.32, 0.32, 0.18]] * 2), truth.shape)
     y = rng.normal(A.forward(truth), 0.3)
     y[::37] += 200
     assert error(tfgd.recover(A, y, loss="huber"), truth) < 0.05

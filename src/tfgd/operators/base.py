@@ -38,6 +38,7 @@ class NativeOperator(Operator):
     _acts_on_factors = False  # it has `_forward_factors` and `_adjoint_times`
     _is_isotropic = False  # like a Gaussian matrix, it sees all tensors of low rank alike
     _has_covariates = False  # its rows are data, whose covariance only a sample can tell
+    _is_blur = False  # it passes the smooth part of a tensor, and little else
     _coil_count = 1  # its rows are so many blocks, which take the same samples through other coils
     _is_hermitian = False  # M*(y) is, for real y
 
@@ -185,10 +186,6 @@ class NativeOperator(Operator):
 
     def _nearly_solve_normal(self, b: Array, ridge: float) -> Array | None:
         """`_solve_normal` of a like operator that has one, to serve as a preconditioner."""
-        return None
-
-    def _blurred(self) -> tuple[Shape, Array | slice] | None:
-        """Of a blur: the shape of the blurred picture, and the measurements' flat places in it."""
         return None
 
     def _in_parts(self, y: Array, real: bool) -> "NativeOperator | None":

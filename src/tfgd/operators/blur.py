@@ -90,6 +90,8 @@ class BlurOperator(EitherPrecision):
     array([2., 4., 7.])
     """
 
+    _is_blur = True
+
     def __init__(
         self, kernel: ArrayLike, shape: Shape, *, step: int = 1, mode: str = "reflect"
     ) -> None:
@@ -173,9 +175,6 @@ class BlurOperator(EitherPrecision):
         samples = frames_first(values.reshape(*self._samples, -1), len(self._frame))
         frames = self._convolve(samples, self._scattered, self._gathered, np.conjugate)
         return frames_last(frames, self.shape)
-
-    def _blurred(self) -> tuple[Shape, Array | slice]:
-        return _checks.padded(self._measured_shape or (self.m,)), slice(None)
 
     def _wrapped(self) -> Array:
         """The kernel on a frame, with its centre at index 0."""

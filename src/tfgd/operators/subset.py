@@ -4,7 +4,7 @@ import copy
 
 import numpy as np
 
-from .._checks import Array, Shape
+from .._checks import Array
 from ..algebra.whitening import SeparableMap
 from .base import NativeOperator, Part
 
@@ -40,12 +40,6 @@ class RowSubset(NativeOperator):
 
     def _adjoint_times(self, values: Array, factor: Array, transposed: bool) -> Array:
         return self._whole._adjoint_times(self._padded(values), factor, transposed)
-
-    def _blurred(self) -> tuple[Shape, Array | slice] | None:
-        if (blurred := self._whole._blurred()) is None:
-            return None
-        shape, places = blurred
-        return shape, self._kept if isinstance(places, slice) else places[self._kept]
 
     def _top_image(self) -> Array | None:
         image = self._whole._top_image()

@@ -40,6 +40,7 @@ _NOISY_STEPS, _AVERAGED = 3, 3
 _RUNAWAY = 1e4  # times the least held-out error; a first clip at zero can raise it 200 times
 _WARM = 0.75  # of the first sigma; above it, even a good denoiser may be behind its start
 _NEAR = 2.5  # times the least held-out error; right priors were within 2, wrong ones past 3.5
+_COLDEST = 1e-3  # of the held-out error
 _SAMPLED = 1000  # ridges, for their median
 
 
@@ -148,10 +149,13 @@ class Annealed(Model):
         self.estimate = self._latest = consistency.bounded(clean)
         self._run_up += 1
 
+    def _cool(self, steps: int) -> None:
+        """A long run would take sigma's square below what float32 holds."""
+        self.sigma = max(self.sigma * self.schedule.cooling**steps, _COLDEST * self.error)
+
     def step(self, consistency: DataConsistency) -> None:
         if self._is_cooling or not self._noise:
-            self.sigma *= self.schedule.cooling ** (1 if self._is_cooling else 3)
-            self.sigma = max(self.sigma, 1e-3 * self.error)  # under tol=0 the steps never end
+            self._cool(1 if self._is_cooling else 3)
             return self._iterate(consistency)
         # Under noise a lower sigma gains nothing. The mean evens out the patches' shifting grid.
         mean, self._averaged, self._run_up = self.estimate, self._averaged + 1, 0
@@ -170,7 +174,7 @@ class Annealed(Model):
         momentum starts again (O'Donoghue and Candes, 2015), and so does a dual that is far off."""
         earlier, error = self._errors[-2:]
         if not error < _BRISK * earlier:
-            self.sigma *= self.schedule.cooling
+            self._cool(1)
         if error > _OVERSHOT * earlier:
             self._run_up = 0
             self._state = self._state if self._is_near(task) else task.training.new_state()

@@ -88,9 +88,10 @@ class _Correction:
 class OperatorConsistency(DataConsistency):
     rows: UnitRows
     effort: tuple[int, float] = _QUICK
+    least_ridge: float = _SAFE_RIDGE
 
     def thorough(self) -> Self:
-        return replace(self, effort=_THOROUGH)
+        return replace(self, effort=_THOROUGH, least_ridge=_LEAST_RIDGE)
 
     @property
     def projects(self) -> bool:
@@ -145,7 +146,7 @@ class OperatorConsistency(DataConsistency):
         even = math.exp(np.log(least).mean())
         relative = even / least if least.ndim else None
         weights = self.mask if relative is None else self.mask * relative
-        even = max(even, _SAFE_RIDGE)
+        even = max(even, self.least_ridge)
         fit = _Correction(rows, weights, even, residual)
         # From the last correction itself, a few steps could end farther off than from zero.
         fit.move(state.dual, state.images[0])

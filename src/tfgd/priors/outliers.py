@@ -27,12 +27,6 @@ _GLOBAL_SHARE = 0.3  # of the mean of all residuals in each local one
 _CLIP = 2.5  # times the local residual, so that an outlier does not raise its own threshold
 # The threshold rises as the fit sharpens, which lets edges back in.
 _FIRST_THRESHOLD, _RISE, _LEAST_THRESHOLD = 5.0, 0.125, 1e-3
-# Under rows that overlap, the ridge falls from the first to the last. From 30, or from least
-# squares, a blur's corner absorbed its outlier; and with no ridge, outliers came back.
-_FIRST_RIDGE, _EASING, _LAST_RIDGE = 100, 0.8, 1.0
-# Such a fit spreads an outlier over its neighbours, so they are clipped harder. At 1.5 to the end,
-# stars passed for outliers; from 1.7 at the start, a sinogram kept some of a tenth.
-_STIFF_CLIP, _EASED_CLIP = 1.5, 1.9
 
 
 def _is_filled_picture(consistency: DataConsistency, smooth_axes: Sequence[int]) -> bool:
@@ -64,12 +58,6 @@ def _by_blocks(
         yield estimate, weights > 0.5
 
 
-def _easing(index: int) -> tuple[float, float]:
-    """The ridge and the clip at this step, under rows that overlap."""
-    ridge = _FIRST_RIDGE * _EASING**index
-    return (ridge, _STIFF_CLIP) if ridge > _LAST_RIDGE else (_LAST_RIDGE, _EASED_CLIP)
-
-
 def _by_kriging(
     consistency: DataConsistency, smooth_axes: Sequence[int], rng: np.random.Generator
 ) -> Iterator[tuple[Array, Array]]:
@@ -82,16 +70,13 @@ def _by_kriging(
         return np.asarray(local + _GLOBAL_SHARE * values.mean())
 
     density, typical = mean(mask), None
-    if not consistency.projects:  # a flat, stiff fit cannot bend to an outlier before it is seen
-        kriging.restart(np.zeros_like(kriging.estimate))
     for index in range(LEARNING_STEPS + _LEARNT_FROM):
-        kriging.ridge, clip = (0.0, _CLIP) if consistency.projects else _easing(index)
         if index and index % 2 == 0:
             # The dual holds a value's own effect on the fit: this is its leave-one-out residual.
             dual = kriging.state.dual
             left_out = kriging.estimate - kriging.mean_gain * dual
             residual = np.abs(consistency.residual(left_out))
-            clipped = residual if typical is None else np.minimum(residual, clip * typical)
+            clipped = residual if typical is None else np.minimum(residual, _CLIP * typical)
             typical = mean(clipped) / density
             threshold = (_FIRST_THRESHOLD + _RISE * index) * typical + _LEAST_THRESHOLD
             inliers = replace(consistency, mask=mask * (residual <= threshold))

@@ -19,6 +19,7 @@ _STALE = 0.5  # the change in log weights that calls for a new probe
 _WATCHED = 4096  # a sample of those weights
 _ROWS_TRIED, _LOCAL = 3, 12  # a kurtosis of their sum: 2 to 6 in k-space, 19 and up for rays
 _FLOOR = 0.03  # of the mean, on that spectrum; 0.001 to 0.3 were alike but for the reads
+_ONE_SIGN = 0.7  # their sum over that of their sizes. A measured kernel dips below zero.
 _FAINT = 1e-4  # of the most coverage; at 1e-6, a Gaussian blur's corners ran wild
 _WIDE = 5  # entries, of a region that nothing sees
 _LARGE = 1 << 20  # entries. A loop's state takes 20 bytes for each, and a search has several.
@@ -69,23 +70,30 @@ class UnitRows:
         return Basis(self._scaled.grid)
 
     @cached_property
-    def are_local(self) -> bool:
-        """Whether a row sees a small part of a picture, as in a blur and unlike in k-space."""
+    def _kind(self) -> tuple[bool, bool]:
+        """From the sum of a few rows: whether they are local, and whether they are of one sign."""
         m, layout = self._scaled.m, Layout(self._scaled.grid, [])
         some = np.zeros(m, FLOAT32)
         some[np.random.default_rng(OWN_SEED).integers(m, size=_ROWS_TRIED)] = 1
-        return kurtosis(np.linalg.norm(layout.enter(self.adjoint(some)), axis=1)) > _LOCAL
+        rows = self.adjoint(some)
+        is_local = kurtosis(np.linalg.norm(layout.enter(rows), axis=1)) > _LOCAL
+        return is_local, bool(abs(rows.sum()) > _ONE_SIGN * np.abs(rows).sum())
+
+    @property
+    def are_local(self) -> bool:
+        """Whether a row sees a small part of a picture, as in a blur and unlike in k-space."""
+        return self._kind[0]
 
     def coverage(self, mask: Array | float = 1.0) -> Array | None:
         """How well each entry is seen, if the rows are local and of one sign: A^T A 1.
 
         That is the diagonal which SIRT divides by, and it bounds A^T A from above.
         """
-        if not self.are_local:
+        if not all(self._kind):
             return None
         sums = self.adjoint(mask * self.apply(np.ones(self._scaled.grid, FLOAT32)))
-        faint = _FAINT * sums.max()
-        return np.add(sums.clip(0), faint, out=sums) if sums.min() > -faint else None
+        sums = np.abs(sums, out=sums)
+        return np.add(sums, _FAINT * sums.max() or 1, out=sums)
 
     @cached_property
     def _coverage(self) -> Array | None:

@@ -241,7 +241,7 @@ def _offered(
 def _first_look(runs: list[Run], planned: Sequence[Settings], has_rivals: bool) -> None:
     scaled = runs[0].problem.scaled
     # Under a blur a descent from nothing crawls, and it takes more memory than the search does.
-    if any(planned) or (has_rivals and scaled.size > _LARGE and scaled.operator._blurred()):
+    if any(planned) or (has_rivals and scaled.operator._is_blur and scaled.size > _LARGE):
         return
     if runs[0].given.splits_exactly:
         separate(runs[0], has_rivals)

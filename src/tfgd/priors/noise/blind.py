@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._checks import FLOAT32, Array, Shape
+from ..._checks import Array, Shape
 from ..layout import Picture
-from ..separable import LocalMean
 from .blocks import SIDE, Blocks
 from .law import Samples, Variances, fitted, simplest
 from .model import Noise
@@ -18,8 +17,6 @@ Axes = tuple[int, ...]
 
 _LONG = 4  # a series is this many times as long as any other axis
 _FEWEST = 12  # residuals, to tell a level
-_NEAR = 0.7  # entries, so that a gap takes the mean of those beside it
-_SAMPLED = 1 << 12  # entries, for a median
 _TIED = 0.03  # in log-likelihood for each residual, which is 3% of the level
 
 
@@ -47,24 +44,6 @@ class _Seen(NamedTuple):
     @property
     def typical(self) -> float:
         return float(np.exp(self.samples.mean(np.log(self.by_slice), False)[0]))
-
-
-def _filled(tensor: Array, gaps: Array) -> Array:
-    """From each gap's neighbours, or with 0 if it has none."""
-    mean = LocalMean.gaussian(tensor.shape, _NEAR)
-    around = mean(np.where(gaps, 0, tensor)) / (mean((~gaps).astype(FLOAT32)) + 1e-6)
-    return np.where(gaps, around, tensor)
-
-
-def typical_variance(tensor: Array) -> float:
-    """The median over its entries, or 0 if it cannot be learned. A NaN is a gap."""
-    seen = None
-    if (gaps := np.isnan(tensor)).any():
-        seen, tensor = ~gaps, _filled(tensor, gaps)
-    if (found := learned(tensor, seen, pictures_of(tensor.shape))) is None:
-        return 0.0
-    places = np.unravel_index(np.arange(0, tensor.size, tensor.size // _SAMPLED | 1), tensor.shape)
-    return float(np.median(found[0].at(places, tensor)))
 
 
 def learned(

@@ -71,8 +71,6 @@ class NoiseModel:
     # From the predicted values, the targets and variances of the user's likelihood.
     likelihood: Callable[[Array], tuple[Array, Array]] | None = None
 
-    floor: float = 0.0  # on the mean variance that is learned
-
     @property
     def is_needed(self) -> bool:
         """If not, a model may just as well interpolate."""
@@ -147,7 +145,7 @@ class NoiseModel:
         targets, own, factors = self._as_given(estimate)
         if self.variances is not None:
             variance, corrections = self._by_class(squares / own, training.mask)
-            return self._found(variance, factors * corrections, targets, error)
+            return NoiseLevel(math.sqrt(variance), factors * corrections, targets, error)
         if has_law and self.offset is not None:
             sizes = sizes_of(full.image(estimate) + self.offset, full.in_pairs)
             # A prediction's own error grows with the signal too, but not where it was fitted.
@@ -157,10 +155,4 @@ class NoiseModel:
             law = next(laws) and next(laws)
             factors = law(sizes).astype(FLOAT32) if law else 1.0
         variance = self._variance(squares / factors, training.mask)
-        return self._found(variance, factors, targets, error)
-
-    def _found(
-        self, variance: float, factors: Array | float, targets: Array | None, error: float
-    ) -> NoiseLevel:
-        least = self.floor and self.floor / float(np.mean(factors))
-        return NoiseLevel(math.sqrt(max(variance, least)), factors, targets, error)
+        return NoiseLevel(math.sqrt(variance), factors, targets, error)

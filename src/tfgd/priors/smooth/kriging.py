@@ -103,7 +103,6 @@ class _SimulatedDraw:
 
 class Kriging(Model):
     uses_start = False
-    ridge = 0.0  # of the data step, where there is no noise model
 
     def __init__(
         self,
@@ -149,7 +148,7 @@ class Kriging(Model):
 
     def _data_step(self, consistency: DataConsistency) -> tuple[Array, Array | float]:
         """The filter's input, and the step's ridge."""
-        ridge: Array | float = self.ridge
+        ridge: Array | float = 0.0
         if self._model is not None:
             consistency, variances = self._noise.data_term(consistency)
             seen = np.broadcast_to(variances, consistency.mask.shape)[consistency.mask > 0]

@@ -18,7 +18,6 @@ from ...problem.weights import winsorised_weights
 from ...tubes.tubing import Tubing
 from ..consistency import DataConsistency, EntryConsistency
 from ..layout import Layout
-from ..noise.blind import typical_variance
 from ..noise.held_out import NoiseModel
 from ..operator_consistency import OperatorConsistency
 from ..unit_rows import UnitRows
@@ -77,9 +76,6 @@ class Standardised(ABC):
         energies = problem.scaled.operator._row_energy()
         return None if energies is None else (energies / energies.mean() + 1e-6) ** _EVENED
 
-    def _noise_floor(self) -> float:
-        return 0.0
-
     @cached_property
     def noise_model(self) -> NoiseModel:
         problem, (slopes, offsets) = self.holdout.problem, self._to_y
@@ -99,7 +95,6 @@ class Standardised(ABC):
             model = replace(model, variances=laid_out(sizes))
         if problem.noise is not None:
             return replace(model, level=problem.noise / self.y_scale)
-        model = replace(model, floor=self._noise_floor())
         if not problem.loss.is_likelihood:
             offset = offsets / slopes
             offset = laid_out(offset) if offset.size > 1 else offset.astype(FLOAT32)
@@ -278,16 +273,6 @@ class StandardMeasurements(Standardised):
 
     def least_squares(self) -> Array:
         return self._least_squares
-
-    def _noise_floor(self) -> float:
-        """A mild blur can fit any noise as fine detail, and held-out rows cannot tell the two
-        apart. But its measurements are a picture, whose noise is found as in denoising."""
-        if (blurred := self.holdout.problem.scaled.operator._blurred()) is None:
-            return 0.0
-        (shape, places), full = blurred, self.full
-        picture = np.full(shape, np.nan, FLOAT32)
-        picture.reshape(-1)[places] = np.where(full.mask, full.values, np.nan)
-        return typical_variance(picture)
 
     def predicted(self, estimate: Array) -> Array:
         image = self.full.image(estimate).take(self.held).astype(FLOAT64)
