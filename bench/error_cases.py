@@ -113,7 +113,7 @@ def blurred_smooth_field(rng):
 def photons(rng, peak):
     X = peak * picture(rng)
     A = tfgd.BlurOperator(_bell(1.2), X.shape)
-    return Trial(partial(tfgd.recover, A, rng.poisson(A.forward(X)), loss="poisson"), X)
+    return Trial(partial(tfgd.recover, A, rng.poisson(A.forward(X).clip(0)), loss="poisson"), X)
 
 
 def tomography(rng, views, level):

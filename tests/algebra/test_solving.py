@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given
 
 import tfgd
+from tfgd.algebra import slicewise
 
 from ..support import assert_close
 from .test_algebra import cases, sandwich
@@ -113,3 +114,22 @@ ONES = np.ones((2, 3, 4))
 def test_bad_input(call, kind, message):
     with pytest.raises(kind, match=message):
         call()
+
+
+@pytest.mark.parametrize("kind", "fdFD")
+@pytest.mark.parametrize("shape", [(7, 5, 4), (3, 6, 5), (1, 1, 1)])
+@pytest.mark.parametrize("full_matrices", [False, True])
+def test_an_svd_that_fails_is_made_another_way(full_matrices, shape, kind, monkeypatch, rng):
+    """Which slices LAPACK fails on depends on the processor."""
+    A = draw(rng, shape, kind)
+    wanted, rank = tfgd.tsvd(A, full_matrices=full_matrices), tfgd.tubal_rank(A)
+
+    def fail(*_):
+        raise np.linalg.LinAlgError
+
+    monkeypatch.setattr(slicewise, "_run", fail)
+    U, S, V = found = tfgd.tsvd(A, full_matrices=full_matrices)
+    assert [(each.shape, each.dtype) for each in found] == [(w.shape, w.dtype) for w in wanted]
+    assert_close(S, wanted[1], 1e-4)
+    assert_close(tfgd.tprod(tfgd.tprod(U, S), tfgd.ttranspose(V)), A, 1e-4)
+    assert tfgd.tubal_rank(A) == rank

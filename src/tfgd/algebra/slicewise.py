@@ -6,6 +6,7 @@ Matrices go in and come out as spectra. Values have a row for each slice, larges
 import math
 
 import numpy as np
+import scipy.linalg
 
 from .. import _core
 from .._checks import Array
@@ -33,9 +34,24 @@ def _run(
         return _core.decompose(tubes.kernel, task, a, b, left, right, 1)
 
 
+def _svd_by_qr(tubes: Tubes, a: Array, left: int, right: int) -> tuple[Array, Array, Array]:
+    """LAPACK's slower driver, since its divide and conquer fails on a few singular slices."""
+    _, rows, columns = a.shape
+    U, V = tubes.zeros(rows, left), tubes.zeros(columns, right)
+    is_full, values = max(left, right) > min(rows, columns), []
+    for own, own_U, own_V in zip(*map(tubes.slices, (a, U, V)), strict=True):
+        u, singular, vh = scipy.linalg.svd(own, is_full, check_finite=False, lapack_driver="gesvd")
+        own_U[...], own_V[...] = u[:, :left], vh[:right].conj().T
+        values.append(singular)
+    return U, np.array(values), V
+
+
 def svd(tubes: Tubes, a: Array, left: int = 0, right: int = 0) -> tuple[Array, Array, Array]:
     """(U, all the values, V), with so many columns: the same number, or all, or none."""
-    return _run(tubes, "svd", a, left, right)
+    try:
+        return _run(tubes, "svd", a, left, right)
+    except np.linalg.LinAlgError:
+        return _svd_by_qr(tubes, a, left, right)
 
 
 def eigh(tubes: Tubes, a: Array, *, vectors: bool = True) -> tuple[Array, Array]:

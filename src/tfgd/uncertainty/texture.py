@@ -18,6 +18,7 @@ _PER_OCTAVE = 2  # bands
 _TREND = 3  # bands, over which the slope is taken; 2 and 4 are alike
 _BEND = 0.95  # spectra steepen by this factor a band; 0.8 to 1 tried
 _SHALLOWEST = 2  # power falls at least as this power of the frequency, as an edge's does
+_DROWNING = 0.75  # a power of Wiener's gain; 1 gave bars too wide, and 0.5 too narrow
 _FEWEST = 16  # coefficients in the first band
 
 
@@ -70,7 +71,7 @@ def _missing_power(powers: Array, shares: Array, gains: Array, noise: float) -> 
         expected = whole[band - 1] * ratio * _BEND
         signal = gains[band] * expected
         # A prior recovers some of what the operator does not see, or the noise drowns.
-        kept = math.sqrt(shares[band] * signal / (signal + noise**2))
+        kept = math.sqrt(shares[band]) * (signal / (signal + noise**2)) ** _DROWNING
         whole[band] = max(powers[band], min(expected, powers[band] / kept))
     return np.asarray(whole - powers)
 
