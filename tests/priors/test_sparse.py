@@ -78,6 +78,26 @@ def test_a_small_bright_cell_is_not_broken_into_spots(loss, rng):
     assert np.linalg.norm(result.tensor - truth) < 0.6 * np.linalg.norm(y - truth)
 
 
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("loss", ["squared", "poisson"])
+def test_faint_sources_of_a_pixel_s_width_are_not_drawn_as_points(loss, seed):
+    rng = np.random.default_rng(seed)
+    truth = gaussian_filter(points((72, 72), 30, rng) ** 3, 0.9)
+    A = tfgd.BlurOperator(gaussian(1.5, 1.5), truth.shape)
+    truth *= 100 / A.forward(truth).max()
+    light = A.forward(truth).clip(0)
+    y = rng.poisson(light) if loss == "poisson" else rng.normal(light, 2)
+    assert error(tfgd.recover(A, y, loss=loss), truth) < 0.5
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_stars_under_a_wide_blur_are_given_time(seed):
+    rng = np.random.default_rng(seed)
+    truth = rng.exponential(size=(80, 80)) * (rng.random((80, 80)) < 0.01)
+    A = tfgd.BlurOperator(gaussian(2, 2), truth.shape, mode="wrap")
+    assert error(tfgd.recover(A, rng.normal(A.forward(truth), 3e-4)), truth) < 0.4
+
+
 def test_stars_with_next_to_no_noise(rng):
     truth = points((72, 72), 25, rng)
     assert error(tfgd.recover(*blurred(truth, gaussian(1.5, 1.5), 1e-4, rng)), truth) < 0.02

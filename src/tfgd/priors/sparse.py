@@ -14,8 +14,8 @@ import numpy as np
 from .._checks import Array
 from ..algebra.norms import kurtosis, rms
 from ..run.plan import Settings
-from .annealing import Annealed, Schedule
-from .consistency import DataConsistency, EntryConsistency
+from .annealing import FIRST_STEPS, Annealed, Schedule
+from .consistency import EntryConsistency
 from .filtering import Field, Filter
 from .layout import Layout
 from .task import Options, Task
@@ -24,15 +24,19 @@ _PEAKED = 5  # a kurtosis. A Gaussian's is 3, and photographs have 1.5 to 4.
 _THRESHOLD = 2.0  # in sigmas; 1.3 and 3 missed more sources
 _SCHEDULE = Schedule(4, 0.35, 0.3, 0.93, most=4)
 _SAMPLED = 4096  # entries of each slice, for its background
-_REACH = 1.25  # after three steps, point sources had 0.4 to 1, and other data 0.9 to 2.7
-_UNKNOWNS = 3  # of a source: its flux, and its place
-_CROWDED = 2.5  # see _judged. Point sources gave 0.9 to 2, and extended objects 3.6 and up.
-_COMB, _IN_DOUBT, _PROVEN = 1.3, 1.01, 0.6  # handicaps
+_CROWDED = 2.5  # see _is_comb. Points mostly gave 0.9 to 2, and sources of a pixel's width 3 to 9.
+_SHARP = 0.05  # of the Laplacian: it widens a point to a third of a pixel
+_COMB, _POINTS = 1.3, 0.95  # handicaps
 
 
 def _background(field: Array) -> Array:
     step = max(1, len(field) * field.shape[2] // _SAMPLED)
     return np.asarray(np.median(field[::step], axis=(0, 2), keepdims=True))
+
+
+def _multiple(column: Array, target: Array) -> float:
+    """The one that fits by least squares."""
+    return float(np.vdot(column, target)) / (float(np.vdot(column, column)) or 1)
 
 
 def _shrunk(layout: Layout, noisy: Array, sigma: float, _: Array) -> Array:
@@ -51,35 +55,39 @@ class Sparse(Annealed):
     stands_alone = True
 
     def __init__(self, settings: Settings, task: Task) -> None:
-        self._layout, residual = Layout(task.training.shape, task.smooth_axes), 0.0
-        if task.start is not None:
-            residual = rms(task.training.residual(task.start()))
-        self._to_beat, denoise = residual, partial(_shrunk, self._layout)
+        self._layout, self._may_be_points = Layout(task.training.shape, task.smooth_axes), False
+        denoise = partial(_shrunk, self._layout)
         super().__init__(settings, denoise, _SCHEDULE, _COMB, replace(task, start=None, noise=0.0))
-        self._first_error = self.error
 
-    def _reach(self, task: Task) -> float:
-        """From least squares. A smooth fit can predict far better, and still be far from right."""
-        return _REACH * self._first_error
-
-    def _judged(self, training: DataConsistency) -> float:
-        """Its handicap. Few held-out measurements see a source, so they are a weak judge.
-
-        A comb of points fits an extended object well, but their images add up coherently. Isolated
-        ones can be counted, and by generalised cross-validation may beat what a rival has fitted.
-        """
-        residual, field = rms(training.residual(self.estimate)), self._layout.enter(self.estimate)
+    def _widened(self, task: Task) -> tuple[Array, float]:
+        """The sources, plus the multiple of their Laplacian that fits the residual, and that
+        multiple. What a mere change of flux would fit is left out, since shrinkage biases it."""
+        training, field = task.training, self._layout.enter(self.estimate)
         sources = self._layout.leave(field - _background(field))
-        if rms(training.image(sources)) ** 2 > _CROWDED * rms(sources) ** 2:
-            return _COMB
-        spare = 1 - _UNKNOWNS * np.count_nonzero(sources) / training.mask.sum()
-        return _PROVEN if residual < spare * self._to_beat else _IN_DOUBT
+        residual, laplacian = training.residual(self.estimate), np.zeros_like(sources)
+        for axis in task.smooth_axes:
+            laplacian += np.roll(sources, 1, axis) + np.roll(sources, -1, axis) - 2 * sources
+        brighter, wider = (training.mask * training.image(each) for each in (sources, laplacian))
+        flux = _multiple(brighter, wider)
+        width = _multiple(wider - flux * brighter, residual)
+        return sources + width * (laplacian - flux * sources), width
+
+    def _is_comb(self, task: Task) -> bool:
+        """Whether its points stand in for extended objects. A bright one takes several, and a
+        faint one takes one that is too narrow. Either way, the images add up coherently."""
+        sources = self._widened(task)[0]
+        return rms(task.training.image(sources)) ** 2 > _CROWDED * rms(sources) ** 2
 
     def train(self, task: Task) -> None:
+        """Held-out error is a weak judge of it. On points its early steps are far behind a smooth
+        fit, and on an extended object its comb ends level with one."""
         super().train(task)
-        self.is_warming_up = self._is_near(task)
+        is_early = len(self._errors) < FIRST_STEPS
         if self.is_trained:
-            self.handicap = self._judged(task.training)
+            self.handicap = _COMB if self._is_comb(task) else _POINTS
+        elif not (is_early or self._may_be_points):
+            self._may_be_points = self._widened(task)[1] < _SHARP
+        self.is_warming_up = is_early or self._may_be_points
 
 
 def filters(field: Field) -> Mapping[str, Filter]:
