@@ -29,7 +29,7 @@ from .task import Model, Option, Task
 # Of a noisy tensor, its noise's standard deviation, and the last estimate.
 Denoiser = Callable[[Array, float, Array], Array]
 
-FIRST_BUDGET, FIRST_STEPS = 2, 3  # the steps that tell denoisers apart; those at the first sigma
+FIRST_BUDGET, _FIRST_STEPS = 2, 3  # the steps that tell denoisers apart; those at the first sigma
 # What a step leaves of the held-out error: if sigma is to stay; and if the momentum has overshot.
 _BRISK, _OVERSHOT = 0.96, 1.05
 _CONVERGED = 0.985  # what three steps leave of it; at 0.96, allowing for noise took their credit
@@ -162,9 +162,12 @@ class Annealed(Model):
         self._iterate(consistency)
         self.estimate = mean + (self._latest - mean) / self._averaged
 
+    def _reach(self, task: Task) -> float:
+        """The held-out error beyond which a high sigma is no excuse."""
+        return _NEAR * min(self.error, task.error)
+
     def _is_near(self, task: Task) -> bool:
-        """Whether a high sigma can still excuse its held-out error."""
-        return min(self._errors[-FIRST_STEPS:], default=0) < _NEAR * min(self.error, task.error)
+        return min(self._errors[-_FIRST_STEPS:], default=0) < self._reach(task)
 
     def _adapt(self, task: Task) -> None:
         """Sigma falls whenever the held-out error stops falling briskly. If that error rises, the
@@ -179,9 +182,9 @@ class Annealed(Model):
     @property
     def _has_converged(self) -> bool:
         """Sigma is low, and the held-out error has stopped falling."""
-        if not (before := self._errors[-2 * FIRST_STEPS : -FIRST_STEPS]):
+        if not (before := self._errors[-2 * _FIRST_STEPS : -_FIRST_STEPS]):
             return False
-        is_falling = min(self._errors[-FIRST_STEPS:]) < _CONVERGED * min(before)
+        is_falling = min(self._errors[-_FIRST_STEPS:]) < _CONVERGED * min(before)
         return not (is_falling or self.sigma > self.schedule.tuned * self.error)
 
     def train(self, task: Task) -> None:
@@ -199,7 +202,7 @@ class Annealed(Model):
             self._noisy_steps -= 1
             self.is_trained = not self._noisy_steps
             return
-        if len(self._errors) > FIRST_STEPS:
+        if len(self._errors) > _FIRST_STEPS:
             self._adapt(task)
         is_early = self._model.is_needed or self.sigma > _WARM * self._first_sigma
         self.is_warming_up, self.is_trained = is_early and self._is_near(task), self._has_converged

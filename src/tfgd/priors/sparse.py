@@ -14,7 +14,7 @@ import numpy as np
 from .._checks import Array
 from ..algebra.norms import kurtosis, rms
 from ..run.plan import Settings
-from .annealing import FIRST_STEPS, Annealed, Schedule
+from .annealing import Annealed, Schedule
 from .consistency import EntryConsistency
 from .filtering import Field, Filter
 from .layout import Layout
@@ -24,6 +24,7 @@ _PEAKED = 5  # a kurtosis. A Gaussian's is 3, and photographs have 1.5 to 4.
 _THRESHOLD = 2.0  # in sigmas; 1.3 and 3 missed more sources
 _SCHEDULE = Schedule(4, 0.35, 0.3, 0.93, most=4)
 _SAMPLED = 4096  # entries of each slice, for its background
+_REACH = 1.25  # times the held-out error of least squares
 _CROWDED = 2.5  # see _is_comb. Points mostly gave 0.9 to 2, and sources of a pixel's width 3 to 9.
 _SHARP = 0.05  # of the Laplacian: it widens a point to a third of a pixel
 _COMB, _POINTS = 1.3, 0.95  # handicaps
@@ -55,9 +56,14 @@ class Sparse(Annealed):
     stands_alone = True
 
     def __init__(self, settings: Settings, task: Task) -> None:
-        self._layout, self._may_be_points = Layout(task.training.shape, task.smooth_axes), False
+        self._layout = Layout(task.training.shape, task.smooth_axes)
         denoise = partial(_shrunk, self._layout)
         super().__init__(settings, denoise, _SCHEDULE, _COMB, replace(task, start=None, noise=0.0))
+        self._first_error = self.error
+
+    def _reach(self, task: Task) -> float:
+        """From least squares. A smooth fit can predict far better, and still be far from right."""
+        return _REACH * self._first_error
 
     def _widened(self, task: Task) -> tuple[Array, float]:
         """The sources, plus the multiple of their Laplacian that fits the residual, and that
@@ -79,15 +85,11 @@ class Sparse(Annealed):
         return rms(task.training.image(sources)) ** 2 > _CROWDED * rms(sources) ** 2
 
     def train(self, task: Task) -> None:
-        """Held-out error is a weak judge of it. On points its early steps are far behind a smooth
-        fit, and on an extended object its comb ends level with one."""
         super().train(task)
-        is_early = len(self._errors) < FIRST_STEPS
         if self.is_trained:
             self.handicap = _COMB if self._is_comb(task) else _POINTS
-        elif not (is_early or self._may_be_points):
-            self._may_be_points = self._widened(task)[1] < _SHARP
-        self.is_warming_up = is_early or self._may_be_points
+        else:  # under a wide blur, even true points start out of reach
+            self.is_warming_up = self._is_near(task) or self._widened(task)[1] < _SHARP
 
 
 def filters(field: Field) -> Mapping[str, Filter]:
