@@ -43,11 +43,12 @@ def _multiple(column: Array, target: Array) -> float:
 def _shrunk(layout: Layout, noisy: Array, sigma: float, _: Array) -> Array:
     """Each slice has its own background. A pixel's colours, or its complex parts, stay together."""
     field = layout.enter(noisy)
-    sources = field - (background := _background(field))
+    sources = field - _background(field)
     power = np.mean(sources**2, axis=1, keepdims=True) if layout.is_picture else sources**2
     least = (_THRESHOLD * sigma) ** 2
     sources *= 1 - (least / np.maximum(power, least)) ** 0.75
-    return layout.leave(sources + background)
+    # The mean is kept. Where no measurement sees it, the background would otherwise drift.
+    return layout.leave(sources + np.mean(field - sources, axis=(0, 2), keepdims=True))
 
 
 class Sparse(Annealed):
