@@ -53,6 +53,25 @@ def test_a_sparse_tensor_from_random_rows(phase, rng):
     assert error(tfgd.recover(A, A.forward(truth), prior="sparse"), truth) < 0.01
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_points_in_k_space_do_not_pass_for_low_rank(seed):
+    """Half of a real picture's k-space repeats the rest, so a high rank fits it to the noise."""
+    rng = np.random.default_rng(seed)
+    truth = points((64, 64), 20, rng)[..., None]
+    A = tfgd.FourierOperator(np.hypot(*(np.indices((64, 64)) - 32)) < 24, centered=True)
+    y = A.forward(truth) + rng.normal(0, 1e-3, 2 * A.m).view(complex)
+    assert error(tfgd.recover(A, y, real=True), truth) < 0.05
+
+
+def test_the_sky_does_not_drift_where_no_measurement_sees_the_mean(rng):
+    truth = points((64, 64), 20, rng)[..., None]
+    radii = np.hypot(*(np.indices((64, 64)) - 32))
+    A = tfgd.FourierOperator((radii > 0) & (radii < 20), centered=True)
+    with pytest.warns(tfgd.RecoveryWarning, match="mean"):
+        found = tfgd.recover(A, A.forward(truth), real=True, prior="sparse").tensor
+    assert abs(np.median(found)) < 2 * truth.mean()
+
+
 def test_its_plan_is_saved_and_run_again(tmp_path, rng):
     truth = points((64, 64), 20, rng)
     A, y = blurred(truth, gaussian(1.3, 1.3), 0.001, rng)

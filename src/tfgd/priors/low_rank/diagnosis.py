@@ -65,7 +65,9 @@ def _leaves_structure(run: Run, verdict: Verdict) -> bool:
     is_doubtful = verdict.error > DOUBTFUL_ERROR
     if is_doubtful and not all(isinstance(prior, str) for prior in run.options.prior):
         return True  # there is no test for the structure that a prior of the user's would find
-    if (is_doubtful or residual > MOSTLY_UNFITTED) and kurtosis(verdict.leftover) > _PEAKED:
+    # Rows that overlap hide how few are independent, so a small stated error proves little.
+    is_unsure = is_doubtful or not (scaled.is_white or verdict.is_clear)
+    if (is_unsure or residual > MOSTLY_UNFITTED) and kurtosis(verdict.leftover) > _PEAKED:
         return True  # point sources
     if not (is_smooth or is_doubtful) and residual < MOSTLY_UNFITTED:
         return False
