@@ -174,8 +174,9 @@ def gif(path, rng):
 def mp4(path, rng):
     with av.open(str(path), "w") as file:
         stream, sound = file.add_stream("h264", 30), file.add_stream("aac", 8000)
-        stream.width, stream.height, file.metadata["title"] = 32, 16, "survey"
-        stream.pix_fmt, codec = pick(rng, "yuv420p", "yuv420p10le", "yuv444p"), stream.codec_context
+        codec, file.metadata["title"] = stream.codec_context, "survey"
+        codec.width, codec.height = 32, 16
+        codec.pix_fmt = pick(rng, "yuv420p", "yuv420p10le", "yuv444p")
         codec.color_trc, codec.color_primaries, codec.colorspace = pick(rng, (18, 9, 9), (1, 1, 1))
         for colour in rng.integers(60, 200, (4, 3), "u1"):
             file.mux(stream.encode(av.VideoFrame.from_ndarray(np.tile(colour, (16, 32, 1)))))

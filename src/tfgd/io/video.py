@@ -147,7 +147,8 @@ def _like(file: Any, source: Any, shape: tuple[int, ...], tags: Any) -> Any:
     if name == "hevc" and min(shape[:2]) < _HEVC_BLOCK:  # x265 corrupts memory on a smaller frame
         name = "h264"
     stream = file.add_stream(name, source.average_rate, _ENCODERS.get(name, _QUALITY))
-    new, formats = stream.codec_context, [each.name for each in stream.codec.video_formats]
+    new = stream.codec_context
+    formats = [each.name for each in new.codec.video_formats]
     new.height, new.width, new.time_base = *shape[:2], source.time_base
     usual = "yuv444p10le" if old.format.components[0].bits > 8 else "yuv444p"
     is_odd = name != "png" and (shape[0] % 2 or shape[1] % 2)
